@@ -1,0 +1,63 @@
+"""Running a command: progress, errors, and printing or saving its outcome."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+from rich.console import Console
+
+from bayescbm.errors import FitWarning
+from bayescbm.text import printable
+
+if TYPE_CHECKING:
+    from bayescbm.study.outcome import Outcome
+
+
+def say(text: str, *, error: bool = False) -> None:
+    """Print text as it is: no markup, and no control characters."""
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn bad input into one message and exit code 2."""
+    os.environ["MPLBACKEND"] = "agg"
+    try:
+        # Each FitWarning is also a caveat, and is printed with the advice.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            yield
+    except (ValueError, OSError) as error:
+        say(f"Error: {error}", error=True)
+        raise typer.Exit(2) from None
+
+
+@contextmanager
+def step(doing: str) -> Iterator[None]:
+    """Show what is under way, with a spinner on a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    with Console(stderr=True).status(f"{doing}..."):
+        yield
+
+
+def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
+    """Write the outcome's files, if there is a folder for them, and print the advice."""
+    if folder is not None:
+        with step("Writing the report"):
+            outcome.write(folder)
+    if as_json:
+        print(outcome.to_json())
+        return
+    say(str(outcome.decision))
+    if outcome.fit is not None:
+        say(f"\nBased on {outcome.fit.records}. {outcome.fit.diagnostics}")
+    if folder is not None:
+        say(f"Report: {folder / 'report.html'}")

@@ -1,0 +1,1 @@
+"""Tables of lives and readings: reading, checking and merging them."""

@@ -1,0 +1,224 @@
+"""Age replacement: replace at failure or at a set age, whichever comes first."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from bayescbm import checks
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.decision import Decision, Objective
+from bayescbm.decide.renewal import AgeCurve
+from bayescbm.life.base import Life, require_fleet_life
+from bayescbm.text import number, percent, span
+
+_NEGLIGIBLE = 1e-6  # a saving below this share of the loss does not justify a plan
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AgeReplacement(Decision):
+    """A `Decision` whose one option is `age`.
+
+    Attributes
+    ----------
+    near_best : (float, float)
+        The ages whose expected cost, or downtime, is within 1% of the best.
+    failure_probability : float
+        The chance that a unit fails before the best age.
+    capped : bool
+        Whether the cap on that chance set the age.
+    """
+
+    near_best: tuple[float, float]
+    failure_probability: float
+    capped: bool
+    median_life: float
+
+    @property
+    def run_to_failure(self) -> float:
+        """The expected objective of replacing only at failure."""
+        return float(self.at(age=math.inf).mean())
+
+    @property
+    def saving(self) -> float:
+        """The expected gain over running to failure, in the objective's units."""
+        return float(self.gain(self.draws, self.at(age=math.inf)).mean())
+
+    @property
+    def chance_of_saving(self) -> float:
+        """The posterior probability that the plan beats running to failure."""
+        return float((self.gain(self.draws, self.at(age=math.inf)) > 0).mean())
+
+    @property
+    def advice(self) -> str:
+        age = self.best["age"]
+        if math.isinf(age):
+            return f"Run to failure: no replacement age is expected to do better. {self.outlook}"
+        reason = ", the latest that your cap on failures allows" if self.capped else ""
+        if self.objective == "availability":
+            against = f"Running to failure gives {self.figure(self.run_to_failure)}"
+        elif self.run_to_failure > 0:
+            change = percent(abs(self.saving) / self.run_to_failure)
+            direction = "less" if self.saving >= 0 else "more"
+            against = f"That is {change} {direction} than running to failure"
+            against += f" ({self.figure(self.run_to_failure)})"
+        else:
+            against = "Running to failure costs next to nothing"
+        if self.draws.size > 1:
+            against += f"; the chance that the plan does better is {percent(self.chance_of_saving)}"
+        return f"Replace at age {span(age, self.time_unit)}{reason}. {self.outlook} {against}."
+
+    def facts(self) -> Mapping[str, str]:
+        age, (early, late) = self.best["age"], self.near_best
+        ages = f"{number(early)} to {span(late, self.time_unit)}"
+        if math.isinf(late):
+            ages = f"{span(early, self.time_unit)} or more" if early < late else "none"
+        facts = {
+            "Best age": "run to failure" if math.isinf(age) else span(age, self.time_unit),
+            "Ages within 1% of the best": ages,
+            **super().facts(),
+        }
+        if math.isfinite(age):
+            facts["Running to failure"] = self.stated(self.run_to_failure)
+            facts["Chance that the plan beats it"] = percent(self.chance_of_saving)
+            facts["Units that fail before the best age"] = percent(self.failure_probability)
+        return facts
+
+    def to_dict(self) -> dict[str, Any]:
+        extra = ("near_best", "failure_probability", "run_to_failure", "saving", "chance_of_saving")
+        return super().to_dict() | {name: getattr(self, name) for name in extra}
+
+
+def age_replacement(
+    life: Life,
+    costs: Costs,
+    *,
+    objective: Objective = "cost",
+    max_failure_probability: float | None = None,
+) -> AgeReplacement:
+    """Find the replacement age with the best posterior mean of the long-run rate.
+
+    Parameters
+    ----------
+    life : Life
+        The life of a new unit, from `Fit.life`.
+    costs : Costs
+        With a discount rate, the cost rate is the constant one of equal present value.
+    objective : {"cost", "availability"}
+        Availability needs the two durations in `costs`, and ignores the money.
+    max_failure_probability : float, optional
+        Allow only ages by which a unit fails with at most this chance.
+
+    Returns
+    -------
+    AgeReplacement
+        A `Decision` with ``best == {"age": ...}``. An infinite age means run to failure.
+    """
+    require_fleet_life(life)
+    _check_costs(costs, objective)
+    curve = AgeCurve(life, costs, objective)
+    predictive = life.predictive()
+    latest = math.inf
+    if max_failure_probability is not None:
+        share = checks.probability("max_failure_probability", max_failure_probability)
+        latest = float(predictive.quantile(share))
+    ages = np.append(curve.knots[curve.knots < latest], latest)
+    losses = np.concatenate([curve.at_knots[..., : ages.size - 1], curve(ages[-1:])], axis=-1)
+    means = losses.reshape(-1, ages.size).mean(axis=0)
+
+    def mean_loss(age: float) -> float:
+        return float(curve(np.array([age])).mean())
+
+    def shown(loss: np.ndarray) -> np.ndarray:
+        return loss if objective == "cost" else 1 - loss
+
+    def evaluate(age: ArrayLike) -> xr.DataArray:
+        asked = np.asarray(age, dtype=float)
+        if asked.ndim > 1 or not np.all(asked > 0):
+            raise ValueError(f"age must be above 0, or a list of such ages, not {age!r}.")
+        values = shown(curve(np.atleast_1d(asked)))
+        return life.labelled(values, age=asked) if asked.ndim else life.labelled(values[..., 0])
+
+    best = _best_age(ages, means, mean_loss)
+    survival = predictive.survival(ages[:-1]).to_numpy() if ages.size > 1 else np.ones(0)
+    return AgeReplacement(
+        best={"age": best},
+        objective=objective,
+        surface=life.labelled(shown(losses), age=ages),
+        evaluate=evaluate,
+        informed=life.labelled(shown(_least_of_each_draw(curve, ages, losses))),
+        time_unit=life.time_unit,
+        caveats=life.caveats,
+        near_best=_near_best(best, ages, means, mean_loss),
+        failure_probability=1.0 if math.isinf(best) else 1 - float(predictive.survival(best)),
+        capped=math.isfinite(latest) and best == latest,
+        median_life=float(ages[min(int(np.sum(survival > 0.5)), max(ages.size - 2, 0))]),
+    )
+
+
+def _check_costs(costs: Costs, objective: Objective) -> None:
+    if objective == "availability" and not (costs.preventive_duration and costs.failure_duration):
+        raise ValueError("Availability needs preventive_duration and failure_duration above 0.")
+    if objective == "cost" and not costs.preventive_total:
+        raise ValueError("The preventive cost must be above 0, or replacing at once is free.")
+
+
+def _best_age(ages: np.ndarray, means: np.ndarray, mean_loss: Callable[[float], float]) -> float:
+    at = int(np.argmin(means))
+    last = ages.size - 1
+    if math.isinf(ages[-1]) and means[at] >= means[-1] * (1 - _NEGLIGIBLE):
+        return math.inf
+    if at == 0 and last > 0 and mean_loss(ages[0] * 1e-6) <= means[0]:
+        raise ValueError(
+            "With these costs it is cheapest to keep the unit out of service, because time spent "
+            "replacing it costs less than time spent running it. State a downtime_cost."
+        )
+    low = ages[at - 1] if at else ages[0] * 1e-6
+    high = min(ages[min(at + 1, last)], 10 * ages[at])
+    found = optimize.minimize_scalar(
+        lambda x: mean_loss(ages[at] * math.exp(x)),
+        bounds=np.log([low / ages[at], high / ages[at]]),
+        options={"xatol": 1e-6},
+    )
+    return float(ages[at] * math.exp(found.x) if found.fun < means[at] else ages[at])
+
+
+def _near_best(
+    best: float, ages: np.ndarray, means: np.ndarray, mean_loss: Callable[[float], float]
+) -> tuple[float, float]:
+    limit = 1.01 * mean_loss(best)
+    worse = ages[means > limit]
+
+    def crossing(outside: float, inside: float) -> float:
+        if math.isinf(outside) or math.isinf(inside):
+            return inside
+        return float(optimize.brentq(lambda x: mean_loss(x) - limit, outside, inside, rtol=1e-5))
+
+    early, late = float(min(ages[0], best)), float(ages[-1])
+    if (before := worse[worse < best]).size:
+        early = crossing(before[-1], min(best, ages[ages > before[-1]][0]))
+    if (after := worse[worse > best]).size:
+        late = crossing(after[0], max(best, ages[ages < after[0]][-1]))
+    return float(early), float(late)
+
+
+def _least_of_each_draw(curve: AgeCurve, ages: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """Polish each draw's best knot with the vertex of a parabola through its neighbours."""
+    least = losses.min(axis=-1)
+    if ages.size < 4:
+        return least
+    at = losses.argmin(axis=-1)[..., None].clip(1, ages.size - 3)
+    (x0, x1, x2), (y0, y1, y2) = zip(
+        *((np.log(ages[at + k]), np.take_along_axis(losses, at + k, -1)) for k in (-1, 0, 1)),
+        strict=True,
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        left, right = (x1 - x0) * (y1 - y2), (x1 - x2) * (y1 - y0)
+        vertex = x1 - ((x1 - x0) * left - (x1 - x2) * right) / (2 * (left - right))
+    vertex = np.where(np.isfinite(vertex), vertex.clip(x0, x2), x1)
+    return np.minimum(least, curve(np.exp(vertex))[..., 0])

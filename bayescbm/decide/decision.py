@@ -1,0 +1,134 @@
+"""The result of choosing among options over posterior draws."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbm import checks
+from bayescbm.display import html_card
+from bayescbm.text import listed, number, per
+
+type Objective = Literal["cost", "availability"]
+OBJECTIVES = ("cost", "availability")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Decision:
+    """The option with the best posterior mean objective, and how sure that is.
+
+    Printing it gives the advice.
+
+    Attributes
+    ----------
+    best : dict
+        The chosen value of each option. An infinite age means run to failure.
+    objective : {"cost", "availability"}
+        The long-run cost rate, to be lowered, or the availability, to be raised.
+    surface : DataArray
+        The objective of every option that was searched, for each draw.
+    caveats : tuple of str
+        What the fit, or the search, warns of.
+    """
+
+    best: dict[str, Any]
+    objective: Objective = "cost"
+    surface: xr.DataArray
+    evaluate: Callable[..., xr.DataArray]  # the objective of any option, for each draw
+    informed: xr.DataArray  # the best objective that each draw allows, were it known to be true
+    time_unit: str | None = None
+    caveats: tuple[str, ...] = ()
+
+    def at(self, **options: Any) -> xr.DataArray:
+        """Give the objective for each draw. Options that are left out keep their best value."""
+        if unknown := options.keys() - self.best.keys():
+            raise ValueError(f"There is no option {listed(unknown)}, only {listed(self.best)}.")
+        return self.evaluate(**self.best | options)
+
+    @cached_property
+    def draws(self) -> xr.DataArray:
+        """The objective of the best option, for each draw."""
+        return self.at()
+
+    @property
+    def expected(self) -> float:
+        """The posterior mean objective of the best option."""
+        return float(self.draws.mean())
+
+    def interval(self, mass: float = 0.9) -> tuple[float, float]:
+        """Give the equal-tailed credible interval of the best option's objective."""
+        tail = (1 - checks.probability("mass", mass)) / 2
+        low, high = np.quantile(self.draws, [tail, 1 - tail])
+        return float(low), float(high)
+
+    def band(self, mass: float = 0.9) -> pd.DataFrame:
+        """Give the `mean`, `lower` and `upper` of the objective for every option searched."""
+        tail = (1 - checks.probability("mass", mass)) / 2
+        over = [dim for dim in ("chain", "draw") if dim in self.surface.dims]
+        surface = self.surface if over else self.surface.expand_dims("draw")
+        over = over or ["draw"]
+        edges = surface.quantile([tail, 1 - tail], over, skipna=False)
+        lower, upper = (edges.isel(quantile=i, drop=True) for i in (0, 1))
+        mean = surface.mean(over)
+        return xr.Dataset({"mean": mean, "lower": lower, "upper": upper}).to_dataframe()
+
+    @property
+    def evpi(self) -> float:
+        """The expected value of perfect information: the most that any further data could gain."""
+        return float(self.gain(self.informed, self.draws).clip(min=0).mean())
+
+    def gain(self, option: xr.DataArray, baseline: xr.DataArray) -> xr.DataArray:
+        """Give how much better one objective is than another."""
+        return baseline - option if self.objective == "cost" else option - baseline
+
+    @property
+    def advice(self) -> str:
+        """The advice in plain words."""
+        options = ", ".join(f"{name} {value:.4g}" for name, value in self.best.items())
+        return f"Choose {options}. {self.outlook}"
+
+    @property
+    def outlook(self) -> str:
+        """The expected objective and its interval, as a sentence."""
+        low, high = self.interval()
+        subject = "The expected cost" if self.objective == "cost" else "The expected availability"
+        spread = f" (90% interval {self.figure(low)} to {self.figure(high)})" if low < high else ""
+        return f"{subject} is {self.stated(self.expected)}{spread}."
+
+    def figure(self, value: float) -> str:
+        """Write a value of the objective."""
+        return number(value) if self.objective == "cost" else f"{number(100 * value, 4)}%"
+
+    def stated(self, value: float) -> str:
+        """Write a value of the objective with its unit."""
+        unit = f" {per(self.time_unit)}" if self.objective == "cost" else ""
+        return self.figure(value) + unit
+
+    def facts(self) -> Mapping[str, str]:
+        """List the figures behind the advice, for a table."""
+        return {
+            f"Expected {self.objective}": self.stated(self.expected),
+            "Its 90% interval": " to ".join(self.figure(edge) for edge in self.interval()),
+            "Value of perfect information": self.stated(self.evpi),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the main results as plain values."""
+        return {
+            "best": dict(self.best),
+            "expected": self.expected,
+            "objective": self.objective,
+            "interval": list(self.interval()),
+            "evpi": self.evpi,
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join([self.advice, *(f"Caution: {caveat}" for caveat in self.caveats)])
+
+    def _repr_html_(self) -> str:
+        facts = pd.Series(self.facts()).to_frame("")
+        return html_card(self.advice, [facts], [], self.caveats)

@@ -1,0 +1,104 @@
+"""The long-run rate of replacing at an age, for each draw (the renewal-reward theorem)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayescbm import checks
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.decision import OBJECTIVES, Objective
+from bayescbm.life.base import Life
+from bayescbm.life.numerics import gauss_legendre
+
+_LEVELS = np.concatenate([np.geomspace(1e-9, 0.1, 17)[:-1], np.geomspace(0.1, 30, 24)])
+_ORDER = 4
+
+
+def cycle_loss(
+    costs: Costs,
+    objective: Objective,
+    planned: np.ndarray,
+    failed: np.ndarray,
+    uptime: np.ndarray,
+) -> np.ndarray:
+    """Give the cost rate, or the unavailability, of a renewal cycle (van Zyl, equation 1.12).
+
+    The arguments are the chances of each ending and the mean time in service. With discounting,
+    each is discounted to the cycle's start, and the result is the equivalent constant rate.
+    """
+    rate = costs.discount_rate if objective == "cost" else 0.0
+    durations = np.array([costs.preventive_duration, costs.failure_duration])
+    if rate:
+        durations = -np.expm1(-rate * durations) / rate
+    downtime = planned * durations[0] + failed * durations[1]
+    if objective == "availability":
+        return downtime / (uptime + downtime)
+    spent = planned * costs.preventive + failed * costs.failure + costs.downtime_cost * downtime
+    return spent / (uptime + downtime)
+
+
+class AgeCurve:
+    """The loss of each replacement age: its cost rate, or its unavailability.
+
+    Survival is integrated once, between knots that follow the draws' own quantiles. Any other
+    age then costs one more panel.
+    """
+
+    def __init__(self, life: Life, costs: Costs, objective: Objective = "cost") -> None:
+        checks.one_of("objective", objective, OBJECTIVES)
+        self.life, self.costs, self.objective = life, costs, objective
+        self._rate = costs.discount_rate if objective == "cost" else 0.0
+        self.knots = self._choose_knots()
+        self._starts = np.append(0.0, self.knots)
+        panels = [
+            self._uptime_between(self._starts[:-1][part], self.knots[part])
+            for part in np.array_split(np.arange(self.knots.size), 16)  # to stay in the CPU's cache
+        ]
+        zero = np.zeros((*life.shape, 1))
+        self._uptime = np.cumsum(np.concatenate([zero, *panels], axis=-1), axis=-1)
+
+    @cached_property
+    def at_knots(self) -> np.ndarray:
+        """The loss at each knot."""
+        return self._loss(self.knots, self._uptime[..., 1:])
+
+    @cached_property
+    def run_to_failure(self) -> np.ndarray:
+        """The loss of never replacing before failure."""
+        uptime = self._uptime[..., -1] if self._rate else self.life.mean_values()
+        failed = 1 - self._rate * uptime if self._rate else np.ones(())
+        return cycle_loss(self.costs, self.objective, np.zeros(()), failed, uptime)
+
+    def __call__(self, ages: np.ndarray) -> np.ndarray:
+        """Give the loss at ages laid out as for `Life.survival_values`. They may be infinite."""
+        finite = np.where(np.isinf(ages), self.knots[-1], ages)
+        panel = np.searchsorted(self.knots, finite, "right")
+        index = panel.reshape((1,) * (self._uptime.ndim - panel.ndim) + panel.shape)
+        before = np.take_along_axis(self._uptime, index, -1)
+        loss = self._loss(finite, before + self._uptime_between(self._starts[panel], finite))
+        return np.where(np.isinf(ages), self.run_to_failure[..., None], loss)
+
+    def _loss(self, ages: np.ndarray, uptime: np.ndarray) -> np.ndarray:
+        exponent = -self.life.cumulative_hazard_values(ages) - self._rate * ages
+        failed = np.maximum(-np.expm1(exponent) - self._rate * uptime, 0)
+        with np.errstate(divide="ignore"):
+            return cycle_loss(self.costs, self.objective, np.exp(exponent), failed, uptime)
+
+    def _uptime_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        nodes, weights = gauss_legendre(start, end, _ORDER)
+        survival = self.life.survival_values(nodes.reshape(*nodes.shape[:-2], -1))
+        survival = survival.reshape(*survival.shape[:-1], -1, _ORDER)
+        return np.einsum("...k,...k->...", survival, weights * np.exp(-self._rate * nodes))
+
+    def _choose_knots(self) -> np.ndarray:
+        pooled = self.life.thin(64).inverse_values(_LEVELS)
+        pooled = np.log(pooled[np.isfinite(pooled) & (pooled > 0)])
+        if not pooled.size:
+            raise ValueError("This life is either 0 or endless, so there is no age to choose.")
+        middle = np.median(pooled)
+        pooled = pooled.clip(middle - 25, middle + 25)
+        low, high = min(pooled.min(), middle - 12), max(pooled.max(), middle + 3) + 1
+        logs = [np.quantile(pooled, np.linspace(0, 1, 100)), np.linspace(low, high, 50)]
+        if self._rate:
+            logs.append(np.log(np.geomspace(0.01, 40, 20) / self._rate))
+        return np.exp(np.unique(np.concatenate(logs).round(9)))

@@ -1,0 +1,34 @@
+"""How results look in a notebook."""
+
+from collections.abc import Iterable
+from html import escape
+
+import pandas as pd
+
+from bayescbm.text import number
+
+
+def html_table(table: pd.DataFrame, most_rows: int = 60) -> str:
+    """Render a table with rounded figures and escaped text."""
+    return table.to_html(
+        float_format=lambda value: number(value, 4),
+        index=not isinstance(table.index, pd.RangeIndex),
+        max_rows=most_rows,
+        na_rep="",
+        border=0,
+    )
+
+
+def html_card(
+    title: str, tables: Iterable[pd.DataFrame], lines: Iterable[str], caveats: Iterable[str]
+) -> str:
+    """Render a result: its headline, tables, remarks and cautions."""
+    caution = '<p style="border-left: 4px solid #d97706; padding-left: 8px">Caution: {}</p>'
+    parts = [
+        f"<p><strong>{escape(title)}</strong></p>",
+        *(html_table(table) for table in tables),
+        *(f"<p>{escape(line)}</p>" for line in lines),
+        *(caution.format(escape(caveat)) for caveat in caveats),
+    ]
+    # These classes stop Jupyter from reading a dollar sign as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

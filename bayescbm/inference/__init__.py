@@ -1,0 +1,1 @@
+"""From a model and data to a Fit: graphs, sampling, diagnostics and storage."""

@@ -1,0 +1,190 @@
+"""The functions of a graph, compiled once for each model structure."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.initial_point import make_initial_point_expression
+from pytensor.compile.mode import Mode
+from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
+
+from bayescbm.inference.description import Description
+from bayescbm.inference.graph import Graph, Inputs, Tensor, feed
+from bayescbm.inference.native import NativeDensity
+
+# Cheap graphs that run once for each fit are interpreted: compiling would cost more than it saves.
+_INTERPRETED = Mode(linker="py", optimizer="minimum_compile")
+# PyTensor functions hold their inputs while they run, and compiling is not thread-safe.
+_LOCK = threading.RLock()
+_PROGRAMS: dict[tuple, "Program"] = {}
+
+
+class Program:
+    """The functions of one graph. Each is compiled on first use, and takes the data as input."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.model = graph, graph.model
+        latent = [rv for rv in self.model.free_RVs if rv not in graph.prior_variables]
+        self.latent = {rv.name: rv for rv in latent}
+        # Everything else in the graph follows from these and the data.
+        self.unknowns: dict[str, Tensor] = graph.parameters | self.latent
+        self.named = {x.name: x for x in (*self.model.free_RVs, *self.model.deterministics)}
+
+    @cached_property
+    def density(self) -> NativeDensity:
+        """The log density and gradient over the unconstrained variables."""
+        values, weight = self.model.value_vars, pt.dscalar("prior_weight")
+        terms = [term.sum() for term in self.model.logp(self.model.basic_RVs, sum=False)]
+        free = len(self.model.free_RVs)
+        logp = weight * pt.add(0.0, *terms[:free]) + pt.add(0.0, *terms[free:])
+        logp = rewrite_graph(
+            logp, include=("canonicalize", "stabilize", "local_remove_check_parameter")
+        )
+        slopes = pt.grad(logp, values, disconnected_inputs="ignore")
+        gradient = pt.concatenate([slope.ravel() for slope in slopes])
+        function = self._function([*values, weight], [logp, gradient], "NUMBA")
+        return NativeDensity(function, len(values))
+
+    @cached_property
+    def start(self) -> Callable[..., list[np.ndarray]]:
+        """A central point of the prior, unconstrained."""
+        points = make_initial_point_expression(
+            free_rvs=self.model.free_RVs,
+            rvs_to_transforms=self.model.rvs_to_transforms,
+            initval_strategies=self.model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        return self._function([], points, _INTERPRETED)
+
+    @cached_property
+    def constrain(self) -> Callable[..., list[np.ndarray]]:
+        """From unconstrained draws to draws of every named variable."""
+        named = self.model.replace_rvs_by_values(list(self.named.values()))
+        return self._over_draws(self.model.value_vars, named)
+
+    @cached_property
+    def derive(self) -> Callable[..., list[np.ndarray]]:
+        """From draws of the unknowns to draws of them and of the deterministics."""
+        outputs = [*self.unknowns.values(), *self.model.deterministics]
+        return self._over_draws(list(self.unknowns.values()), outputs)
+
+    @cached_property
+    def draw_latent(self) -> Callable[..., list[np.ndarray]]:
+        """From one draw of the parameters to one of the latent variables' prior."""
+        inputs, outputs = self._cut(
+            list(self.graph.parameters.values()), list(self.latent.values())
+        )
+        return pm.compile(inputs, outputs, mode=_INTERPRETED, on_unused_input="ignore")
+
+    @cached_property
+    def pointwise(self) -> Callable[..., list[np.ndarray]]:
+        """From one draw of the unknowns to the log-likelihood of each record."""
+        total = pt.add(0.0, *self.graph.terms)
+        return self._function(list(self.unknowns.values()), [total], "NUMBA")
+
+    def _cut(self, variables: list[Tensor], outputs: list[Tensor]) -> tuple[list, list]:
+        """Make these variables, then the data, the inputs of the outputs."""
+        cut = {x: x.type(name=x.name) for x in (*variables, *self.graph.data.values())}
+        return list(cut.values()), graph_replace(outputs, cut, strict=False)
+
+    def _function(self, variables: list[Tensor], outputs: list[Tensor], mode: Any) -> Any:
+        inputs, outputs = self._cut(variables, outputs)
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+    def _over_draws(self, variables: list[Tensor], outputs: list[Tensor]) -> Any:
+        inputs, outputs = self._cut(variables, outputs)
+        draws = {x: pt.tensor(shape=(None, *x.type.shape)) for x in inputs[: len(variables)]}
+        return pytensor.function(
+            [*draws.values(), *inputs[len(variables) :]],
+            vectorize_graph(outputs, draws),
+            mode=_INTERPRETED,
+            on_unused_input="ignore",
+        )
+
+
+class Problem:
+    """A model's compiled graph, bound to one set of numbers."""
+
+    def __init__(self, model: Description, inputs: Inputs, write: Callable[[Inputs], Graph]):
+        values = feed(model, inputs)
+        layout = tuple((name, x.dtype.kind, x.ndim) for name, x in values.items())
+        with _LOCK:
+            key = (model.structure(), layout)
+            if key not in _PROGRAMS:
+                _PROGRAMS[key] = Program(write(inputs))
+            self.program = _PROGRAMS[key]
+        self.inputs = inputs
+        tensors = self.program.graph.data
+        self._data = [np.asarray(values[name], dtype=x.dtype) for name, x in tensors.items()]
+
+    def run(self, function: str, *arguments: Any) -> list[np.ndarray]:
+        """Call one of the program's functions on this data."""
+        with _LOCK, np.errstate(all="ignore"):
+            return getattr(self.program, function)(*arguments, *self._data)
+
+    @cached_property
+    def _start(self) -> list[np.ndarray]:
+        # A prior's centre can lie past a bound that the data sets. Zero is always inside.
+        return [np.where(np.isfinite(x), x, 0.0) for x in self.run("start")]
+
+    @property
+    def start(self) -> np.ndarray:
+        """A central point of the prior, as one unconstrained vector."""
+        return np.concatenate([np.empty(0), *(x.ravel() for x in self._start)])
+
+    def density(self, *, prior: bool = True) -> tuple[NativeDensity, np.ndarray]:
+        """Give the native log posterior, or the log-likelihood alone, and its packed data."""
+        with _LOCK:
+            density = self.program.density
+        shapes = [x.shape for x in self._start]
+        return density, density.pack(shapes, [np.asarray(float(prior)), *self._data])
+
+    def posterior(self, points: np.ndarray) -> xr.Dataset:
+        """Name and constrain unconstrained points of shape (chain, draw, coordinate)."""
+        flat = points.reshape(-1, points.shape[-1])
+        pieces = np.split(flat, np.cumsum([x.size for x in self._start])[:-1], axis=1)
+        shaped = [p.reshape(len(flat), *x.shape) for p, x in zip(pieces, self._start, strict=True)]
+        values = self.run("constrain", *shaped)
+        return self._dataset(list(self.program.named.values()), values, points.shape[:2])
+
+    def completed(
+        self, draws: Mapping[str, np.ndarray], size: tuple[int, int], rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Add the deterministics to flat draws of the parameters, and latents from their prior."""
+        program = self.program
+        unknowns = [draws[name] for name in program.graph.parameters]
+        if program.latent:
+            with _LOCK:
+                shared = program.draw_latent.get_shared()  # type: ignore[attr-defined]
+                pm.pytensorf.reseed_rngs(shared, int(rng.integers(2**31)))
+                rows = [
+                    self.run("draw_latent", *(x[i] for x in unknowns))
+                    for i in range(size[0] * size[1])
+                ]
+            unknowns += [np.stack(column) for column in zip(*rows, strict=True)]
+        variables = [*program.unknowns.values(), *program.model.deterministics]
+        return self._dataset(variables, self.run("derive", *unknowns), size)
+
+    def _dataset(
+        self, variables: Sequence[Tensor], values: Sequence[np.ndarray], size: tuple[int, ...]
+    ) -> xr.Dataset:
+        arrays = {}
+        used: set[str] = set()
+        for variable, value in zip(variables, values, strict=True):
+            own = value.shape[value.ndim - variable.ndim :]
+            dims = self.program.model.named_vars_to_dims.get(variable.name) or [
+                f"{variable.name}_dim_{axis}" for axis in range(variable.ndim)
+            ]
+            full = np.broadcast_to(value, (size[0] * size[1], *own)).reshape(*size, *own)
+            arrays[variable.name] = (("chain", "draw", *dims), np.array(full, dtype=float))
+            used.update(dims)
+        coords = {dim: np.asarray(x) for dim, x in self.inputs.coords.items() if dim in used}
+        return xr.Dataset(
+            arrays, {"chain": np.arange(size[0]), "draw": np.arange(size[1])} | coords
+        )

@@ -1,0 +1,126 @@
+"""The checks that every fit goes through."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import special
+
+from bayescbm.inference.description import Description
+from bayescbm.text import counted
+
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Whether the draws can be trusted.
+
+    Attributes
+    ----------
+    method : str
+        "NUTS", "closed form", "prior" or "known values". Only the first can fail its checks.
+    divergences : int
+        The number of divergent transitions.
+    rhat, ess_bulk, ess_tail : float
+        The worst rank-normalised R-hat and effective sample sizes over all variables.
+    attempts : int
+        2 if a first run failed its checks, and these draws come from a more careful one.
+    """
+
+    method: str
+    divergences: int
+    rhat: float
+    ess_bulk: float
+    ess_tail: float
+    attempts: int = 1
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """The failed checks, in words."""
+        if self.method != "NUTS":
+            return ()
+        found = []
+        if self.divergences:
+            found.append(
+                f"The sampler had {counted(self.divergences, 'divergence')}, so it may have "
+                "missed part of the posterior. Firmer priors usually help."
+            )
+        if not self.rhat <= MOST_RHAT:
+            found.append(
+                f"The chains disagree (R-hat {self.rhat:.3f}, above {MOST_RHAT}). "
+                "Take more draws, or use firmer priors."
+            )
+        if not (ess := min(self.ess_bulk, self.ess_tail)) >= LEAST_ESS:
+            found.append(
+                f"The effective sample size is only {ess:.0f} (under {LEAST_ESS}), so intervals "
+                "are rough. Take more draws."
+            )
+        return tuple(found)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every check passed."""
+        return not self.problems
+
+    def __str__(self) -> str:
+        if self.method != "NUTS":
+            return f"No sampler was needed ({self.method})."
+        again = ", on a second, more careful run" if self.attempts > 1 else ""
+        return (
+            f"Sampler checks {'passed' if self.ok else 'FAILED'}{again}: "
+            f"{counted(self.divergences, 'divergence')}, R-hat {self.rhat:.3f}, "
+            f"effective sample size {min(self.ess_bulk, self.ess_tail):,.0f}."
+        )
+
+
+def convergence(draws: np.ndarray) -> np.ndarray:
+    """Give R-hat, bulk and tail ESS for each row of (variable, chain, draw). NaN if constant."""
+    result = np.full((len(draws), 3), np.nan)
+    varies = np.ptp(draws, axis=(1, 2)) > 0
+    if varies.any() and draws.shape[2] >= 8:
+        moving = draws[varies]
+        half = draws.shape[2] // 2
+        chains = moving if draws.shape[1] > 1 else moving[..., : 2 * half].reshape(-1, 2, half)
+        result[varies, 0] = array_stats.rhat(chains)
+        result[varies, 1] = array_stats.ess(moving, method="bulk")
+        result[varies, 2] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95))
+    return result
+
+
+def flattened(variable: xr.DataArray) -> np.ndarray:
+    """Lay a variable's draws out as (element, chain, draw)."""
+    values = variable.transpose(..., "chain", "draw").to_numpy()
+    return values.reshape(-1, *values.shape[-2:])
+
+
+def diagnose(posterior: xr.Dataset, statistics: xr.Dataset, attempts: int) -> Diagnostics:
+    """Check a run of the sampler."""
+    rhat, bulk, tail = convergence(np.concatenate([flattened(x) for x in posterior.values()])).T
+    return Diagnostics(
+        "NUTS",
+        divergences=int(statistics["diverging"].sum()),
+        rhat=float(np.fmax.reduce(rhat)),
+        ess_bulk=float(np.fmin.reduce(bulk)),
+        ess_tail=float(np.fmin.reduce(tail)),
+        attempts=attempts,
+    )
+
+
+def prior_notes(model: Description, posterior: xr.Dataset) -> list[str]:
+    """Say which parameters the data left as they were, and which it pulled away from the prior."""
+    unmoved, notes = [], []
+    for name, prior in model.priors().items():
+        draws = posterior[model.variable(name)].to_numpy()
+        share = prior.distribution(model.parameters()[name].support).cdf(draws)
+        # On this scale the prior is standard normal, whatever its family.
+        score = special.ndtri(np.clip(share, 1e-12, 1 - 1e-12))
+        if abs(score.mean()) > 2.6:
+            notes.append(f"The data pulls {name} far into the tail of its prior, {prior}.")
+        elif score.std() > 0.8 and abs(score.mean()) < 0.7:
+            unmoved.append(name)
+    if unmoved:
+        notes.append(f"The data says little about {', '.join(unmoved)}: the prior drives that.")
+    return notes

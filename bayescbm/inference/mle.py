@@ -1,0 +1,42 @@
+"""Maximum likelihood on a model's own graph."""
+
+import numpy as np
+from scipy import optimize
+
+from bayescbm.inference.compiled import Problem
+
+
+def maximise(problem: Problem) -> np.ndarray | None:
+    """Find the unconstrained point of highest likelihood, or None if there is no such point."""
+    density, with_prior = problem.density()
+    _, without = problem.density(prior=False)
+
+    def loss(point: np.ndarray, buffer: np.ndarray = without) -> tuple[float, np.ndarray]:
+        logp, gradient = density(point, buffer)
+        return -logp, -gradient
+
+    def hessian(point: np.ndarray, buffer: np.ndarray = without) -> np.ndarray:
+        steps = 1e-5 * np.eye(point.size)
+        rows = np.array([loss(point + h, buffer)[1] - loss(point - h, buffer)[1] for h in steps])
+        return (rows + rows.T) / 4e-5
+
+    point = problem.start
+    # The posterior mode always exists, and is a safe place to set out from.
+    for buffer in (with_prior, without):
+        with np.errstate(all="ignore"):
+            point = optimize.minimize(
+                loss,
+                point,
+                args=(buffer,),
+                jac=True,
+                hess=hessian,
+                method="trust-exact",
+                options={"gtol": 1e-9, "maxiter": 500, "max_trust_radius": 10.0},
+            ).x
+    value, gradient = loss(point)
+    curvature = hessian(point)
+    # On a slope that only flattens out, Newton's step never shrinks.
+    peaked = np.isfinite(value) and np.linalg.eigvalsh(curvature)[0] > 1e-7
+    if not peaked or np.abs(step := np.linalg.solve(curvature, gradient)).max() > 1e-3:
+        return None
+    return point - step

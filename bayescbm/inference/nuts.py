@@ -1,0 +1,72 @@
+"""Sampling with nutpie."""
+
+from typing import Any
+
+import numpy as np
+import nutpie
+import pyarrow as pa
+import xarray as xr
+from nutpie.compile_pymc import CompiledPyMCModel
+
+from bayescbm.inference.compiled import Problem
+from bayescbm.inference.native import copy_point
+from bayescbm.inference.tuning import Tuning
+
+_STATISTICS = ("diverging", "energy", "logp", "step_size", "n_steps", "depth")
+
+
+def sample(
+    problem: Problem, tuning: Tuning, draws: int, chains: int, seed: int, progress: bool
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Run NUTS, and give the posterior and the sampler's statistics."""
+    density, buffer = problem.density()
+    start = problem.start
+
+    def jittered(chain_seed: int) -> np.ndarray:
+        return start + np.random.default_rng(chain_seed).uniform(-0.7, 0.7, start.size)
+
+    unused: dict[str, Any] = dict.fromkeys(("logp_func", "expand_func", "shared_var_keys"))
+    compiled = CompiledPyMCModel(
+        compiled_logp_func=density.cfunc,
+        compiled_expand_func=copy_point(),
+        initial_point_func=jittered,
+        user_data=buffer,
+        shared_data={},
+        _n_dim=start.size,
+        n_expanded=start.size,
+        shape_info=(["point"], [slice(0, start.size)], [(start.size,)]),
+        _shapes={"point": (start.size,)},
+        _coords={},
+        dims={},
+        **unused,
+    )
+    try:
+        trace = nutpie.sample(
+            compiled,
+            draws=draws,
+            tune=tuning.steps,
+            chains=chains,
+            seed=seed,
+            target_accept=tuning.target_accept,
+            adaptation=tuning.adaptation,
+            progress_bar=progress,
+            progress_rate=100 if progress else 5,
+            return_raw_trace=True,
+        )
+    except RuntimeError as error:
+        raise ValueError(
+            "The sampler found no parameter values under which this data is possible. Check "
+            "that fixed values and priors are in the same units as the data."
+        ) from error
+    points, statistics = trace.get_arrow_trace()
+    if any(chain.num_rows < tuning.steps + draws for chain in points):
+        raise KeyboardInterrupt  # nutpie swallows it, and hands back what it had
+
+    def kept(batches: Any, name: str) -> np.ndarray:
+        columns = [pa.array(chain.column(name))[-draws:] for chain in batches]
+        flat = [column.flatten() if name == "point" else column for column in columns]
+        return np.array([column.to_numpy(zero_copy_only=False) for column in flat])
+
+    posterior = problem.posterior(kept(points, "point").reshape(chains, draws, start.size))
+    columns = {name: (("chain", "draw"), kept(statistics, name)) for name in _STATISTICS}
+    return posterior, xr.Dataset(columns, {dim: posterior[dim] for dim in ("chain", "draw")})

@@ -1,0 +1,149 @@
+"""Saved fits: one netCDF file, with no pickle. The format is described in docs/saved-fits.md."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbm.data.records import Records
+from bayescbm.errors import DataError
+from bayescbm.files import PathLike, replacing
+from bayescbm.inference.description import decode, encode
+from bayescbm.inference.diagnostics import Diagnostics
+from bayescbm.inference.fit import Fit
+
+FORMAT_VERSION = 1
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    """Write a fit atomically."""
+    groups = {"posterior": fit.posterior, "sample_stats": fit.statistics}
+    header: dict[str, Any] = {
+        "model": encode(fit.model),
+        "stated": encode(fit.stated),
+        "diagnostics": asdict(fit.diagnostics),
+        "caveats": fit.caveats,
+        "seed": fit.seed,
+        "sampling": dict(fit.sampling),
+        "notes": dict(fit.notes),
+    }
+    for name in ("lives", "readings"):
+        groups[name], header[name] = _pack(getattr(fit.records, name))
+    text = json.dumps(header, default=str)
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "bayescbm_version": version("bayescbm"),
+        "header": text,
+        "sha256": _digest(text, groups),
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, not a saved fit, or from a newer release.
+    """
+    file = Path(path)
+    if not file.is_file():
+        raise DataError(f"There is no saved fit at {file}. Check the path.")
+    damaged = DataError(
+        f"{file.name} is damaged, or is not a fit saved by bayescbm. "
+        "Restore it from a copy, or fit the data again."
+    )
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
+            attrs = dict(tree.attrs)
+            found = int(attrs["format_version"])
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except Exception as error:  # HDF5 reports damage through many kinds of exception
+        raise damaged from error
+    if found > FORMAT_VERSION:
+        raise DataError(
+            f"{file.name} has format version {found}, which is newer than this release of "
+            f"bayescbm reads ({FORMAT_VERSION}). Upgrade bayescbm."
+        )
+    if attrs.get("sha256") != _digest(str(attrs.get("header")), groups):
+        raise damaged
+    header = json.loads(attrs["header"])
+    try:
+        model, stated = decode(header["model"]), decode(header["stated"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{file.name} holds a model that this release does not know: {error} "
+            f"It was saved by bayescbm {attrs.get('bayescbm_version')}."
+        ) from error
+    return Fit(
+        model=model,
+        stated=stated,
+        records=Records(*(_unpack(groups[name], header[name]) for name in ("lives", "readings"))),
+        posterior=groups["posterior"].drop_encoding(),
+        statistics=groups["sample_stats"].drop_encoding(),
+        diagnostics=Diagnostics(**header["diagnostics"]),
+        caveats=tuple(header["caveats"]),
+        seed=header["seed"],
+        sampling=header["sampling"],
+        notes=header["notes"],
+    )
+
+
+def _pack(table: pd.DataFrame) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Store columns by position, and text as codes into JSON labels, so that any name is safe."""
+    arrays, columns = {}, []
+    for position, (name, cells) in enumerate(table.items()):
+        column = {"name": name, "dtype": str(cells.dtype)}
+        if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf":
+            values = cells.to_numpy()
+        else:
+            values, labels = pd.factorize(cells)
+            column["labels"] = encode(labels.tolist())
+        arrays[f"column_{position}"] = ("row", values)
+        columns.append(column)
+    return xr.Dataset(arrays), {"columns": columns, "time_unit": table.attrs.get("time_unit")}
+
+
+def _unpack(arrays: xr.Dataset, layout: dict[str, Any]) -> pd.DataFrame:
+    columns = {}
+    for position, column in enumerate(layout["columns"]):
+        values = arrays[f"column_{position}"].to_numpy()
+        if "labels" in column:
+            values = np.array([*column["labels"], None], dtype=object)[values]
+        columns[column["name"]] = pd.Series(values, dtype=values.dtype).astype(column["dtype"])
+    table = pd.DataFrame(columns)
+    if layout["time_unit"]:
+        table.attrs["time_unit"] = layout["time_unit"]
+    return table
+
+
+def _digest(header: str, groups: dict[str, xr.Dataset]) -> str:
+    """Hash the contents, because HDF5 does not notice a changed number."""
+    digest = hashlib.sha256(header.encode())
+    for group in sorted(groups):
+        for name, variable in sorted(groups[group].variables.items(), key=lambda x: str(x[0])):
+            values = variable.to_numpy()
+            digest.update(f"{group}/{name}{values.shape}".encode())
+            if values.dtype.kind in "biuf":
+                digest.update(values.astype("<f8").tobytes())
+            else:
+                digest.update(json.dumps(values.astype(str).tolist()).encode())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Time-to-failure distributions for each posterior draw."""

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused. Each is far above real use."""
+
+FILE_BYTES = 1 << 30
+DECOMPRESSED_BYTES = 1 << 30
+STUDY_BYTES = 1 << 20
+ROWS = 20_000_000
+COLUMNS = 2_000
+COUNT = 10**9
+DRAWS = 1_000_000
+CHAINS = 64
+GRID_POINTS = 100_000

@@ -1,0 +1,321 @@
+"""What every model family has in common."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from bayescbm.data.lives import Bounds, bounds, check_lives, no_lives
+from bayescbm.data.readings import check_readings, no_readings
+from bayescbm.data.records import Records
+from bayescbm.display import html_card
+from bayescbm.errors import DataError
+from bayescbm.inference.compiled import Problem
+from bayescbm.inference.description import Belief, Description
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.graph import Graph, Inputs
+from bayescbm.inference.mle import maximise
+from bayescbm.inference.posterior import infer
+from bayescbm.inference.tuning import Tuning
+from bayescbm.life.base import Life
+from bayescbm.prior import Prior
+from bayescbm.text import listed, number
+
+type Table = pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Model(Description, ABC):
+    """A frozen description of how units fail: priors and options.
+
+    A parameter's argument is a prior, a number that fixes it, or left out for a default prior.
+
+    A family defines `default_priors`, `inputs`, `graph`, `life` and `remaining_life`, and may
+    override the methods that follow them. See "Extending" in the manual.
+    """
+
+    tuning: ClassVar[Tuning] = Tuning()
+    # The module of `bayescbm.decide` whose `work_list` serves `next_action` for this family.
+    action_rule: ClassVar[str] = "by_age"
+
+    def fit(
+        self,
+        lives: Table = None,
+        readings: Table = None,
+        *,
+        seed: int | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        progress: bool = False,
+    ) -> Fit:
+        """Give the posterior. With no data, give the prior.
+
+        Parameters
+        ----------
+        lives : DataFrame, optional
+            `time` and `failed`, or `lower` and `upper`; optionally `unit`, `entry` and `count`.
+        readings : DataFrame, optional
+            `unit`, `time` and measurement columns.
+        seed : int, optional
+            Makes the draws repeatable. Left out, one is chosen and kept as `Fit.seed`.
+        draws, chains : int
+            The number of draws in each chain, and of chains.
+        progress : bool
+            Show the sampler's progress.
+
+        Returns
+        -------
+        Fit
+
+        Warns
+        -----
+        FitWarning
+            If a check of the sampler fails, or the data cannot support the model.
+        """
+        records = self.tables(lives, readings)
+        return self.fit_records(records, seed=seed, draws=draws, chains=chains, progress=progress)
+
+    def build(self, lives: Table = None, readings: Table = None) -> pm.Model:
+        """Give the model on this data as an ordinary `pm.Model`. The tables are as for `fit`."""
+        records = self.tables(lives, readings)
+        model = self.ready_for(records)
+        return model._write(model.inputs(records)).model
+
+    def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
+        """Give the log-likelihood, with its constants.
+
+        Parameters
+        ----------
+        lives, readings : DataFrame, optional
+            As for `fit`.
+        **values
+            A value for each parameter that is not fixed, in the user's units. What `mle`
+            returns will do.
+
+        Returns
+        -------
+        float
+        """
+        records = self.tables(lives, readings)
+        flat = _flatten(values)
+        at = self.ready_for(records).with_parameters(flat)
+        if missing := at.priors():
+            raise ValueError(f"loglik needs a value for {listed(missing)}.")
+        # With the values as free parameters, this is the graph that sampling and LOO use.
+        free = at.with_parameters({n: None for n in flat if self._can_free(n)}).ready_for(records)
+        problem = free.problem(free.sampling_inputs(records))
+        _refuse_latent(problem, "loglik")
+        point = [float(flat[name]) for name in problem.program.unknowns]
+        (terms,) = problem.run("pointwise", *point)
+        weights = problem.inputs.weights
+        return float(
+            terms.sum() if weights is None else terms[weights != 0] @ weights[weights != 0]
+        )
+
+    def mle(self, lives: Table = None, readings: Table = None) -> dict[str, Any]:
+        """Give the maximum likelihood estimates. Priors play no part; fixed values stay fixed.
+
+        Parameters
+        ----------
+        lives, readings : DataFrame, optional
+            As for `fit`.
+
+        Returns
+        -------
+        dict
+            A value for each parameter that is not fixed.
+
+        Raises
+        ------
+        DataError
+            If the likelihood has no maximum, as when there are no failures.
+        """
+        records = self.tables(lives, readings)
+        model = self.with_parameters(dict.fromkeys(self.priors())).ready_for(records)
+        if not model.priors():
+            return {}
+        problem = model.problem(model.sampling_inputs(records))
+        _refuse_latent(problem, "mle")
+        point = None if records.empty else maximise(problem)
+        if point is None:
+            raise DataError(
+                f"The likelihood has no maximum on {records}: the data cannot settle every "
+                "parameter. Fix some of them, or use fit(), whose priors keep the answer finite."
+            )
+        found = problem.posterior(point[None, None])
+        estimates: dict[str, Any] = {}
+        for name, tensor in problem.program.graph.parameters.items():
+            outer, bracket, key = name.partition("[")
+            if bracket:
+                estimates.setdefault(outer, {})[key[:-1]] = found[tensor.name].item()
+            else:
+                estimates[name] = found[tensor.name].item()
+        return estimates
+
+    # What a family must define.
+
+    @abstractmethod
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        """Give a prior for each parameter, in the data's units. There may be no data."""
+
+    @abstractmethod
+    def inputs(self, records: Records) -> Inputs:
+        """Turn the records into the numbers that `graph` reads. There may be no data."""
+
+    @abstractmethod
+    def graph(self, graph: Graph) -> None:
+        """Write the PyMC graph, from `graph.parameter` and `graph.data` alone."""
+
+    @abstractmethod
+    def life(self, fit: Fit, *args: Any, **options: Any) -> Life:
+        """Give the life of a new unit."""
+
+    @abstractmethod
+    def remaining_life(self, fit: Fit, table: pd.DataFrame, *args: Any, **options: Any) -> Life:
+        """Give the remaining life of the units in a table."""
+
+    # What a family may override.
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        """Check each table by itself. An update calls this on the new rows only."""
+        return Records(
+            no_lives() if lives is None else check_lives(lives),
+            no_readings() if readings is None else check_readings(readings),
+        )
+
+    def check(self, records: Records) -> None:
+        """Check all the records together, raising `DataError`."""
+
+    def sampling_inputs(self, records: Records) -> Inputs:
+        """Give inputs with the same total likelihood as `inputs`, if some are cheaper."""
+        return self.inputs(records)
+
+    def exact_draws(
+        self, records: Records, rng: np.random.Generator, size: int
+    ) -> dict[str, np.ndarray] | None:
+        """Draw the free parameters from a closed-form posterior, if there is one."""
+        return None
+
+    def finish(
+        self, posterior: xr.Dataset, records: Records, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Add variables that are drawn outside the graph, such as conjugate ones."""
+        return posterior
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        """List the caveats that deserve a `FitWarning`."""
+        return []
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        """List milder caveats. Here, a parameter with a default prior is still None."""
+        return []
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        """Name the posterior variables that a summary shows."""
+        return [x for name in self.parameters() if (x := self.variable(name)) in posterior]
+
+    def seen_lives(self, records: Records, **options: Any) -> Bounds | None:
+        """Give the recorded lives that a plot should set beside ``life(**options)``."""
+        return bounds(records.lives) if "failed" in records.lives else None
+
+    def evidence(self, records: Records) -> str:
+        """Identify what the likelihood explains. LOO compares only fits that agree on this."""
+        return hashlib.sha256(np.array(bounds(records.lives)).tobytes()).hexdigest()
+
+    # The machinery between the two.
+
+    def fit_records(
+        self, records: Records, *, seed: int | None, draws: int, chains: int, progress: bool
+    ) -> Fit:
+        """Do as `fit`, on records that `tables` has checked."""
+        return infer(self, records, seed, draws, chains, progress)
+
+    def ready_for(self, records: Records) -> Self:
+        """Check the records, and fill in the default priors."""
+        self.check(records)
+        unset = [name for name, (belief, _) in self.parameters().items() if belief is None]
+        if not unset:
+            return self
+        defaults = self.default_priors(records)
+        return self.with_parameters({name: defaults[name] for name in unset})
+
+    def problem(self, inputs: Inputs) -> Problem:
+        """Bind the compiled graph to these inputs."""
+        return Problem(self, inputs, self._write)
+
+    def prior_draws(self, rng: np.random.Generator, size: int) -> dict[str, np.ndarray]:
+        """Draw each free parameter from its prior."""
+        supports = {name: support for name, (_, support) in self.parameters().items()}
+        return {
+            name: prior.distribution(supports[name]).rvs(size, random_state=rng)
+            for name, prior in self.priors().items()
+        }
+
+    def pointwise(self, records: Records, posterior: xr.Dataset) -> xr.DataArray:
+        """Evaluate the graph's log-likelihood of each record, for each draw."""
+        problem = self.problem(self.inputs(records))
+        unknowns = [posterior[x.name].to_numpy() for x in problem.program.unknowns.values()]
+        size = posterior.sizes["chain"], posterior.sizes["draw"]
+        labels = np.asarray(problem.inputs.coords["record"])
+        terms = np.empty((*size, len(labels)))
+        for draw in np.ndindex(size):
+            (terms[draw],) = problem.run("pointwise", *(np.array(x[draw]) for x in unknowns))
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "record": labels}
+        return xr.DataArray(terms, coords, tuple(coords), "log_likelihood")
+
+    def prior_table(self, stated: "Model | None" = None) -> pd.DataFrame:
+        """Describe each parameter's prior. Those that `stated` leaves out are marked default."""
+        rows, given = {}, (stated or self).parameters()
+        for name, (belief, support) in self.parameters().items():
+            interval = ""
+            if isinstance(belief, Prior):
+                edges = belief.on(support).distribution(support).interval(0.9)
+                text, interval = str(belief), " to ".join(number(edge) for edge in edges)
+            else:
+                text = "set from the data's units" if belief is None else f"fixed at {belief:g}"
+            origin = "default" if name not in given or given[name].belief is None else "stated"
+            if name in given and given[name].belief == _field_default(self, name):
+                origin = "default"
+            rows[name] = {"prior": text, "90% interval": interval, "origin": origin}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__} model\n{self.prior_table().to_string()}"
+
+    def _repr_html_(self) -> str:
+        return html_card(f"{type(self).__name__} model", [self.prior_table()], [], [])
+
+    def _write(self, inputs: Inputs) -> Graph:
+        graph = Graph(self, inputs)
+        with graph.model:
+            self.graph(graph)
+        return graph
+
+    def _can_free(self, name: str) -> bool:
+        return not isinstance(self.parameters().get(name, (None,))[0], int | float)
+
+
+def _field_default(model: Model, name: str) -> object:
+    return next((item.default for item in fields(model) if item.name == name), None)
+
+
+def _flatten(values: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        is_dict = isinstance(value, dict)
+        flat |= {f"{name}[{key}]": x for key, x in value.items()} if is_dict else {name: value}
+    return flat
+
+
+def _refuse_latent(problem: Problem, method: str) -> None:
+    if problem.program.latent:
+        raise ValueError(
+            f"{method} is not available here, because the likelihood depends on latent "
+            f"variables ({listed(problem.program.latent)}). Use fit(), or leave out the option "
+            "that brings them in."
+        )

@@ -1,0 +1,1 @@
+"""Models of lives alone: Weibull, lognormal and the conjugate updates."""

@@ -1,0 +1,283 @@
+"""What the Weibull and lognormal models share: everything but three formulas."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayescbm import checks, prior
+from bayescbm.data.lives import Bounds, bounds, censor_zero_failures, typical_age
+from bayescbm.data.readings import label_keys, last_rows
+from bayescbm.data.records import Records
+from bayescbm.data.source import refuse
+from bayescbm.errors import DataError
+from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.life.base import Life, unit_ages
+from bayescbm.life.numerics import has_no_mean
+from bayescbm.life.parametric import ShiftedLife
+from bayescbm.models.base import Model, Table
+from bayescbm.models.lifetime import pooling
+from bayescbm.prior import Support
+
+_TINY = 1e-300  # stands in for an age of 0, whose logarithm would spoil the gradient
+
+
+@dataclass(frozen=True)
+class Lifetime(Model):
+    """A family in which the logarithm of ``(life - location) / scale`` has a standard form."""
+
+    shape: Belief = parameter()
+    scale: Belief = parameter()
+    location: Belief = parameter(Support.NON_NEGATIVE, default=0.0)
+    by: str | None = None
+    b_life: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})
+    b_percent: float = field(default=10.0, kw_only=True)
+    shape_spread: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})
+    scale_spread: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})
+    resolution: float | None = field(default=None, kw_only=True)
+
+    life_class: ClassVar[type[ShiftedLife]]
+    default_shape: ClassVar[prior.Prior]
+    # A shape is this family's way of writing a Weibull slope: slope = factor * shape ** power.
+    slope_factor: ClassVar[float] = 1.0
+    slope_power: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.probability("b_percent / 100", checks.finite("b_percent", self.b_percent) / 100)
+        if self.resolution is not None:
+            checks.positive("resolution", self.resolution)
+        if len(stated := self._stated_levels()) > 1:
+            raise ValueError(f"Give only one of {' and '.join(stated)}: each sets the other.")
+        if self.by is None and (self.shape_spread, self.scale_spread) != (None, None):
+            raise ValueError("A spread is the variation between groups: name their column in by=.")
+        if self.by is not None and not isinstance(self.by, str):
+            raise ValueError(f"by must be the name of one column, not {self.by!r}.")
+
+    @staticmethod
+    @abstractmethod
+    def log_survival(log_ratio: Tensor, shape: Tensor) -> Tensor:
+        """Give log survival where the log of ``(age - location) / scale`` is `log_ratio`."""
+
+    @staticmethod
+    @abstractmethod
+    def log_hazard(log_ratio: Tensor, shape: Tensor) -> Tensor:
+        """Give the log of the hazard per unit of `log_ratio`."""
+
+    @staticmethod
+    @abstractmethod
+    def log_quantile(share: float, shape: Tensor) -> Tensor:
+        """Give the `log_ratio` by which a share has failed."""
+
+    def parameters(self) -> dict[str, Parameter]:
+        found = super().parameters()
+        level = next(iter(self._stated_levels()), "scale")
+        unused = {"scale", "b_life", "rate"} - {level}
+        if self.by is None:
+            unused |= {"shape_spread", "scale_spread"}
+        elif checks.is_number(self.shape) and self.shape_spread is None:
+            unused.add("shape_spread")  # a known shape holds for every group
+        return {name: found[name] for name in found if name not in unused}
+
+    def variable(self, name: str) -> str:
+        return f"typical_{name}" if self.by and name in ("shape", "scale") else name
+
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        rows = bounds(records.lives)
+        age = typical_age(rows) or 1.0
+        level = prior.LogNormal(math.log(age), 2.0)
+        return {
+            "shape": self.default_shape,
+            "scale": level,
+            "location": prior.Uniform(0.0, min(age, _first_failure(rows))),
+            "shape_spread": prior.Gamma(2.0, 8.0),
+            "scale_spread": prior.Gamma(2.0, 4.0),
+        }
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        records = super().tables(lives, readings)
+        if len(records.readings):
+            raise DataError(
+                f"{type(self).__name__} uses lives alone. Leave the readings out, or choose a "
+                "model of condition, such as WeibullPHM or Wiener."
+            )
+        return Records(censor_zero_failures(records.lives, self.resolution))
+
+    def check(self, records: Records) -> None:
+        lives = records.lives
+        if self.by is not None and len(lives):
+            pooling.groups(lives, self.by)
+        location = self.location
+        earliest = location.lower if isinstance(location, prior.Uniform) else location
+        if isinstance(earliest, int | float):
+            refuse(
+                lives,
+                (lives["failed"] == 1) & (lives["time"] <= earliest),
+                "time",
+                f"a failure by age {earliest:g}, before which the location rules failures out",
+                "Lower the location.",
+            )
+
+    def inputs(self, records: Records) -> Inputs:
+        return self._inputs(records, compact=False)
+
+    def sampling_inputs(self, records: Records) -> Inputs:
+        return self._inputs(records, compact=True)
+
+    def graph(self, graph: Graph) -> None:
+        data = graph.data
+        location = graph.parameter("location", below=data["first_failure"])
+        shape = graph.parameter("shape")
+        scale = self.scale_from(graph, shape)
+        log_scale = pt.log(scale)
+        if self.by is not None:
+            shape, log_scale = pooling.group_parameters(self, graph, shape, log_scale)
+            shape, log_scale = shape[data["group_of"]], log_scale[data["group_of"]]
+        graph.observe(
+            "lives",
+            self._logp,
+            data["lower"],
+            random=self._simulate,
+            shape=shape,
+            log_scale=log_scale,
+            location=location,
+            **{name: data[name] for name in ("upper", "entry", "exact", "interval", "late")},
+        )
+
+    def scale_from(self, graph: Graph, shape: Tensor) -> Tensor:
+        """Give the scale, from whichever parameter carries the prior on the length of life."""
+        if self.b_life is None:
+            return graph.parameter("scale")
+        b_life = graph.parameter("b_life")
+        ratio = pt.exp(-self.log_quantile(self.b_percent / 100, shape))
+        return pm.Deterministic(self.variable("scale"), b_life * ratio)
+
+    def finish(
+        self, posterior: xr.Dataset, records: Records, rng: np.random.Generator
+    ) -> xr.Dataset:
+        return posterior if self.by is None else pooling.with_unseen_group(posterior, rng)
+
+    def life(self, fit: Fit, group: Any = None) -> Life:
+        if self.by is None and group is not None:
+            raise ValueError("This model has no groups. Name their column in by= to pool them.")
+        draws = fit.posterior if self.by is None else pooling.select(fit.posterior, group)
+        return self.life_class(draws["shape"], draws["scale"], fit.posterior["location"])
+
+    def remaining_life(self, fit: Fit, table: pd.DataFrame) -> Life:
+        units = last_rows(table)
+        age = unit_ages(units)
+        if self.by is None:
+            return self.life(fit).after(age)
+        draws = pooling.for_units(fit.posterior, units, self.by)
+        return self.life_class(draws["shape"], draws["scale"], fit.posterior["location"]).after(age)
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        rows = bounds(records.lives)
+        if self.priors() and not records.empty and not rows.weight[rows.failed].any():
+            return ["There are no failures yet, so the prior, not the data, drives the result."]
+        return []
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        found = []
+        if not self._stated_levels() and typical_age(bounds(records.lives)) is None:
+            found.append("Nothing sets the time scale: state a prior on the scale or a B-life.")
+        draws = posterior if self.by is None else pooling.select(posterior, None)
+        if has_no_mean(self.life_class(draws["shape"], draws["scale"]).mean_values()):
+            whose = "" if self.by is None else " in a group not yet seen"
+            found.append(
+                f"Very long lives{whose} are not ruled out, so the posterior mean of the mean "
+                "life may not exist. Quote medians and intervals."
+            )
+        return found
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        names = ["typical_shape", "typical_scale", "shape_spread", "scale_spread"]
+        names += ["b_life", "rate", "shape", "scale"]
+        if self.location != 0:
+            names.append("location")
+        return [name for name in names if name in posterior]
+
+    def seen_lives(self, records: Records, **options: Any) -> Bounds:
+        rows, group = bounds(records.lives), options.get("group")
+        if group is None or not len(records.lives):
+            return rows
+        return rows.take(label_keys(records.lives[self.by]) == label_keys([group])[0])
+
+    def compacted(self, rows: Bounds, group: np.ndarray) -> tuple[Bounds, np.ndarray]:
+        """Give fewer weighted rows with the same likelihood: here, by counting equal rows."""
+        table = pd.DataFrame(rows._asdict() | {"group": group})
+        table = table.groupby(["group", "lower", "upper", "entry"], as_index=False).sum()
+        return Bounds(*(table[name].to_numpy() for name in Bounds._fields)), table[
+            "group"
+        ].to_numpy()
+
+    def _stated_levels(self) -> list[str]:
+        return [n for n in ("scale", "b_life", "rate") if getattr(self, n, None) is not None]
+
+    def _inputs(self, records: Records, *, compact: bool) -> Inputs:
+        rows = bounds(records.lives)
+        arrays: dict[str, Any] = {"first_failure": _first_failure(rows)}
+        coords: dict[str, Any] = {}
+        group = np.zeros(len(rows.lower), dtype=np.int64)
+        if self.by is not None:
+            group, coords["group"] = pooling.groups(records.lives, self.by)
+            arrays |= pooling.guide(rows, group, len(coords["group"]))
+        if compact and len(group) > 50:
+            rows, group = self.compacted(rows, group)
+        if self.by is not None:
+            arrays["group_of"] = group
+        interval = np.flatnonzero(rows.failed & (rows.lower < rows.upper))
+        late = np.flatnonzero(rows.entry > 0)
+        arrays |= {
+            "lower": rows.lower,
+            "exact": np.flatnonzero(rows.lower == rows.upper),
+            "interval": interval,
+            "upper": rows.upper[interval],
+            "late": late,
+            "entry": rows.entry[late],
+        }
+        return Inputs(arrays, coords | {"record": np.arange(len(group))}, rows.weight)
+
+    def _logp(self, lower: Tensor, **given: Tensor) -> Tensor:
+        """Give each row's log-likelihood: survival to `lower`, then what the row adds to that."""
+
+        def at(age: Tensor, rows: Tensor = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
+            shape, log_scale = (
+                x[rows] if x.ndim else x for x in (given["shape"], given["log_scale"])
+            )
+            log_age = pt.log(pt.maximum(age - given["location"], _TINY))
+            return log_age - log_scale, shape, log_age
+
+        exact, interval, late = given["exact"], given["interval"], given["late"]
+        survival = self.log_survival(*at(lower)[:2])
+        log_ratio, shape, log_age = at(lower[exact], exact)
+        terms = survival[exact].inc(self.log_hazard(log_ratio, shape) - log_age)
+        drop = self.log_survival(*at(given["upper"], interval)[:2]) - survival[interval]
+        terms = terms[interval].inc(pt.log1mexp(pt.minimum(drop, -_TINY)))
+        return terms[late].inc(-self.log_survival(*at(given["entry"], late)[:2]))
+
+    def _simulate(self, rng: np.random.Generator, lower: np.ndarray, **given: Any) -> np.ndarray:
+        """Draw an uncensored life for each row, given survival to its entry."""
+        shape, scale = (
+            xr.DataArray(np.broadcast_to(x, lower.shape), dims="record")
+            for x in (given["shape"], np.exp(given["log_scale"]))
+        )
+        life = self.life_class(shape, scale, float(given["location"]))
+        entry = np.zeros((len(lower), 1))
+        entry[given["late"], 0] = given["entry"]
+        level = life.cumulative_hazard_values(entry) + rng.exponential(size=entry.shape)
+        return life.inverse_values(level)[:, 0]
+
+
+def _first_failure(rows: Bounds) -> float:
+    """Give the age that a location must stay below."""
+    beyond_all = 1e3 * rows.time.max(initial=0.0) or 1e30
+    return float(rows.upper[rows.weight > 0].min(initial=beyond_all))

@@ -1,0 +1,146 @@
+"""Partial pooling: each group's log shape and log scale are normal about typical values."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayescbm.data.lives import Bounds
+from bayescbm.data.readings import label_keys
+from bayescbm.data.source import refuse, require
+from bayescbm.inference.graph import Graph, Tensor
+from bayescbm.text import suggestion
+
+if TYPE_CHECKING:
+    from bayescbm.models.lifetime.base import Lifetime
+
+_SLOPES = np.linspace(np.log(0.2), np.log(20), 47)
+
+
+def groups(table: pd.DataFrame, by: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give each row's group number, and the groups' labels in order."""
+    if not len(table):
+        return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+    require(table, by, "the groups to pool across")
+    cells = table[by]
+    refuse(table, cells.isna(), by, "the group is missing", "Fill it in, or name a group for it.")
+    if cells.dtype.kind not in "iuf":
+        cells = pd.Series(label_keys(cells))
+    codes, labels = pd.factorize(cells, sort=True)
+    return codes.astype(np.int64), np.asarray(labels)
+
+
+def guide(rows: Bounds, group: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    """Sketch what each group's own records say, as if its lives were Weibull.
+
+    The sketch only chooses the sampler's coordinates (see `_pooled`), so it may be rough.
+    """
+    time = np.where(rows.failed, (rows.lower + rows.upper) / 2, rows.lower)
+    longest = np.full(count, 1e-300)
+    np.maximum.at(longest, group, time)
+    with np.errstate(divide="ignore"):
+        log_end, log_entry = (np.log(age / longest[group]) for age in (time, rows.entry))
+    failures = np.bincount(group, rows.weight * rows.failed, count)
+    log_ages = np.bincount(group, rows.weight * np.where(rows.failed, log_end, 0), count)
+
+    def log_exposure(slope: np.ndarray | float) -> np.ndarray:
+        exposure = rows.weight * (np.exp(slope * log_end) - np.exp(slope * log_entry))
+        return np.log(np.maximum(np.bincount(group, exposure, count), 1e-12))
+
+    exposures = np.array([log_exposure(slope) for slope in np.exp(_SLOPES)]).T
+    profile = failures[:, None] * (_SLOPES - exposures) + np.outer(log_ages, np.exp(_SLOPES))
+    profile -= 0.5 * (_SLOPES - np.log(2)) ** 2  # keeps a group with few failures finite
+    weight = np.exp(profile - profile.max(axis=1, keepdims=True))
+    weight /= weight.sum(axis=1, keepdims=True)
+    centre = weight @ _SLOPES
+    variance = np.maximum(weight @ _SLOPES**2 - centre**2, 0.5 / (failures + 1))
+    slope = np.exp(centre)
+    here, above = (log_exposure(slope[group] * factor) for factor in (1.0, 1.01))
+    tilt = (above - here) / (0.01 * slope)
+    return {
+        "guide_log_slope": centre,
+        "guide_slope_precision": np.maximum(1 / variance - 1, 0),
+        "guide_failures": failures,
+        # At a given slope, the best log scale is about guide_offset + guide_level / slope.
+        "guide_offset": np.log(longest) + tilt,
+        "guide_level": here - tilt * slope - np.log(np.maximum(failures, 1)),
+    }
+
+
+def group_parameters(
+    model: "Lifetime", graph: Graph, typical_shape: Tensor, typical_log_scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Give each group's shape and log scale."""
+    data, power = graph.data, model.slope_power
+    if "shape_spread" in model.parameters():
+        own = (data["guide_log_slope"] - np.log(model.slope_factor)) / power
+        spread = graph.parameter("shape_spread")
+        precision = data["guide_slope_precision"]
+        shape = pt.exp(_pooled("shape", pt.log(typical_shape), spread, own, precision))
+    else:
+        shape = typical_shape * pt.ones_like(data["guide_failures"])
+    slope = model.slope_factor * shape**power
+    own = data["guide_offset"] + data["guide_level"] / slope
+    spread, precision = graph.parameter("scale_spread"), data["guide_failures"] * slope**2
+    log_scale = _pooled("scale", typical_log_scale, spread, own, precision)
+    pm.Deterministic("scale", pt.exp(log_scale), dims="group")
+    return pm.Deterministic("shape", shape, dims="group"), log_scale
+
+
+def _pooled(name: str, typical: Tensor, spread: Tensor, own: Tensor, precision: Tensor) -> Tensor:
+    """Give values that are Normal(typical, spread), in coordinates that sample well.
+
+    Centred coordinates suit groups with many failures, non-centred ones suit groups with few,
+    and a fleet has both. Measuring each group from its approximate conditional posterior is an
+    exact change of variables that suits them all.
+    """
+    total = precision + spread**-2
+    centre = (precision * own + typical * spread**-2) / total
+    width = total**-0.5
+    offset = pm.Normal(f"{name}_offset", (typical - centre) / width, spread / width, dims="group")
+    return centre + width * offset
+
+
+def with_unseen_group(posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Draw one further group for each draw. What it is like is unknown, not unit-to-unit noise."""
+    unseen = {}
+    for name in ("shape", "scale"):
+        typical = posterior[f"typical_{name}"]
+        spread = posterior.get(f"{name}_spread", 0.0)
+        unseen[f"unseen_{name}"] = typical * np.exp(spread * rng.normal(size=typical.shape))
+    return posterior.assign(unseen)
+
+
+def select(posterior: xr.Dataset, group: Any) -> xr.Dataset:
+    """Give `shape` and `scale` for a group, a list of groups, or with None an unseen group."""
+    if group is None:
+        return xr.Dataset({name: posterior[f"unseen_{name}"] for name in ("shape", "scale")})
+    wanted = np.atleast_1d(np.asarray(group, dtype=object)).tolist()
+    positions = _positions(posterior, wanted)
+    for label in np.array(wanted, dtype=object)[positions < 0]:
+        raise ValueError(
+            f"The fit has no group {label!r}. {suggestion(label, posterior['group'].values)} "
+            "For a group not yet seen, leave group out."
+        )
+    chosen = positions if np.ndim(group) else positions[0]
+    return posterior[["shape", "scale"]].isel(group=chosen, drop=True)
+
+
+def for_units(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> xr.Dataset:
+    """Give `shape` and `scale` for each unit, whose group may be one not yet seen."""
+    require(units, by, "the group of each unit")
+    positions = _positions(posterior, units[by])  # -1 picks the unseen group, which comes last
+    arrays = {}
+    for name in ("shape", "scale"):
+        every = np.dstack([posterior[name].to_numpy(), posterior[f"unseen_{name}"].to_numpy()])
+        arrays[name] = (("chain", "draw", "unit"), every[..., positions])
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
+    return xr.Dataset(arrays, coords | {"unit": units["unit"].to_numpy()})
+
+
+def _positions(posterior: xr.Dataset, labels: Any) -> np.ndarray:
+    known = pd.Index(label_keys(posterior["group"].to_numpy().tolist()))
+    return known.get_indexer(label_keys(labels))

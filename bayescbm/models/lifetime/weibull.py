@@ -1,0 +1,161 @@
+"""Weibull lifetimes."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import optimize, special
+
+from bayescbm import checks, prior
+from bayescbm.data.lives import Bounds, bounds
+from bayescbm.data.records import Records
+from bayescbm.inference.description import Belief
+from bayescbm.inference.graph import Graph, Tensor
+from bayescbm.life.parametric import WeibullLife
+from bayescbm.models.lifetime.base import Lifetime
+from bayescbm.models.lifetime.condense import condense
+from bayescbm.prior import Support
+
+
+@dataclass(frozen=True)
+class Weibull(Lifetime):
+    """Weibull lifetimes: survival is ``exp(-((t - location) / scale) ** shape)``.
+
+    Parameters
+    ----------
+    shape : prior or float, optional
+        Above 1, units wear out. The default is LogNormal(ln 2, 0.6).
+    scale : prior or float, optional
+        The characteristic life. The default is wide, and follows the data's time unit.
+    location : prior, float or None
+        The failure-free age, 0 unless given. None learns it under a default prior.
+    by : str, optional
+        A column of groups, such as sites, across which to pool shape and scale. The priors are
+        then about the typical group.
+    b_life : prior or float, optional
+        In place of `scale`: the age, past any location, by which `b_percent` have failed.
+    b_percent : float
+        10 for the B10 life.
+    rate : prior or float, optional
+        In place of `scale`: ``scale ** -shape``. See `conjugate`.
+    shape_spread, scale_spread : prior or float, optional
+        With `by`: the standard deviation between groups of log shape, and of log scale.
+    resolution : float, optional
+        The step to which ages are recorded. A failure at 0 counts as one before this age.
+    """
+
+    rate: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})
+
+    life_class = WeibullLife
+    default_shape = prior.LogNormal(math.log(2), 0.6)
+
+    @classmethod
+    def conjugate(
+        cls, shape: float, scale: tuple[float, float], mass: float = 0.9, **options: Any
+    ) -> Self:
+        """Make a Weibull of known shape that updates in closed form, even with no failures.
+
+        Parameters
+        ----------
+        shape : float
+            The known shape.
+        scale : (float, float)
+            An interval for the scale, which becomes a gamma prior on ``scale ** -shape``.
+        mass : float
+            How sure you are of the interval. Its tails are equal.
+        **options
+            Further arguments of `Weibull`.
+
+        Returns
+        -------
+        Weibull
+        """
+        low, high = (checks.positive("Each end of scale", end) for end in scale)
+        prior.between(low, high, mass)  # refuses a reversed interval or a bad mass
+        tails = np.array([1 - mass, 1 + mass]) / 2
+        ratio = checks.positive("shape", shape) * math.log(high / low)
+
+        def excess(log_alpha: float) -> float:
+            return float(np.ptp(np.log(special.gammaincinv(math.exp(log_alpha), tails)))) - ratio
+
+        alpha = math.exp(optimize.brentq(excess, -4, 30))
+        beta = float(special.gammaincinv(alpha, tails[0])) * high**shape
+        return cls(shape, rate=prior.Gamma(alpha, beta), **options)
+
+    @classmethod
+    def from_bearing(cls, load_rating: float, load: float, **rating: Any) -> Self:
+        """Make the model that a bearing's catalogue implies.
+
+        The shape is near the 1.5 behind the catalogue's reliability factors (90% sure of 1.125
+        to 2), and the B10 life is near the rated one.
+
+        Parameters
+        ----------
+        load_rating, load, **rating
+            As for `bayescbm.prior.bearing_life`.
+
+        Returns
+        -------
+        Weibull
+        """
+        return cls(prior.between(1.125, 2), b_life=prior.bearing_life(load_rating, load, **rating))
+
+    @staticmethod
+    def log_survival(log_ratio: Tensor, shape: Tensor) -> Tensor:
+        return -pt.exp(shape * log_ratio)
+
+    @staticmethod
+    def log_hazard(log_ratio: Tensor, shape: Tensor) -> Tensor:
+        return pt.log(shape) + shape * log_ratio
+
+    @staticmethod
+    def log_quantile(share: float, shape: Tensor) -> Tensor:
+        return np.log(-np.log1p(-share)) / shape
+
+    def scale_from(self, graph: Graph, shape: Tensor) -> Tensor:
+        if self.rate is None:
+            return super().scale_from(graph, shape)
+        return pm.Deterministic(self.variable("scale"), graph.parameter("rate") ** (-1 / shape))
+
+    def compacted(self, rows: Bounds, group: np.ndarray) -> tuple[Bounds, np.ndarray]:
+        rows, group = super().compacted(rows, group)
+        if self.location != 0:
+            return rows, group
+        numbers, starts = np.unique(group, return_index=True)
+        parts = [condense(rows.take(at)) for at in np.split(np.arange(len(group)), starts[1:])]
+        merged = Bounds(*map(np.concatenate, zip(*parts, strict=True)))
+        return merged, np.repeat(numbers, [len(part.lower) for part in parts])
+
+    def exact_draws(
+        self, records: Records, rng: np.random.Generator, size: int
+    ) -> dict[str, np.ndarray] | None:
+        posterior = self._rate_posterior(records)
+        if posterior is None:
+            return None
+        return {"rate": posterior.distribution().rvs(size, random_state=rng)}
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        found = super().warnings(records, posterior)
+        rate = self._rate_posterior(records)
+        if rate and rate.alpha * posterior["shape"].values.flat[0] <= 1 and not records.empty:
+            found.append("The posterior mean of the scale does not exist. Quote its median.")
+        return found
+
+    def _rate_posterior(self, records: Records) -> prior.Gamma | None:
+        """Update the gamma prior: add the failures to alpha, and the exposure to beta."""
+        rows, shape, location = bounds(records.lives), self.shape, self.location
+        if (
+            not isinstance(self.rate, prior.Gamma)
+            or isinstance(shape, prior.Prior | None)
+            or isinstance(location, prior.Prior | None)
+            or self.by is not None
+            or np.any(rows.failed & (rows.lower < rows.upper))
+        ):
+            return None
+        end, entry = (np.maximum(age - location, 0) ** shape for age in (rows.lower, rows.entry))
+        failures = rows.weight[rows.failed].sum()
+        return prior.Gamma(self.rate.alpha + failures, self.rate.beta + rows.weight @ (end - entry))

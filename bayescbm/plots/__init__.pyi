@@ -1,0 +1,15 @@
+from .decisions import cost_curve as cost_curve
+from .decisions import policies as policies
+from .degradation import backtest_errors as backtest_errors
+from .degradation import degradation_paths as degradation_paths
+from .degradation import pf_fan as pf_fan
+from .degradation import remaining_life_history as remaining_life_history
+from .hazards import covariate_ranking as covariate_ranking
+from .hazards import residuals as residuals
+from .hazards import warning_chart as warning_chart
+from .lifetimes import hazard as hazard
+from .lifetimes import survival as survival
+from .lifetimes import weibull_probability as weibull_probability
+from .parameters import prior_posterior as prior_posterior
+from .stages import policy_surface as policy_surface
+from .stages import stages_by_age as stages_by_age

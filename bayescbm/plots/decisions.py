@@ -1,0 +1,112 @@
+"""The objective against the option chosen."""
+
+import math
+import textwrap
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from bayescbm.decide.age import AgeReplacement
+from bayescbm.decide.decision import Decision
+from bayescbm.plots import style
+from bayescbm.text import number, per, span
+
+
+def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
+    """Plot the objective and its band against a decision's one option.
+
+    Parameters
+    ----------
+    decision : Decision
+        From `age_replacement`, or any other decision with one option.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    if len(decision.best) != 1:
+        raise ValueError(f"A curve needs one option, and this decision has {len(decision.best)}.")
+    ((option, best),) = decision.best.items()
+    ax = style.axes(ax)
+    if isinstance(decision, AgeReplacement):
+        x, draws = _age_curve(ax, decision)
+        label, chosen = style.with_unit("Replacement age", decision.time_unit), decision.time_unit
+    else:
+        searched = decision.surface.transpose(..., option)
+        searched = searched.isel({option: np.isfinite(searched[option].to_numpy())})
+        x, draws = searched[option].to_numpy(), searched.to_numpy()
+        label, chosen = option.replace("_", " ").capitalize(), None
+        if x.min() > 0 and x.max() / x.min() > 100:
+            ax.set(xscale="log", xlim=(x.min(), x.max()))
+            style.readable_log_ticks(ax)
+    style.band(ax, x, draws, "Posterior mean")
+    if math.isfinite(best):
+        text = style.literal(f"Best: {span(best, chosen)}")
+        ax.plot(best, decision.expected, "o", color=style.RED, label=text, zorder=4)
+    # The curve runs off to infinity at one end: frame the part where the choice is made.
+    loss = (
+        draws.reshape(-1, x.size) if decision.objective == "cost" else 1 - draws.reshape(-1, x.size)
+    )
+    top = 1.15 * max(np.quantile(loss[:, -1], 0.95), 1.5 * loss.mean(axis=0).min())
+    if decision.objective == "cost":
+        ax.set_ylim(0, top)
+    else:
+        ax.set_ylim(max(1 - top, 0), 1)
+        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    title = f"{decision.objective.capitalize()} against {option.replace('_', ' ')}"
+    return style.finish(ax, title, label, objective_label(decision.objective, decision.time_unit))
+
+
+def objective_label(objective: str, time_unit: str | None) -> str:
+    """Label an axis of a decision's objective."""
+    return style.literal(f"Cost {per(time_unit)}") if objective == "cost" else "Availability"
+
+
+def _age_curve(ax: Axes, plan: AgeReplacement) -> tuple[np.ndarray, np.ndarray]:
+    best = plan.best["age"]
+    end = 3 * plan.median_life
+    if math.isfinite(best):
+        end = float(np.clip(2 * plan.median_life, 1.6 * best, 6 * best))
+        early, late = plan.near_best
+        ax.axvspan(early, min(late, end), color=style.GREEN, alpha=0.12, lw=0, label="Within 1%")
+    ax.axhline(plan.run_to_failure, color=style.GREY, ls="--", label="Run to failure")
+    ax.set_xlim(0, end)
+    ages = np.linspace(0, end, 201)[1:]
+    return ages, plan.at(age=ages).to_numpy()
+
+
+def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot policies side by side, each with its interval.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From one of the ``decide.compare_*`` functions: a row for each policy, with `expected`,
+        `lower` and `upper`. Its `attrs` may name the `objective` and the `time_unit`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    ax = style.axes(ax)
+    objective, rows = table.attrs.get("objective", "cost"), np.arange(len(table))
+    best = table["expected"].argmin() if objective == "cost" else table["expected"].argmax()
+    colours = [style.RED if row == best else style.BLUE for row in rows]
+    ax.hlines(rows, table["lower"], table["upper"], colors=colours, lw=7, alpha=0.3)
+    ax.scatter(table["expected"], rows, c=colours, zorder=3)
+    for row, value in enumerate(table["expected"]):
+        text = number(value) if objective == "cost" else f"{number(100 * value, 4)}%"
+        ax.annotate(text, (value, row), (0, 7), textcoords="offset points", ha="center", size=9)
+    ax.set_yticks(rows, [textwrap.fill(style.literal(name), 30) for name in table.index])
+    ax.set_ylim(len(table) - 0.5, -0.6)
+    ax.margins(x=0.08)
+    if objective != "cost":
+        ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    label = objective_label(objective, table.attrs.get("time_unit"))
+    return style.finish(ax, "Policies, with 90% intervals", label, "")

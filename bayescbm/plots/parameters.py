@@ -1,0 +1,56 @@
+"""What the data did to a prior."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from bayescbm import checks
+from bayescbm.plots import style
+from bayescbm.prior import LogNormal
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+
+def prior_posterior(fit: "Fit", parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot one parameter's prior against its posterior.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of any model.
+    parameter : str, optional
+        A parameter that has a prior. The default is the first.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    priors = fit.model.priors()
+    if not priors:
+        raise ValueError("Every parameter of this model is fixed, so there is no prior to plot.")
+    name = next(iter(priors)) if parameter is None else parameter
+    checks.one_of("parameter", name, priors)
+    prior = priors[name].distribution(fit.model.parameters()[name].support)
+    draws = fit.posterior[fit.model.variable(name)].to_numpy().ravel()
+    logarithmic = isinstance(priors[name], LogNormal)
+    edges = [*prior.ppf([0.02, 0.98]), *np.quantile(draws, [0.002, 0.998])]
+    x = (np.geomspace if logarithmic else np.linspace)(min(edges), max(edges), 300)
+    x = np.union1d(x, np.linspace(edges[2], edges[3], 200))
+    # On a logarithmic axis, densities are per unit of the logarithm, so that areas compare.
+    scale, stretch = (np.log, x) if logarithmic else (np.asarray, 1.0)
+    ax = style.axes(ax)
+    ax.plot(x, prior.pdf(x) * stretch, color=style.GREY, ls="--", label="Prior")
+    density = stats.gaussian_kde(scale(draws))(scale(x))
+    ax.plot(x, density, color=style.BLUE, label="Posterior")
+    ax.fill_between(x, density, color=style.BLUE, alpha=0.18, lw=0)
+    ax.set(xlim=(x[0], x[-1]), ylim=(0, None), yticks=[])
+    if logarithmic:
+        ax.set_xscale("log")
+        style.readable_log_ticks(ax)
+    label = style.literal(name)
+    return style.finish(ax, f"Prior and posterior of {label}", label, "Density")

@@ -1,0 +1,320 @@
+"""Priors, as engineers state them."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import astuple, dataclass, fields
+from enum import Enum
+from typing import Any, Literal
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from bayescbm import checks
+from bayescbm.text import number
+
+__all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform", "bearing_life", "between"]
+
+
+class Support(Enum):
+    """The values that a parameter can take, and the words for them."""
+
+    REAL = (-math.inf, math.inf, "a finite number")
+    POSITIVE = (0.0, math.inf, "above 0")
+    NON_NEGATIVE = (0.0, math.inf, "0 or more")
+    UNIT = (0.0, 1.0, "from 0 to 1")
+
+    def __init__(self, low: float, high: float, words: str) -> None:
+        self.low, self.high, self.words = low, high, words
+
+    def holds(self, value: float) -> bool:
+        """Tell whether a parameter can be fixed at this value."""
+        return self.low <= value <= self.high and (value != 0 or self is not Support.POSITIVE)
+
+
+@dataclass(frozen=True)
+class Prior(ABC):
+    """A belief about one parameter."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            name = f"{item.name} of a {type(self).__name__} prior"
+            object.__setattr__(self, item.name, checks.finite(name, getattr(self, item.name)))
+        self._check()
+
+    @abstractmethod
+    def _check(self) -> None: ...
+
+    @abstractmethod
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        """Give the prior as a frozen SciPy distribution."""
+
+    @abstractmethod
+    def widened(self, factor: float) -> "Prior":
+        """Give a prior with the same centre and about `factor` times the spread."""
+
+    def on(self, support: Support) -> "Prior":
+        """Give the form that this prior takes for a parameter with that support."""
+        low, high = self.distribution().support()
+        if low < support.low or high > support.high:
+            raise ValueError(f"{self} allows values that are not {support.words}.")
+        return self
+
+    def interval(self, mass: float = 0.9) -> tuple[float, float]:
+        """Give the equal-tailed interval that holds `mass` of the prior."""
+        low, high = self.distribution().interval(checks.probability("mass", mass))
+        return float(low), float(high)
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({', '.join(number(x, 4) for x in astuple(self))})"
+
+
+@dataclass(frozen=True)
+class LogNormal(Prior):
+    """A prior whose logarithm is normal.
+
+    Parameters
+    ----------
+    mu, sigma : float
+        The mean and standard deviation of the logarithm.
+    """
+
+    mu: float
+    sigma: float
+
+    def _check(self) -> None:
+        checks.positive("sigma", self.sigma)
+        if abs(self.mu) > 200:
+            raise ValueError(f"mu is the logarithm of the median: did you mean log({self.mu:g})?")
+
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        return stats.lognorm(self.sigma, scale=math.exp(self.mu))
+
+    def widened(self, factor: float) -> "LogNormal":
+        return LogNormal(self.mu, self.sigma * factor)
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """A normal prior, cut off where the parameter's range ends.
+
+    Parameters
+    ----------
+    mu, sigma : float
+        The mean and standard deviation before any cut.
+    """
+
+    mu: float
+    sigma: float
+
+    def _check(self) -> None:
+        checks.positive("sigma", self.sigma)
+
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        if support is Support.REAL:
+            return stats.norm(self.mu, self.sigma)
+        low, high = ((edge - self.mu) / self.sigma for edge in (support.low, support.high))
+        return stats.truncnorm(low, high, self.mu, self.sigma)
+
+    def widened(self, factor: float) -> "Normal":
+        return Normal(self.mu, self.sigma * factor)
+
+    def on(self, support: Support) -> "Normal":
+        if not support.low - 3 * self.sigma < self.mu < support.high + 3 * self.sigma:
+            raise ValueError(f"{self} has almost no values that are {support.words}.")
+        return self
+
+
+@dataclass(frozen=True)
+class Gamma(Prior):
+    """A gamma prior, with mean ``alpha / beta``.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        The shape and the rate.
+    """
+
+    alpha: float
+    beta: float
+
+    def _check(self) -> None:
+        checks.positive("alpha", self.alpha)
+        checks.positive("beta", self.beta)
+
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        return stats.gamma(self.alpha, scale=1 / self.beta)
+
+    def widened(self, factor: float) -> "Gamma":
+        share = _weakening(factor, self.alpha)
+        return Gamma(self.alpha * share, self.beta * share)
+
+
+@dataclass(frozen=True)
+class Beta(Prior):
+    """A beta prior for a probability, with mean ``alpha / (alpha + beta)``.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        The weights of successes and of misses.
+    """
+
+    alpha: float
+    beta: float
+
+    def _check(self) -> None:
+        checks.positive("alpha", self.alpha)
+        checks.positive("beta", self.beta)
+
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        return stats.beta(self.alpha, self.beta)
+
+    def widened(self, factor: float) -> "Beta":
+        share = _weakening(factor, min(self.alpha, self.beta))
+        return Beta(self.alpha * share, self.beta * share)
+
+
+@dataclass(frozen=True)
+class Uniform(Prior):
+    """A flat prior that rules out everything beyond its limits.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The limits.
+    """
+
+    lower: float
+    upper: float
+
+    def _check(self) -> None:
+        if self.lower >= self.upper:
+            raise ValueError(f"lower ({self.lower:g}) must be below upper ({self.upper:g}).")
+
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        return stats.uniform(self.lower, self.upper - self.lower)
+
+    def widened(self, factor: float) -> "Uniform":
+        return self  # its limits are hard facts, and between them it holds no opinion
+
+
+@dataclass(frozen=True)
+class Between(Prior):
+    """An interval with equal tails, whose family suits the parameter. See `between`."""
+
+    low: float
+    high: float
+    mass: float = 0.9
+
+    def _check(self) -> None:
+        checks.probability("mass", self.mass)
+        if self.low >= self.high:
+            raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g}).")
+
+    def distribution(self, support: Support = Support.REAL) -> Any:
+        if support is Support.REAL and self.low > 0:
+            support = Support.POSITIVE
+        return self.on(support).distribution(support)
+
+    def widened(self, factor: float) -> Prior:
+        return self.on(Support.POSITIVE if self.low > 0 else Support.REAL).widened(factor)
+
+    def on(self, support: Support) -> Prior:
+        if not support.low < self.low < self.high < support.high:
+            raise ValueError(
+                f"{self} needs room for a tail on each side, and the parameter is "
+                f"{support.words}. Move the limits inward, or use prior.Uniform."
+            )
+        if support is Support.UNIT:
+            return self._beta()
+        scale = float if support is Support.REAL else math.log
+        low, high = scale(self.low), scale(self.high)
+        family = Normal if support is Support.REAL else LogNormal
+        return family((low + high) / 2, (high - low) / (2 * self._score))
+
+    @property
+    def _score(self) -> float:
+        return float(special.ndtri((1 + self.mass) / 2))
+
+    def _beta(self) -> Beta:
+        tail = (1 - self.mass) / 2
+
+        def alpha(log_beta: float) -> float:
+            return float(special.btdtria(tail, np.exp(log_beta), self.low))
+
+        def excess(log_beta: float) -> float:
+            return float(special.betaincc(alpha(log_beta), np.exp(log_beta), self.high)) - tail
+
+        log_beta = optimize.brentq(excess, -8, 20)
+        return Beta(alpha(log_beta), math.exp(log_beta))
+
+    def __str__(self) -> str:
+        return f"between {number(self.low, 4)} and {number(self.high, 4)} ({self.mass:.0%} sure)"
+
+
+def _weakening(factor: float, weight: float) -> float:
+    # A weight below 1 would pile the prior up at an edge, which is a stronger opinion.
+    return max(factor**-2, min(1.0, 1 / weight))
+
+
+def between(low: float, high: float, mass: float = 0.9) -> Prior:
+    """State that a parameter lies in an interval, with equal chances of a miss on each side.
+
+    The prior is lognormal for a positive parameter, beta for a probability, and otherwise normal.
+
+    Parameters
+    ----------
+    low, high : float
+        The interval, in the parameter's own units.
+    mass : float
+        How sure you are that the parameter lies in it.
+
+    Returns
+    -------
+    Prior
+    """
+    return Between(low, high, mass)
+
+
+def bearing_life(
+    load_rating: float,
+    load: float,
+    *,
+    kind: Literal["roller", "ball"] = "roller",
+    material: float = 1.0,
+    conditions: float = 1.0,
+    rpm: float | None = None,
+    trust: float = 3.0,
+) -> LogNormal:
+    """Turn a bearing's catalogue rating into a prior on its L10 life.
+
+    The median is ``material * conditions * (load_rating / load) ** p`` million revolutions, with
+    p = 10/3 for rollers and 3 for balls (van Zyl, equations 4.1 and 4.2). The reliability factor
+    a1 is the Weibull shape of 1.5 that `Weibull.from_bearing` supplies.
+
+    Parameters
+    ----------
+    load_rating, load : float
+        The basic dynamic load rating and the equivalent dynamic load, in one unit of force.
+    kind : {"roller", "ball"}
+        The rolling element.
+    material, conditions : float
+        The life factors a2 and a3.
+    rpm : float, optional
+        The speed. With it the life is in hours; without, in millions of revolutions.
+    trust : float
+        You are 90% sure that the true L10 is within this factor of the catalogue's.
+
+    Returns
+    -------
+    LogNormal
+    """
+    checks.one_of("kind", kind, ("roller", "ball"))
+    if checks.finite("trust", trust) <= 1:
+        raise ValueError(f"trust is a factor, and must be above 1, not {trust!r}.")
+    ratio = checks.positive("load_rating", load_rating) / checks.positive("load", load)
+    life = ratio ** (3 if kind == "ball" else 10 / 3)
+    life *= checks.positive("material", material) * checks.positive("conditions", conditions)
+    if rpm is not None:
+        life *= 1e6 / (60 * checks.positive("rpm", rpm))
+    return LogNormal(math.log(life), math.log(trust) / float(special.ndtri(0.95)))

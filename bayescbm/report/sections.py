@@ -1,0 +1,125 @@
+"""The parts of a report that do not depend on the decision."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayescbm import plots
+from bayescbm.data.source import Source
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.decision import Decision
+from bayescbm.text import number, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayescbm.inference.fit import Fit
+
+_MOST_PRIOR_PLOTS = 8
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading with paragraphs, plots and tables. `export` also saves the first table as CSV."""
+
+    title: str
+    text: Sequence[str] = ()
+    plots: Sequence["Axes"] = ()
+    tables: Sequence[pd.DataFrame] = ()
+    export: str | None = None
+
+
+def life_section(fit: "Fit", **options: Any) -> Section:
+    """Show the life of a new unit against the records."""
+    life = fit.thin(1000).life(**options).thin(1000)
+    points = life.quantile([0.1, 0.5, 0.9]).to_numpy().reshape(-1, 3)
+    table = pd.DataFrame(
+        np.quantile(points, [0.5, 0.05, 0.95], axis=0, method="nearest").T,
+        index=[f"Age by which {share}% have failed" for share in (10, 50, 90)],
+        columns=["estimate", "5%", "95%"],
+    )
+    text = "Where the records follow the fitted curve, the model describes them well."
+    figures = [plots.survival(fit, **options), plots.weibull_probability(fit, **options)]
+    figures.append(plots.hazard(life))
+    return Section(
+        "How long units last", [text] if len(fit.records.lives) else [], figures, [table]
+    )
+
+
+def work_section(work: pd.DataFrame) -> Section:
+    """Show a work list, soonest first."""
+    text = "What to do next with each unit in service, and the risk that it fails before then."
+    ordered = work.iloc[np.argsort((work["at"] - work["age"]).to_numpy(), kind="stable")]
+    return Section("Work list", [text], tables=[ordered.reset_index(drop=True)], export="work_list")
+
+
+def sensitivity_section(
+    fit: "Fit", decision: Decision, decide: Callable[["Fit"], Decision]
+) -> Section:
+    """Show how far the advice depends on the priors."""
+    table = fit.sensitivity(lambda other: decision if other is fit else decide(other))
+    loss = table["expected"] if decision.objective == "cost" else 1 - table["expected"]
+    worst = float((table["regret"] / loss.abs()).fillna(0).max())
+    verdict = "The advice holds" if worst < 0.02 else "The priors matter here"
+    what = "cost" if decision.objective == "cost" else "downtime"
+    text = [
+        "The analysis was repeated with every prior twice as wide (weaker), and half as wide "
+        "(stronger). Regret is what following the advice above would lose, were that prior right.",
+        f"{verdict}: the largest regret is {percent(worst)} of the expected {what}.",
+    ]
+    return Section("How much the priors matter", text, tables=[table.T.map(_cell)])
+
+
+def data_section(fit: "Fit", tables: dict[str, pd.DataFrame], costs: Costs | None) -> Section:
+    """Say what went in, and how each file was read."""
+    text, shown = [f"The fit rests on {fit.records}."], []
+    rows = fit.model.seen_lives(fit.records)
+    if rows is not None and rows.weight.any():
+        exact = rows.lower == rows.upper
+        kinds = {
+            "Failed at a known age": exact,
+            "Found failed": rows.failed & ~exact,
+            "Removed or still running": ~rows.failed,
+            "Of all these, first seen after some service": rows.entry > 0,
+        }
+        summary = {
+            kind: [f"{rows.weight[at].sum():,.0f}", rows.time[at].min(), rows.time[at].max()]
+            for kind, at in kinds.items()
+            if at.any()
+        }
+        columns = ["units", "youngest", "oldest"]
+        shown.append(pd.DataFrame.from_dict(summary, orient="index", columns=columns))
+    read = []
+    for table in tables.values():
+        if source := Source.of(table):
+            text += [f"{source.file}: {note}" for note in source.notes]
+            read += [(source.file, header, name) for name, header in source.columns.items()]
+    if read:
+        shown.append(pd.DataFrame(read, columns=["file", "column", "read as"]))
+    if costs is not None:
+        stated = {name.replace("_", " "): x for name, x in asdict(costs).items() if x}
+        shown.append(pd.Series(stated, dtype=float).to_frame("costs as stated"))
+    return Section("Data", text, tables=shown)
+
+
+def model_section(fit: "Fit") -> Section:
+    """Show the priors, the posterior and the sampler's checks."""
+    summary = fit.summary().rename(columns={"lower": "5%", "upper": "95%"})
+    names = [] if fit.records.empty else list(fit.model.priors())[:_MOST_PRIOR_PLOTS]
+    return Section(
+        f"Priors and diagnostics of the {type(fit.model).__name__} model",
+        [f"{fit.diagnostics} The seed was {fit.seed}."],
+        [plots.prior_posterior(fit, name) for name in names],
+        [fit.priors(), summary],
+    )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "never" if np.isinf(value) else number(value, 4)
+    return str(value)

@@ -1,0 +1,1 @@
+"""Study files: data, model, priors and costs in one TOML file."""

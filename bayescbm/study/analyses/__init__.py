@@ -1,0 +1,1 @@
+"""One module for each `kind` of decision that a study can ask for."""

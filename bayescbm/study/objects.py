@@ -1,0 +1,82 @@
+"""From the tables of a study file to priors, models and costs."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from bayescbm import prior
+from bayescbm.decide.costs import Costs
+from bayescbm.errors import DataError
+from bayescbm.inference.description import family
+from bayescbm.text import suggestion
+
+if TYPE_CHECKING:
+    from bayescbm.models.base import Model
+
+_PRIORS: dict[str, Callable[..., prior.Prior]] = {
+    "between": prior.between,
+    "lognormal": prior.LogNormal,
+    "normal": prior.Normal,
+    "gamma": prior.Gamma,
+    "beta": prior.Beta,
+    "uniform": prior.Uniform,
+    "bearing_life": prior.bearing_life,
+}
+
+
+def call[T](
+    function: Callable[..., T], values: Mapping[str, Any], file: str, table: str, *first: Any
+) -> T:
+    """Call with a table's keys as arguments, and report any mistake as one in the study file."""
+    known = dict(list(inspect.signature(function).parameters.items())[len(first) :])
+    for key in values:
+        if key not in known:
+            raise DataError(f"{file}: unknown key '{table}.{key}'. {suggestion(key, known)}")
+    for key, argument in known.items():
+        if argument.default is argument.empty and key not in values:
+            raise DataError(f"{file}: the key '{table}.{key}' is missing.")
+    try:
+        return function(*first, **values)
+    except DataError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{file}, in {table!r}: {error}") from None
+
+
+def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "Model":
+    """Make the model that a table describes. Its `family` is Weibull unless given."""
+    made: Any = call(lambda: family(str(values.get("family", "Weibull"))), {}, file, table)
+    arguments = {
+        key: _argument(value, file, f"{table}.{key}", key in ("coefficients", "bands"))
+        for key, value in values.items()
+        if key != "family"
+    }
+    return call(made, arguments, file, table)
+
+
+def make_costs(values: Mapping[str, Any], file: str, table: str = "costs") -> Costs:
+    """Make costs from their totals, or from their items if there are no totals."""
+    itemised = any(key.endswith(("_labour_rate", "_fixed_cost", "_fixed_loss")) for key in values)
+    return call(Costs.itemised if itemised else Costs, values, file, table)
+
+
+def _argument(value: Any, file: str, table: str, by_name: bool = False) -> Any:
+    """Read a value, a prior, a nested model or, with `by_name`, a table of them by column."""
+    if value == "default":
+        return None
+    if not isinstance(value, dict):
+        return value
+    if by_name:
+        return {key: _argument(entry, file, f"{table}.{key}") for key, entry in value.items()}
+    kind = next((key for key in value if key.lower() in _PRIORS), None)
+    if kind is None:
+        if value.keys() & {"family", "shape", "scale", "b_life"} or not value:
+            return make_model(value, file, table)
+        first = next(iter(value))
+        raise DataError(f"{file}: unknown prior '{table}.{first}'. {suggestion(first, _PRIORS)}")
+    numbers, options = value[kind], {key: x for key, x in value.items() if key != kind}
+    if isinstance(numbers, dict):
+        return call(_PRIORS[kind.lower()], numbers | options, file, table)
+    if not isinstance(numbers, list) or len(numbers) != 2:
+        raise DataError(f"{file}: '{table}.{kind}' takes two numbers, such as [1.5, 3].")
+    return call(_PRIORS[kind.lower()], options, file, table, *numbers)

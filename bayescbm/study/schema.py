@@ -1,0 +1,77 @@
+"""The layout of a study file."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from bayescbm.errors import DataError
+from bayescbm.text import suggestion
+
+
+class Settings(BaseModel):
+    """A table of a study file, in which an unknown key is a mistake."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Data(Settings):
+    """The files. Each is a path, or a table of `file` and the reader's options."""
+
+    lives: str | dict[str, Any] | None = None
+    readings: str | dict[str, Any] | None = None
+    in_service: str | dict[str, Any] | None = None
+
+
+class Sampling(Settings):
+    """The arguments of `Model.fit`."""
+
+    seed: int = Field(default=1, ge=0, strict=True)
+    draws: int = Field(default=1000, ge=1, strict=True)
+    chains: int = Field(default=4, ge=1, strict=True)
+
+
+class Layout(Settings):
+    """The whole file."""
+
+    version: int = 1
+    title: str | None = None
+    description: str = ""
+    time_unit: str | None = None
+    data: Data = Data()
+    model: dict[str, Any] | None = None
+    costs: dict[str, Any] | None = None
+    decision: dict[str, Any] = {}
+    sampling: Sampling = Sampling()
+
+
+def validated[T: Settings](layout: type[T], values: Any, file: str, table: str = "") -> T:
+    """Check a table against its layout, and name each mistake by its key."""
+    try:
+        return layout.model_validate(values)
+    except ValidationError as error:
+        mistakes = {}
+        for found in error.errors():
+            # Pydantic adds the names of a union's members, which mean nothing to the reader.
+            keys = [
+                k for k in found["loc"] if k not in ("str", "int", "float") and "[" not in str(k)
+            ]
+            place = ".".join(map(str, [table, *keys] if table else keys))
+            if found["type"] == "extra_forbidden":
+                known = _layout_at(layout, keys[:-1]).model_fields
+                mistakes[place] = f"unknown key {place!r}. {suggestion(keys[-1], known)}"
+            elif found["type"] == "missing":
+                mistakes[place] = f"the key {place!r} is missing."
+            else:
+                mistakes.setdefault(place, f"{place!r}: {found['msg']}, not {found['input']!r}.")
+        raise DataError(f"{file}: {' Also, '.join(list(mistakes.values())[:5])}") from None
+
+
+def _layout_at(layout: type[Settings], keys: list[Any]) -> type[Settings]:
+    for key in keys:
+        pending: list[Any] = [field.annotation] if (field := layout.model_fields.get(key)) else []
+        while pending:
+            kind = pending.pop()
+            if isinstance(kind, type) and issubclass(kind, Settings):
+                layout = kind
+            pending += getattr(kind, "__args__", ())
+    return layout
