@@ -4,8 +4,10 @@ from . import pf as pf
 from . import plots as plots
 from . import prior as prior
 from .data.export import write_table as write_table
-from .data.read import read_lives as read_lives
-from .data.read import read_readings as read_readings
+from .data.read.demand import read_demand as read_demand
+from .data.read.lives import read_lives as read_lives
+from .data.read.readings import read_readings as read_readings
+from .data.read.work_orders import read_work_orders as read_work_orders
 from .data.vibration import vibration_features as vibration_features
 from .decide.costs import Costs as Costs
 from .decide.decision import Decision as Decision

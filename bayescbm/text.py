@@ -55,8 +55,14 @@ def listed(items: Iterable[object], most: int = 12) -> str:
 def suggestion(word: object, known: Iterable[object]) -> str:
     """Point at what a misspelt name probably meant, or else list the choices."""
     names = [str(name) for name in known]
-    close = difflib.get_close_matches(str(word), names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"The choices are {listed(names)}."
+    folded = {name.casefold(): name for name in names}
+    close = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listed(names)}."
+
+
+def plain_name(name: str) -> str:
+    """Reduce a name to its letters and digits, so that "Run-Hours" matches "run hours"."""
+    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def printable(text: str) -> str:

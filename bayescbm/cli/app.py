@@ -2,14 +2,16 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
-from bayescbm.cli.terminal import deliver, plain_errors, step
+from bayescbm.cli import options as shared
+from bayescbm.cli.terminal import deliver, plain_errors, say, step
 
 if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
     from bayescbm.study.study import Study
 
 app = typer.Typer(
@@ -19,41 +21,173 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Out = Annotated[Path | None, Option(help="The folder for the report, the results and the fit.")]
-Seed = Annotated[int | None, Option(help="The seed of the random draws.", min=0)]
-Json = Annotated[bool, Option("--json", help="Print JSON, and write files only if --out is given.")]
+_DURATIONS = ("preventive_duration", "failure_duration")
+_COSTS = ("preventive", "failure", *_DURATIONS, "downtime_cost", "discount_rate")
+
+
+def _model(text: str, **more: Any) -> Any:
+    return Option(help=text, rich_help_panel="Model", **more)
+
+
+def _decision(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Decision")
 
 
 @app.command()
 def run(
     study: Annotated[str, Argument(help="A TOML file, or the name of a shipped study.")],
-    out: Out = None,
-    seed: Seed = None,
-    as_json: Json = False,
+    out: shared.Out = None,
+    seed: shared.Seed = None,
+    as_json: shared.Json = False,
 ) -> None:
     """Run a study: fit its model, make its decision and write its report."""
     with plain_errors():
         from bayescbm.study.study import Study
 
-        _run(Study.open(study).seeded(seed), out, as_json)
+        _advise(Study.open(study).seeded(seed), out, as_json)
 
 
-def _run(study: "Study", out: Path | None, as_json: bool) -> None:
-    from bayescbm.study.outcome import Outcome
+@app.command()
+def replace(
+    context: typer.Context,
+    lives: Annotated[Path, Argument(help="A file of lives, or of work orders.")],
+    preventive: Annotated[float, Option(help="The cost of a planned replacement.")],
+    failure: Annotated[float, Option(help="The whole cost of a replacement after a failure.")],
+    out: shared.Out = None,
+    seed: shared.Seed = None,
+    as_json: shared.Json = False,
+    time_unit: Annotated[str | None, Option(help="The unit of the ages, such as days.")] = None,
+    family: Annotated[Literal["weibull", "lognormal"], _model("The distribution.")] = "weibull",
+    shape: Annotated[
+        tuple[float, float] | None, _model("Your 90% interval for the shape.", metavar="LOW HIGH")
+    ] = None,
+    scale: Annotated[
+        tuple[float, float] | None, _model("Your 90% interval for the scale.", metavar="LOW HIGH")
+    ] = None,
+    by: Annotated[str | None, _model("A column of groups to pool across.")] = None,
+    preventive_duration: Annotated[float | None, _decision("How long a planned one takes.")] = None,
+    failure_duration: Annotated[float | None, _decision("How long a failure takes.")] = None,
+    downtime_cost: Annotated[float | None, _decision("For each unit of time down.")] = None,
+    discount_rate: Annotated[float | None, _decision("Continuous, per unit of time.")] = None,
+    objective: Annotated[Literal["cost", "availability"], _decision("What to optimise.")] = "cost",
+    max_failure_probability: Annotated[float | None, _decision("A cap, such as 0.05.")] = None,
+    column: shared.Column = None,
+    failure_word: shared.FailureWord = None,
+    preventive_word: shared.PreventiveWord = None,
+    all_failed: shared.AllFailed = False,
+    resolution: shared.Resolution = None,
+    sheet: shared.SheetName = None,
+    header_row: shared.HeaderRow = None,
+    encoding: shared.Encoding = None,
+    decimal: shared.Decimal = None,
+    day_first: shared.DayFirst = None,
+    end: shared.End = None,
+    work_orders: shared.WorkOrders = False,
+    contains: shared.Contains = None,
+    ignore_word: shared.IgnoreWord = None,
+    installed: shared.Installed = None,
+    same_job: shared.SameJob = None,
+) -> None:
+    """Find the best replacement age from a file of lives and two costs."""
+    with plain_errors():
+        from bayescbm.study.study import Study
 
+        given = context.params
+        intervals = shared.stated(given, "shape", "scale")
+        model = {name: {"between": list(ends)} for name, ends in intervals.items()}
+        settings = shared.stated(given, "time_unit") | {
+            "title": f"Replacement advice from {lives.name}",
+            "data": shared.lives_entry(lives, given),
+            "model": {"family": {"weibull": "Weibull", "lognormal": "LogNormal"}[family]}
+            | model
+            | shared.stated(given, "by", "resolution"),
+            "costs": shared.stated(given, *_COSTS),
+            "decision": shared.stated(given, "objective", "max_failure_probability"),
+        }
+        _advise(Study.of(settings, "The command").seeded(seed), out, as_json, lives.name)
+
+
+@app.command()
+def update(
+    context: typer.Context,
+    fit: Annotated[Path, Argument(help="A saved fit, or the folder of an earlier report.")],
+    lives: Annotated[Path | None, Argument(help="A file of new lives, or work orders.")] = None,
+    readings: Annotated[Path | None, Option(help="A file of new readings.")] = None,
+    in_service: Annotated[Path | None, Option(help="The units to make a work list for.")] = None,
+    preventive: Annotated[float | None, Option(help="A new cost of planned replacement.")] = None,
+    failure: Annotated[float | None, Option(help="A new cost of failure.")] = None,
+    out: shared.Out = None,
+    seed: shared.Seed = None,
+    as_json: shared.Json = False,
+    column: shared.Column = None,
+    failure_word: shared.FailureWord = None,
+    preventive_word: shared.PreventiveWord = None,
+    all_failed: shared.AllFailed = False,
+    resolution: shared.Resolution = None,
+    sheet: shared.SheetName = None,
+    header_row: shared.HeaderRow = None,
+    encoding: shared.Encoding = None,
+    decimal: shared.Decimal = None,
+    day_first: shared.DayFirst = None,
+    end: shared.End = None,
+    work_orders: shared.WorkOrders = False,
+    contains: shared.Contains = None,
+    ignore_word: shared.IgnoreWord = None,
+    installed: shared.Installed = None,
+    same_job: shared.SameJob = None,
+) -> None:
+    """Add new records to a saved fit, and give the same kind of advice again."""
+    with plain_errors():
+        from bayescbm.inference.storage import load
+        from bayescbm.study.revision import revised, updated
+
+        with step("Opening the fit"):
+            saved = load(fit / "fit.nc" if fit.is_dir() else fit)
+        earlier = saved.notes.get("study", {}).get("data", {})
+        named = shared.stated(context.params, "readings", "in_service")
+        files = {key: {"file": str(path)} for key, path in named.items()}
+        data = files | (shared.lives_entry(lives, context.params, earlier) if lives else {})
+        costs = shared.stated(context.params, "preventive", "failure")
+        study = revised(saved, fit.name, data, costs)
+        with step("Updating"):
+            new = updated(saved, study, seed, resolution)
+        _decide(study, new, out, as_json, "updated")
+
+
+@app.command()
+def template(
+    name: Annotated[str | None, Argument(help="A shipped study. Left out, all are listed.")] = None,
+    folder: Annotated[Path, Argument(help="Where to put it.")] = Path(),
+) -> None:
+    """Copy a shipped study and its data, to edit as your own."""
+    with plain_errors():
+        from bayescbm.study.shipped_studies import copy_template, titles
+
+        if name is None:
+            say("\n".join(f"{study:20}{title}" for study, title in titles().items()))
+            return
+        study, *data = copy_template(name, folder)
+        say("\n".join(f"Wrote {path}" for path in (study, *data)))
+        say(f"Edit it, then: bayescbm run {study}")
+
+
+def _advise(study: "Study", out: Path | None, as_json: bool, name: str | None = None) -> None:
+    with step("Reading"):
+        _ = study.tables
     with step("Fitting (the first fit of each model also compiles it)"):
         fit = study.fit()
+    _decide(study, fit, out, as_json, name or study.file)
+
+
+def _decide(study: "Study", fit: "Fit | None", out: Path | None, as_json: bool, name: str) -> None:
+    from bayescbm.study.outcome import Outcome
+
     with step("Deciding"):
         outcome = Outcome.of(study, fit)
-    name = re.sub(r"[^\w-]+", "-", Path(study.file).name.split(".")[0]).strip("-")[:80]
-    deliver(outcome, out or (None if as_json else Path(f"{name or 'study'}-report")), as_json)
+    stem = re.sub(r"[^\w-]+", "-", name.split(".")[0]).strip("-")[:60]
+    deliver(outcome, out or (None if as_json else Path(f"{stem or 'study'}-report")), as_json)
 
 
 def main() -> None:
     """Run the command line."""
     app()
-
-
-@app.command()
-def template() -> None:
-    """Copy."""

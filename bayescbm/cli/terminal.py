@@ -59,5 +59,7 @@ def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
     say(str(outcome.decision))
     if outcome.fit is not None:
         say(f"\nBased on {outcome.fit.records}. {outcome.fit.diagnostics}")
+    for note in outcome.study.reading_notes:
+        say(note)
     if folder is not None:
         say(f"Report: {folder / 'report.html'}")

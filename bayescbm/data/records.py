@@ -13,7 +13,7 @@ from bayescbm.errors import DataError
 from bayescbm.text import counted
 
 # Columns that describe how a life ended, and so never carry over to its later record.
-_ENDING = {"time", "failed", "lower", "upper", "count"}
+_ENDING = {"time", "failed", "lower", "upper", "count", "outcome", "last_inspection", "removed"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,13 @@ class Records:
             units = counted(self.readings["unit"].nunique(), "unit")
             parts.append(f"{counted(len(self.readings), 'reading')} of {units}")
         return " and ".join(parts) or "no data"
+
+    def repeated_in(self, new: "Records") -> bool:
+        """Tell whether later lives hold all these failures again, with no `unit` to match them."""
+        if "unit" in self.lives and "unit" in new.lives:
+            return False
+        old, fresh = (Counter(x.lives["time"][x.lives["failed"] == 1]) for x in (self, new))
+        return len(old) >= 3 and old <= fresh and "lower" not in self.lives
 
     def merged(self, new: "Records") -> "Records":
         """Add later records, so that no unit and no reading counts twice."""

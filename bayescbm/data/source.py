@@ -1,7 +1,7 @@
 """Where a table came from, so that an error can point at the user's own rows and columns."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayescbm.errors import DataError
-from bayescbm.text import suggestion
+from bayescbm.text import plain_name, suggestion
 
 _ROWS_SHOWN = 5
 
@@ -38,8 +38,13 @@ class Source:
         starts = np.flatnonzero(np.diff(rows, prepend=-9) != 1)
         runs = np.column_stack([starts, rows[starts]]).tolist()
         marked = table.reset_index(drop=True)
-        marked.attrs["bayescbm_source"] = json.dumps(asdict(self) | {"runs": runs})
+        replace(self, runs=runs).mark(marked)
+        marked.attrs["notes"] = list(self.notes)
         return marked
+
+    def mark(self, table: pd.DataFrame) -> None:
+        """Note this source on a table."""
+        table.attrs["bayescbm_source"] = json.dumps(vars(self))
 
     def row(self, label: object) -> object:
         """Translate an index label into the row number that a spreadsheet shows."""
@@ -70,11 +75,21 @@ def refuse(table: pd.DataFrame, bad: ArrayLike, column: str, problem: str, remed
 def require(table: pd.DataFrame, column: str, purpose: str) -> None:
     """Raise a `DataError` unless the table has the column."""
     if column not in table:
-        source = Source.of(table)
+        source, hint = Source.of(table), suggestion(column, table.columns)
+        if (name := column_named(table, column)) in table:
+            hint = f"Use {name!r}, the name that it was read as."
         raise DataError(
             f"{source.file if source else 'The table'} has no column {column!r} for {purpose}. "
-            f"{suggestion(column, table.columns)}"
+            f"{hint}"
         )
+
+
+def column_named(table: pd.DataFrame, name: str) -> str:
+    """Find the column that a user means, by its name or its header, in any letter case."""
+    source = Source.of(table)
+    headers = {header: ours for ours, header in source.columns.items()} if source else {}
+    known = {plain_name(str(x)): y for x, y in (headers | {x: x for x in table}).items()}
+    return name if name in table else known.get(plain_name(str(name)), name)
 
 
 def numbers(table: pd.DataFrame, column: str, *, blanks: bool = False) -> np.ndarray:

@@ -12,6 +12,7 @@ import xarray as xr
 from bayescbm import checks
 from bayescbm.data.records import Records
 from bayescbm.display import html_card
+from bayescbm.errors import warn
 from bayescbm.files import PathLike
 from bayescbm.inference.diagnostics import Diagnostics, convergence, flattened
 from bayescbm.inference.loo import Loo, leave_one_out
@@ -170,7 +171,14 @@ class Fit:
         -------
         Fit
         """
-        records = self.records.merged(self.model.tables(lives, readings))
+        new = self.model.tables(lives, readings)
+        records, doubts = self.records.merged(new), []
+        if self.records.repeated_in(new):
+            doubts.append(
+                "The new lives repeat every failure age that the fit had, and were counted again. "
+                "Give only the new rows, or name each life in a `unit` column."
+            )
+            warn(doubts[0])
         # Without data there was no time unit for the default priors to follow.
         model = self.stated if self.records.empty else self.model
         fit = model.fit_records(
@@ -180,7 +188,7 @@ class Fit:
             chains=self.sampling["chains"] if chains is None else chains,
             progress=progress,
         )
-        return replace(fit, stated=self.stated, notes=self.notes)
+        return replace(fit, stated=self.stated, notes=self.notes, caveats=(*doubts, *fit.caveats))
 
     def save(self, path: PathLike) -> None:
         """Write the draws, data and model to one netCDF file, which `bayescbm.load` opens.

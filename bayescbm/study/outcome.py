@@ -41,6 +41,7 @@ class Outcome:
             "advice": self.decision.advice,
             "caveats": self.decision.caveats,
             "time_unit": self.decision.time_unit,
+            "reading_notes": self.study.reading_notes,
         }
         if self.fit is not None:
             values["data"] = str(self.fit.records)

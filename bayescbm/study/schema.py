@@ -18,6 +18,7 @@ class Data(Settings):
     """The files. Each is a path, or a table of `file` and the reader's options."""
 
     lives: str | dict[str, Any] | None = None
+    work_orders: str | dict[str, Any] | None = None
     readings: str | dict[str, Any] | None = None
     in_service: str | dict[str, Any] | None = None
 

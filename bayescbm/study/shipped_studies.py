@@ -1,6 +1,7 @@
 """The studies that come with the package."""
 
 import re
+import tomllib
 from pathlib import Path
 
 from bayescbm.errors import DataError
@@ -16,6 +17,12 @@ def shipped() -> dict[str, Path]:
     in_wheel = _PACKAGE / "study" / "shipped"
     folder = in_wheel if in_wheel.is_dir() else _PACKAGE.parent / "models"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def titles() -> dict[str, str]:
+    """Give the title of each shipped study."""
+    texts = {name: path.read_text(encoding="utf-8") for name, path in shipped().items()}
+    return {name: tomllib.loads(text)["title"] for name, text in texts.items()}
 
 
 def locate(study: str) -> Path:

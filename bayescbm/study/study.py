@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 import tomllib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from types import ModuleType
@@ -12,7 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from bayescbm import limits
-from bayescbm.data.read import read_lives, read_readings
+from bayescbm.data.read.delimited import decode
+from bayescbm.data.read.demand import read_demand
+from bayescbm.data.read.lives import read_lives
+from bayescbm.data.read.readings import read_readings
+from bayescbm.data.read.work_orders import read_work_orders
+from bayescbm.data.records import Records
+from bayescbm.data.source import Source, column_named
 from bayescbm.decide.costs import Costs
 from bayescbm.errors import DataError
 from bayescbm.study import analyses
@@ -25,6 +31,7 @@ if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
 
 STUDY_VERSION = 1
+_READERS = {"lives": read_lives, "work_orders": read_work_orders, "demand": read_demand}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,7 @@ class Study:
     layout: Layout
     file: str
     folder: Path
+    earlier: Records = field(default_factory=Records)  # what a fit being updated holds already
 
     @classmethod
     def open(cls, name: str) -> Self:
@@ -42,7 +50,7 @@ class Study:
         if path.stat().st_size > limits.STUDY_BYTES:
             raise DataError(f"{path.name} is over {limits.STUDY_BYTES:,} bytes: is it a study?")
         try:
-            values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+            values = tomllib.loads(decode(path.read_bytes(), path.name)[0])
         except (ValueError, RecursionError) as error:
             raise DataError(f"{path.name} is not valid TOML: {error}.") from None
         return cls.of(values, path.name, path.parent)
@@ -90,25 +98,44 @@ class Study:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The data that the study names, by key."""
         named = {key: entry for key, entry in self.layout.data if entry is not None}
-        return {key: self.read(entry, f"data.{key}") for key, entry in named.items()}
+        if {"lives", "work_orders"} <= named.keys():
+            raise DataError(f"{self.file}: give 'data.lives' or 'data.work_orders', not both.")
+        tables: dict[str, pd.DataFrame] = {}
+        for key, entry in named.items():
+            known = self.earlier.merged(Records(tables["lives"])) if "lives" in tables else None
+            table = self.read(entry, f"data.{key}", (known or self.earlier).lives)
+            tables["lives" if key == "work_orders" else key] = table
+        return tables
 
-    def read(self, entry: str | dict[str, Any], key: str) -> pd.DataFrame:
-        """Read the file at a key of the study. A key that ends in "lives" holds lives."""
-        options = {"file": entry} if isinstance(entry, str) else dict(entry)
+    @property
+    def reading_notes(self) -> list[str]:
+        """How each file was read, where that is more than plain."""
+        sources = filter(None, map(Source.of, self.tables.values()))
+        return [f"{source.file}: {note}" for source in sources for note in source.notes]
+
+    def read(
+        self, entry: str | dict[str, Any], key: str, lives: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        """Read the file at a key of the study, which says what it holds. `lives` date readings."""
+        options: dict[str, Any] = {"file": entry} if isinstance(entry, str) else dict(entry)
         if not isinstance(name := options.pop("file", None), str):
             raise DataError(f"{self.file}: the key '{key}.file' must name a file.")
-        reader: Any = read_lives if key.endswith("lives") else read_readings
-        table = call(reader, options, self.file, key, data_path(name, self.folder))
-        if self.layout.time_unit:
-            table.attrs.setdefault("time_unit", self.layout.time_unit)
-        return table
+        reader: Any = _READERS.get(key.rpartition(".")[2], read_readings)
+        if reader is not read_demand:
+            options.setdefault("time_unit", self.layout.time_unit)
+        if reader is read_readings:
+            options["lives"] = lives
+        return call(reader, options, self.file, key, data_path(name, self.folder))
 
     def fit(self, *, progress: bool = False) -> "Fit | None":
         """Fit the study's model. An analysis that sets `FITS_ITS_OWN` has none."""
         if getattr(self.analysis, "FITS_ITS_OWN", False):
             return None
         lives, readings = self.tables.get("lives"), self.tables.get("readings")
-        model = make_model(self.layout.model or {}, self.file)
+        settings = dict(self.layout.model or {})
+        if lives is not None and isinstance(settings.get("by"), str):
+            settings["by"] = column_named(lives, settings["by"])
+        model = make_model(settings, self.file)
         fit = model.fit(lives, readings, progress=progress, **self.layout.sampling.model_dump())
         if self.layout.time_unit and not fit.time_unit:
             fit.records.lives.attrs["time_unit"] = self.layout.time_unit
@@ -116,7 +143,10 @@ class Study:
 
     def noted(self, fit: "Fit") -> "Fit":
         """Keep the settings with the fit, so that an update can give the same kind of advice."""
-        settings = self.layout.model_dump(exclude_none=True) | {"title": self.title}
+        settings: dict[str, Any] = self.layout.model_dump(exclude_none=True) | {"title": self.title}
+        for entry in settings["data"].values():
+            if isinstance(entry, dict):  # a fit is passed around, and folders are private
+                entry["file"] = Path(entry["file"]).name
         return replace(fit, notes={**fit.notes, "study": settings})
 
     def seeded(self, seed: int | None) -> Self:

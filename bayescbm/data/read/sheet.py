@@ -1,0 +1,322 @@
+"""A file's columns by name, each read as numbers, dates or labels when it is asked for."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayescbm.data.read import dates, names
+from bayescbm.data.read.formats import grid_of, read_grid
+from bayescbm.data.read.grid import Layout
+from bayescbm.data.read.numbers import MISSING, WrittenNumbers
+from bayescbm.data.source import Source, refuse
+from bayescbm.errors import DataError
+from bayescbm.files import PathLike
+from bayescbm.text import listed, plain_name, suggestion
+
+type Input = PathLike | pd.DataFrame
+
+_BLANKS = " \t\n\r\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\ufeff"
+
+
+class Sheet:
+    """A table that is being read.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+    roles : sequence of str
+        The columns that the reader knows, by our names for them.
+    columns : dict or None
+        The user's mapping, from our name (or any new name) to the file's header.
+    layout : Layout
+    """
+
+    def __init__(
+        self, source: Input, roles: Sequence[str], columns: Mapping[str, str] | None, layout: Layout
+    ) -> None:
+        if columns is not None and not isinstance(columns, Mapping):
+            raise ValueError('columns maps our names to your headers: {"time": "Run hours"}.')
+        mapped = {str(name): str(header) for name, header in (columns or {}).items()}
+        if isinstance(source, pd.DataFrame):
+            self.file, grid = "The table", grid_of(source)
+        else:
+            path = Path(source).expanduser()
+            recognise = partial(names.count_known, roles=roles, mapped=mapped.values())
+            self.file, grid = path.name, read_grid(path, recognise, layout)
+        self.layout, self.notes, self._delimiter = layout, grid.notes, grid.delimiter
+        self.cells = _tidied(grid.header, grid.cells)
+        self.headers: dict[str, str] = {}  # our name: the file's header
+        self._written: dict[str, WrittenNumbers] = {}
+        if self.cells.empty:
+            raise DataError(f"{self.file} has a header, but no rows below it.")
+        for name, header in mapped.items():
+            self.headers[name] = self._find(header, name)
+
+    @property
+    def unclaimed(self) -> list[str]:
+        """The headers that have no meaning yet."""
+        return [header for header in self.cells if header not in self.headers.values()]
+
+    def candidates(self, role: str) -> list[str]:
+        """List the unclaimed headers that could be this column, likeliest first."""
+        ranks = {h: r for h in self.unclaimed if (r := names.rank(role, h)) is not None}
+        own = [header for header, rank in ranks.items() if rank == 0]
+        return own or sorted(ranks, key=ranks.__getitem__)
+
+    def claim(self, role: str, *, ask: bool = True) -> bool:
+        """Find a column, and tell whether there is one. With `ask`, two candidates are refused."""
+        if role not in self.headers and (found := self.candidates(role)):
+            if len(found) > 1 and (ask or names.rank(role, found[1]) == 0):
+                raise DataError(
+                    f"{self.file}: any of the columns {listed(found)} could be {role!r}. "
+                    f"Choose with {mapping_remedy(role, found[0])}."
+                )
+            self.headers[role] = found[0]
+        return role in self.headers
+
+    def require(self, role: str, purpose: str) -> None:
+        """Find a column that must be there."""
+        if not self.claim(role):
+            raise DataError(
+                f"{self.file} has no column for {purpose}. Its columns are {listed(self.cells)}. "
+                f"Name one {role!r}, or choose it with {mapping_remedy(role, 'HEADER')}."
+            )
+
+    def refuse(self, bad: ArrayLike, name: str, problem: str, remedy: str) -> None:
+        """Raise a `DataError` for the rows where `bad` holds, showing the cells as written."""
+        if np.any(bad):
+            shown = pd.DataFrame({name: self[name]})
+            Source(self.file, self.headers).mark(shown)
+            refuse(shown, bad, name, problem, remedy)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self.cells[self.headers.get(name, name)]
+
+    def text(self, name: str) -> pd.Series:
+        """Give a column as text."""
+        cells = self[name]
+        if isinstance(cells.dtype, pd.StringDtype):
+            return cells
+        codes, distinct = pd.factorize(cells)
+        words = np.array([*map(_as_text, distinct.tolist()), None], dtype=object)
+        return pd.Series(words[codes], cells.index, dtype="str")
+
+    def labels(self, name: str) -> pd.Series:
+        """Give names as written, so that 007 is not 7. Plain whole numbers become integers."""
+        text = self.text(name)
+        plain = text.str.fullmatch(r"0|[1-9]\d{0,17}").all()
+        return text.astype("int64[pyarrow]").astype(np.int64) if plain else text
+
+    def numbers(self, name: str) -> pd.Series:
+        """Give a column of numbers, with NaN for blanks."""
+        values, bad = self._numbers(name)
+        self.refuse(bad, name, "not a number", "Correct it. A cell holds no unit or remark.")
+        return pd.Series(values, self.cells.index)
+
+    def measured(self, name: str) -> pd.Series:
+        """Give a column that the reader does not know: as numbers if it is numbers, or as it is."""
+        cells = self[name]
+        if cells.dtype.kind in "bmM":
+            return cells
+        if cells.dtype.kind not in "iuf":
+            start = WrittenNumbers(self.text(name).dropna().iloc[:200])
+            numeric = start.fits["."] | start.fits[","] | start.text.str.lower().isin(MISSING)
+            codes = self.text(name).str.fullmatch(r"0\d+|\d{16,}").any()
+            if codes or numeric.sum() < 0.6 * len(numeric):
+                return self.text(name)
+        values, bad = self._numbers(name)
+        if bad.any():  # a model that needs this column then names just the cells at fault
+            return self.text(name).astype(object).where(bad, values)
+        whole = np.all((values == np.round(values)) & (np.abs(values) < 2**53))
+        return pd.Series(values.astype(np.int64) if whole else values, cells.index)
+
+    def dates(self, *columns: str) -> list[pd.Series]:
+        """Give columns of dates. Day first or month first is decided once for them all."""
+        readings = {name: self._dates_both_ways(name) for name in columns}
+        given = {name: ~self._missing(name) for name in columns}
+        read = {
+            order: sum(int(both[order].notna().sum()) for both in readings.values())
+            for order in (True, False)
+        }
+        order = self.layout.day_first
+        order = read[True] >= read[False] if order is None else order
+        words = "day first" if order else "month first"
+        for name, both in readings.items():
+            remedy = "Write it as 2024-12-31."
+            failed = given[name] & both[order].isna()
+            self.refuse(failed & both[not order].isna(), name, "not a date", remedy)
+            self.refuse(failed, name, f"not a date when the column is read {words}", remedy)
+        for name, both in readings.items():
+            differs = given[name] & (both[True] != both[False])
+            if self.layout.day_first is None and read[True] == read[False]:
+                problem = "the dates can be read day first or month first"
+                remedy = "State day_first=True (--day-first) or day_first=False (--month-first)."
+                self.refuse(differs, name, problem, remedy)
+            if differs.any():
+                first, last = both[order].min(), both[order].max()
+                self.notes.append(
+                    f"The dates in {self[name].name!r} were read {words}: "
+                    f"{first:%Y-%m-%d} to {last:%Y-%m-%d}."
+                )
+        return [both[order] for both in readings.values()]
+
+    def with_the_rest(self, known: Mapping[str, Any], used: Iterable[str] = ()) -> pd.DataFrame:
+        """Make the table: the known columns, then all the others but those `used` up."""
+        table = pd.DataFrame(known, self.cells.index)
+        renamed = {header: name for name, header in self.headers.items()}
+        for header in self.cells:
+            name = renamed.get(header, header)
+            if header not in renamed and name in table:
+                table[f"{name} (unused)"] = self.cells[header]
+            elif name not in table and name not in used:
+                table[name] = self.measured(name)
+        return table
+
+    def finish(self, table: pd.DataFrame, time_unit: str | None = None) -> pd.DataFrame:
+        """Record where the table came from, and how it was read."""
+        others = {name: name for name in self.unclaimed if name in table} | self.headers
+        table = Source(self.file, others, self.notes).attach(table)
+        if time_unit:
+            table.attrs["time_unit"] = time_unit
+        return table
+
+    def time_unit(self, stated: str | None, ages: Iterable[str]) -> str | None:
+        """Give the unit of time that the headers of the ages name, or else the stated one."""
+        found = {names.split_unit(self.headers[name])[1] for name in ages if name in self.headers}
+        stated_unit = stated and (names.split_unit(stated)[1] or stated)
+        units = sorted(unit for unit in {*found, stated_unit} if unit)
+        if len(units) > 1:
+            raise DataError(
+                f"{self.file}: ages are said to be in {' and in '.join(units)}. "
+                "Use one unit throughout: ages are never converted."
+            )
+        return units[0] if units else None
+
+    def _find(self, header: str, name: str) -> str:
+        exact = [known for known in self.cells if known == header.strip()]
+        found = exact or [known for known in self.cells if plain_name(known) == plain_name(header)]
+        if len(found) != 1:
+            raise DataError(
+                f"{self.file} has no column {header!r} to read as {name!r}. "
+                f"{suggestion(header, self.cells)}"
+            )
+        return found[0]
+
+    def _missing(self, name: str) -> np.ndarray:
+        cells = self[name]
+        if cells.dtype.kind != "O":
+            return cells.isna().to_numpy()
+        return (cells.isna() | self.text(name).str.lower().isin(MISSING)).to_numpy()
+
+    def _split(self, name: str, kind: type) -> tuple[pd.Series, pd.Series]:
+        """Part a column into the cells that the file stores as `kind`, and the others as text."""
+        cells = self[name]
+        if isinstance(cells.dtype, pd.StringDtype):
+            return cells.iloc[:0], cells
+        typed = cells.map(lambda cell: isinstance(cell, kind) and not isinstance(cell, bool))
+        typed = typed.astype(bool) & cells.notna()
+        return cells[typed], self.text(name).mask(typed)
+
+    def _written_numbers(self, name: str) -> WrittenNumbers:
+        if name not in self._written:
+            self._written[name] = WrittenNumbers(self._split(name, Real)[1])
+        return self._written[name]
+
+    def _numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Give a column's values, and which cells are neither numbers nor blank."""
+        cells = self[name]
+        if cells.dtype.kind in "iuf":
+            return cells.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(cells), dtype=bool)
+        values = self._written_numbers(name).values(self._decimal(name))
+        typed = self._split(name, Real)[0]
+        values[cells.index.get_indexer(typed.index)] = typed.to_numpy(dtype=float)
+        unread = np.isnan(values)
+        return values, unread & ~self._missing(name) if unread.any() else unread
+
+    def _decimal(self, name: str) -> str:
+        """Decide a column's decimal mark: from its cells, the other columns, or the file's form."""
+        written = self._written_numbers(name)
+        mark = self.layout.decimal or written.decimal
+        if mark is None and written.doubtful.any():
+            proven = set()
+            for header in self.cells.select_dtypes(["str", "object"]):
+                other = self._written_numbers(header)
+                if (other.fits["."] | other.fits[","]).sum() > 0.9 * other.text.count():
+                    proven.add(other.decimal)
+            proven.discard(None)
+            mark = proven.pop() if len(proven) == 1 else written.likely_decimal(self._delimiter)
+            self.refuse(
+                written.doubtful & (mark is None),
+                name,
+                "the mark could separate decimals or thousands",
+                'State the decimal mark: decimal="." or decimal="," (--decimal).',
+            )
+            if mark and mark != written.text[written.doubtful].iloc[0][-4]:
+                example = written.text[written.doubtful].iloc[0]
+                self.notes.append(f"In {self[name].name!r}, {example} was read as thousands.")
+        if mark == ",":
+            self.notes.append(f"{self[name].name!r} was read with decimal commas.")
+        return mark or "."
+
+    def _dates_both_ways(self, name: str) -> dict[bool, pd.Series]:
+        cells = self[name]
+        if cells.dtype.kind == "M":
+            moments = pd.to_datetime(cells, utc=True).dt.tz_convert(None).astype("datetime64[us]")
+            return {True: moments, False: moments}
+        typed, text = self._split(name, dt.date)
+        stored = pd.to_datetime(typed, utc=True).dt.tz_convert(None).reindex(cells.index)
+        serial = text.where(text.str.fullmatch(r"[2-7]\d{4}([.,]\d+)?"))
+        if serial.notna().any():
+            days = pd.to_timedelta(serial.str.replace(",", ".").astype(float), "D")
+            stored = stored.fillna((dates.EXCEL_EPOCH + days).dt.round("s"))
+            self.notes.append(f"The numbers in {cells.name!r} were read as Excel's dates.")
+        both = dates.read_both_ways(text)
+        unsure = both[True].notna() ^ both[False].notna()
+        if len(typed) and stored.dt.day.max() <= 12 and (stored.dt.day != stored.dt.month).any():
+            # Excel converts the dates that fit its own order, wrongly, and leaves the rest as text.
+            self.refuse(
+                unsure,
+                name,
+                "these dates are text and the others are not, so Excel may have swapped the "
+                "others' day and month",
+                "Read the original export, or check the dates and write them all in one form.",
+            )
+        return {order: x.fillna(stored).astype("datetime64[us]") for order, x in both.items()}
+
+
+def mapping_remedy(role: str, header: str) -> str:
+    """Show how to map a column, in the library and on the command line."""
+    return f'columns={{"{role}": "{header}"}} (--column "{role}={header}")'
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, dt.date) else str(cell)
+
+
+def _tidied(header: Sequence[Any], cells: pd.DataFrame) -> pd.DataFrame:
+    """Trim the cells, name the columns apart, and drop what is wholly empty."""
+    columns: dict[str, pd.Series] = {}
+    for position, title in enumerate(header):
+        column = cells.iloc[:, position]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        if column.dtype == object:
+            column = column.map(lambda x: (x.strip(_BLANKS) or None) if isinstance(x, str) else x)
+            column = column.infer_objects()
+        if isinstance(column.dtype, pd.StringDtype):
+            column = column.astype("str").str.strip(_BLANKS)
+            column = column.mask(column == "")
+        name = "" if title is None else " ".join(_as_text(title).strip(_BLANKS).split())
+        if name or column.notna().any():
+            name = name or f"column {position + 1}"
+            columns[f"{name} ({position + 1})" if name in columns else name] = column
+    return pd.DataFrame(columns, cells.index).dropna(how="all")

@@ -1,0 +1,37 @@
+"""Taking a study up again from its saved fit, with new records."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from bayescbm.data.lives import censor_zero_failures
+from bayescbm.errors import DataError
+from bayescbm.study.study import Study
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+
+def revised(fit: "Fit", file: str, data: dict[str, Any], costs: dict[str, float]) -> Study:
+    """Give the study that a fit was made for, with other data files and perhaps other costs."""
+    settings = dict(fit.notes.get("study", {"title": f"Updated advice from {file}"}))
+    if "study" not in fit.notes and len(costs) < 2:
+        raise DataError(f"{file} was saved without costs. State --preventive and --failure.")
+    if costs:
+        settings["costs"] = settings.get("costs", {}) | costs
+    earlier = settings.get("data", {})
+    data = {
+        key: (earlier[key] if key == "readings" and isinstance(earlier.get(key), dict) else {}) | x
+        for key, x in data.items()
+    }
+    settings |= {"data": data, "time_unit": fit.time_unit}
+    return replace(Study.of(settings, file), earlier=fit.records)
+
+
+def updated(fit: "Fit", study: Study, seed: int | None, resolution: float | None) -> "Fit":
+    """Add the study's records to the fit. With none, the fit stays as it is."""
+    lives, readings = study.tables.get("lives"), study.tables.get("readings")
+    if lives is not None and resolution is not None:
+        lives = censor_zero_failures(lives, resolution)
+    if lives is not None or readings is not None:
+        fit = fit.update(lives, readings, seed=seed)
+    return study.noted(fit)
