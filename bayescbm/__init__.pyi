@@ -26,6 +26,7 @@ from .models.degradation.health_index import HealthIndex as HealthIndex
 from .models.degradation.paris import Paris as Paris
 from .models.degradation.wiener import Wiener as Wiener
 from .models.hazards.model import WeibullPHM as WeibullPHM
+from .models.hazards.ranking import compare_with_weibull as compare_with_weibull
 from .models.hazards.ranking import rank_covariates as rank_covariates
 from .models.hazards.residuals import cox_snell as cox_snell
 from .models.lifetime.lognormal import LogNormal as LogNormal

@@ -1,11 +1,11 @@
 from .age import age_replacement as age_replacement
 from .detection import inspection_interval as inspection_interval
 from .detection import pf_interval as pf_interval
+from .history import compare_with_history as compare_with_history
 from .limit import control_limit as control_limit
 from .monitoring import adaptive_inspection as adaptive_inspection
 from .monitoring import compare_monitoring as compare_monitoring
 from .monitoring import periodic_inspection as periodic_inspection
-from .replay import compare_with_history as compare_with_history
 from .replay import replay_limits as replay_limits
 from .staged import compare_stage_policies as compare_stage_policies
 from .staged import inspect_and_replace as inspect_and_replace

@@ -5,6 +5,8 @@ from .degradation import degradation_paths as degradation_paths
 from .degradation import pf_fan as pf_fan
 from .degradation import remaining_life_history as remaining_life_history
 from .hazards import covariate_ranking as covariate_ranking
+from .hazards import limit_curve as limit_curve
+from .hazards import replayed_limits as replayed_limits
 from .hazards import residuals as residuals
 from .hazards import warning_chart as warning_chart
 from .lifetimes import hazard as hazard

@@ -1,0 +1,44 @@
+"""The work list for models in which readings raise the hazard."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayescbm import checks
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.limit import control_limit
+from bayescbm.decide.risk_rule import RiskRule, risk_model
+from bayescbm.decide.worklist import work_table
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+_MOST_LIVES = 100_000  # draws times units
+
+
+def work_list(
+    fit: "Fit", readings: pd.DataFrame, costs: Costs, *, limit: float | None = None
+) -> pd.DataFrame:
+    """Replace a unit whose risk reaches the limit before its next reading, and inspect the rest.
+
+    The limit is that of `control_limit` unless given. An infinite `at` means run to failure.
+    Further columns give each unit's `composite` reading, and its risk now as a `share_of_limit`.
+    """
+    model = risk_model(fit)
+    units, values, read_at = model.present_state(fit, readings)
+    rule, age = RiskRule.of(model.hazard(fit.posterior), costs), units["time"].to_numpy()
+    if limit is None:
+        limit = control_limit(fit, costs).best["limit"]
+    elif limit != math.inf:
+        checks.positive("limit", limit)
+    interval = model.new_unit(fit.thin(1), {})[0].interval if math.isfinite(limit) else math.inf
+    due, look = rule.due(limit, age, values), np.maximum(read_at + interval, age)
+    draws = int(np.clip(_MOST_LIVES // len(units), 50, 1000))
+    remaining = fit.thin(draws).remaining_life(readings)
+    with np.errstate(over="ignore"):
+        share = np.exp(rule.log_risk(age, values) - math.log(limit))
+    return work_table(remaining, age, due <= look, np.minimum(due, look)).assign(
+        composite=values @ rule.hazard.coefficients, share_of_limit=np.where(age > 0, share, 0.0)
+    )

@@ -1,0 +1,93 @@
+"""Lives from a fitted proportional hazards model and its chain of readings."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbm import checks
+from bayescbm.inference.fit import Fit
+from bayescbm.life.base import Life, unit_ages
+from bayescbm.life.markov import MarkovLife
+from bayescbm.models.hazards.arguments import by_covariate
+from bayescbm.models.hazards.chain import Banding
+from bayescbm.text import listed
+
+if TYPE_CHECKING:
+    from bayescbm.models.hazards.model import WeibullPHM
+
+
+def new_unit(
+    model: "WeibullPHM", fit: Fit, stated: Mapping[str, float]
+) -> tuple[MarkovLife, np.ndarray]:
+    """Give a new unit's life, and the readings of each (profile, state).
+
+    Covariates that are not `stated` vary as they did among the fitted units when new.
+    """
+    posterior, names = fit.posterior, model.covariates
+    by_covariate("life", stated, names)
+    changes = posterior["changes"].to_numpy() == 1
+    given = np.array([name in stated for name in names], dtype=bool)
+    values = np.array([checks.finite(name, stated.get(name, 0.0)) for name in names])
+    profiles = np.where(given & ~changes, values, posterior["profile_readings"].to_numpy())
+    first = posterior["new_unit"].to_numpy()
+    first = np.concatenate([first, 0 * first[..., :1]], axis=-1)
+    if (given & changes).any():
+        if missing := [name for name, x in zip(names, changes & ~given, strict=True) if x]:
+            raise ValueError(f"Readings move together, so state {listed(missing)} too.")
+        first[..., -1] = first.sum(axis=-1)
+        first[..., :-1] = 0.0
+    if (given | changes).all():
+        profiles, first = profiles[:1], first.sum(axis=-2, keepdims=True)
+    start = np.where(changes, values, profiles[0])
+    life = _life(
+        model,
+        posterior,
+        xr.DataArray(profiles, dims=("profile", "covariate")),
+        xr.DataArray(start, dims="covariate"),
+        first=(("chain", "draw", "profile", "state"), first),
+        age=0.0,
+    )
+    states = np.vstack([posterior["band_readings"].to_numpy(), start]) * changes
+    return life, profiles[:, None] + states
+
+
+def in_service(
+    model: "WeibullPHM", fit: Fit, units: pd.DataFrame, values: np.ndarray, read_at: np.ndarray
+) -> Life:
+    """Give the life that remains to each unit, from its latest readings."""
+    now, posterior = unit_ages(units), fit.posterior
+    readings = xr.DataArray(values, now.coords, ("unit", "covariate"))
+    fixed = readings.where(xr.DataArray(posterior["changes"].to_numpy() == 0, dims="covariate"), 0)
+    bands = posterior.sizes["band"]
+    start = now.copy(data=read_at) if bands > 1 else now
+    first = (("profile", "state"), np.eye(bands + 1)[-1:])
+    life = _life(model, posterior, fixed.expand_dims("profile"), readings, first=first, age=start)
+    # Survival since the latest reading is evidence about the band that the unit is in now.
+    return life.after(now - start) if (now > start).any() else life
+
+
+def _life(
+    model: "WeibullPHM", posterior: xr.Dataset, fixed: xr.DataArray, own: xr.DataArray, **start: Any
+) -> MarkovLife:
+    age, centres, _ = model.anchor
+    draws = posterior.reset_coords()
+    coefficients, changes = draws["coefficients"], draws["changes"]
+    level = np.log(draws["typical_hazard"] * age / draws["shape"])
+    centred = fixed - xr.DataArray(np.array(centres, dtype=float), dims="covariate")
+    band = Banding.of(posterior, model.bands if changes.any() else None)(np.atleast_2d(own))
+    return MarkovLife(
+        model.interval if model.interval and changes.any() else math.inf,
+        age,
+        np.array(model.age_bands, dtype=float),
+        shape=draws["shape"],
+        levels=level + coefficients.dot(centred, "covariate"),
+        bands=coefficients.dot(draws["band_readings"] * changes, "covariate"),
+        own=coefficients.dot(own * changes, "covariate"),
+        own_band=(own.dims[:-1], band.reshape(own.shape[:-1])),
+        transitions=draws["transitions"],
+        **start,
+    )

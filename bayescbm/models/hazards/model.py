@@ -1,0 +1,287 @@
+"""The Weibull proportional hazards model."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbm import prior
+from bayescbm.data.lives import Bounds, censor_zero_failures
+from bayescbm.data.records import Records
+from bayescbm.errors import DataError
+from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.graph import Graph, Inputs
+from bayescbm.inference.tuning import Tuning
+from bayescbm.life.base import Life
+from bayescbm.life.markov import MarkovLife
+from bayescbm.life.tracks import Hazard, Tracks
+from bayescbm.models.base import Model, Table
+from bayescbm.models.hazards import arguments, cautions, chain, forecast, likelihood, refits
+from bayescbm.models.hazards.histories import Histories, histories, present_state
+from bayescbm.models.hazards.reference import Reference
+from bayescbm.models.lifetime.weibull import Weibull
+from bayescbm.prior import Support
+from bayescbm.text import listed
+
+_FAILURES_PER_COVARIATE = 10  # with fewer, three or more coefficients are shrunk by default
+
+
+@dataclass(frozen=True)
+class WeibullPHM(Model):
+    """Weibull proportional hazards: readings multiply the risk that comes with age.
+
+    The hazard is ``shape / scale * (t / scale) ** (shape - 1) * exp(coefficients @ z(t))``.
+    Give `fit` a lives table with a readings table, or (`entry`, `time`] rows with covariates.
+
+    Parameters
+    ----------
+    covariates : list of str
+        Columns of the lives or of the readings.
+    shape : prior or float, optional
+        The default is LogNormal(ln 2, 0.6).
+    scale : prior or float, optional
+        The characteristic life at covariates of 0. Left out, `typical_hazard` has the prior.
+    coefficients : dict, optional
+        A prior or a number for any of the covariates, for each unit of that reading.
+    shrinkage : bool, optional
+        Expect most of the other coefficients to be near 0. By default this is on for three or
+        more of them with fewer than ten failures for each.
+    relevant_share : prior or float, optional
+        With shrinkage: the share of those covariates that matter. The default is Beta(2, 6).
+    typical_hazard : prior or float, optional
+        In place of `scale`: the failure rate at the age and readings in `reference`.
+    between_readings : {"last", "midpoint"}
+        Carry each reading forward, or average it with the next, which looks ahead.
+    as_new : dict, optional
+        A new unit's readings, which hold until its first. Without them a life counts from its
+        first reading, as a late entry.
+    bands : int or dict, optional
+        For forecasting readings: a number of bands of the composite reading, or the edges for
+        each covariate, such as ``{"rms": [2, 4]}``.
+    age_bands : list of float, optional
+        Ages at which the readings may begin to move differently.
+    interval : float, optional
+        The time between future inspections. The default is the median recorded gap.
+    resolution : float, optional
+        The step to which ages are recorded. A failure at 0 counts as one before this age.
+    reference : dict, optional
+        Set by the first fit, and kept through updates: a typical `age`, and the `centres` and
+        `spreads` of the covariates.
+    """
+
+    covariates: Sequence[str] = ()
+    shape: Belief = parameter()
+    scale: Belief = parameter()
+    coefficients: Mapping[str, Belief] = field(
+        default_factory=dict, metadata={"support": Support.REAL}
+    )
+    _: KW_ONLY
+    shrinkage: bool | None = None
+    relevant_share: Belief = parameter(Support.UNIT)
+    typical_hazard: Belief = parameter(Support.POSITIVE)
+    between_readings: Literal["last", "midpoint"] = "last"
+    as_new: Mapping[str, float] | None = None
+    bands: chain.Bands = None
+    age_bands: Sequence[float] = ()
+    interval: float | None = None
+    resolution: float | None = None
+    reference: Mapping[str, Any] | None = None
+
+    action_rule = "by_risk"
+
+    def __post_init__(self) -> None:
+        for name, value in arguments.checked(self).items():
+            object.__setattr__(self, name, value)
+        super().__post_init__()
+
+    @property
+    def tuning(self) -> Tuning:  # type: ignore[override]
+        if self.scale is not None:  # covariates of 0 can lie far off, which ties all together
+            return Tuning(600, 0.92, "low_rank")
+        return Tuning(500, 0.95) if self.shrunk else Tuning(300, 0.85)
+
+    @property
+    def shrunk(self) -> list[str]:
+        """The covariates under the shrinkage prior."""
+        return self._unstated if self.shrinkage else []
+
+    def parameters(self) -> dict[str, Parameter]:
+        found = super().parameters()
+        unused = {"scale" if self.scale is None else "typical_hazard"}
+        unused |= {f"coefficients[{name}]" for name in self.shrunk} or {"relevant_share"}
+        return {name: found[name] for name in found if name not in unused}
+
+    def structure(self) -> tuple:
+        priors = self.priors()
+        kinds = [(name, type(priors.get(name))) for name in self.parameters()]
+        return (type(self), *kinds)
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        records = super().tables(lives, readings)
+        return Records(censor_zero_failures(records.lives, self.resolution), records.readings)
+
+    def ready_for(self, records: Records) -> Self:
+        found = self.histories(records)
+        reference = self.reference or Reference.of(found.tracks, self.scale)._asdict()
+        if not records.empty and self.reference is None:
+            _refuse_constant(found.tracks, self.covariates, self._unstated)
+        lives, shrinkage = found.tracks.lives, self.shrinkage
+        if shrinkage is None:
+            failures, count = lives.weight[lives.failed].sum(), len(self._unstated)
+            few = count > 2 and failures < _FAILURES_PER_COVARIATE * count
+            shrinkage = bool(few) or self.relevant_share is not None
+        interval = self.interval or chain.usual_interval(found)
+        model = replace(self, reference=reference, shrinkage=shrinkage, interval=interval)
+        return Model.ready_for(model, records)
+
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        age, _, spreads = self.anchor
+        defaults: dict[str, Belief] = {
+            "shape": Weibull.default_shape,
+            "typical_hazard": prior.LogNormal(-math.log(age), 3.0),
+            "relevant_share": prior.Beta(2.0, 6.0),
+        }
+        for name, spread in zip(self.covariates, spreads, strict=True):
+            defaults[f"coefficients[{name}]"] = prior.Normal(0.0, 2.0 / spread)
+        return defaults
+
+    def inputs(self, records: Records) -> Inputs:
+        return likelihood.inputs(self, self.fitted_tracks(records))
+
+    def graph(self, graph: Graph) -> None:
+        likelihood.write(self, graph)
+
+    def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
+        given = values.pop("coefficients", {})
+        if not isinstance(given, Mapping):
+            raise ValueError(f"coefficients must be a dict by covariate, not {given!r}.")
+        if "scale" in values or "typical_hazard" in values:
+            values = {"scale": None, "typical_hazard": None} | values
+        known = {"shape", "scale", "typical_hazard"}
+        self.with_parameters({name: values[name] for name in values.keys() - known})
+        at = replace(self, **values, coefficients={**self.coefficients, **given}, shrinkage=False)
+        numbers = {name: belief for name, (belief, _) in at.parameters().items()}
+        if missing := [name for name, x in numbers.items() if not isinstance(x, int | float)]:
+            missing = ["scale" if name == "typical_hazard" else name for name in missing]
+            raise ValueError(f"loglik needs a value for {listed(missing)}.")
+        # Free, and centred on the data, this is the graph that sampling uses.
+        free = at.ready_for(self.tables(lives, readings))
+        if "scale" in numbers:
+            numbers["typical_hazard"] = free.anchor.hazard(at.shape, numbers.pop("scale"), numbers)
+        free = replace(free, shape=None, scale=None, typical_hazard=None, coefficients={})
+        return Model.loglik(free, lives, readings, **numbers)
+
+    def mle(self, lives: Table = None, readings: Table = None) -> dict[str, Any]:
+        model = replace(self, shrinkage=False, relevant_share=None)
+        found = Model.mle(model, lives, readings)
+        if "typical_hazard" in found:
+            model = model.with_parameters(dict.fromkeys(model.priors()))
+            anchor = model.ready_for(self.tables(lives, readings)).anchor
+            coefficients = {**self.coefficients, **found.get("coefficients", {})}
+            shape: Any = found.get("shape", self.shape)
+            found["scale"] = anchor.scale(shape, found.pop("typical_hazard"), coefficients.values())
+        return {name: found[name] for name in ("shape", "scale", "coefficients") if name in found}
+
+    def finish(
+        self, posterior: xr.Dataset, records: Records, rng: np.random.Generator
+    ) -> xr.Dataset:
+        start = np.array([(self.as_new or {}).get(name, 0.0) for name in self.covariates])
+        found = self.histories(records)
+        return chain.with_chain(
+            posterior, found, self.bands, self.age_bands, self.interval, start, rng
+        )
+
+    def life(self, fit: Fit, /, **readings: float) -> MarkovLife:  # type: ignore[override]
+        return forecast.new_unit(self, fit, readings)[0]
+
+    def remaining_life(self, fit: Fit, table: pd.DataFrame) -> Life:
+        return forecast.in_service(self, fit, *self.present_state(fit, table))
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        return cautions.serious(self, self.fitted_tracks(records), posterior)
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        return cautions.mild(self, self.histories(records).tracks, posterior)
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        names = ["shape", "scale", "coefficients", "relevant_share"]
+        return [name for name in names if name in posterior and posterior[name].size]
+
+    def prior_table(self, stated: Model | None = None) -> pd.DataFrame:
+        table = super().prior_table(stated)
+        for name in self.shrunk:
+            table.loc[f"coefficients[{name}]"] = ["shrunk towards 0", "", "default"]
+        return table
+
+    def seen_lives(self, records: Records, **options: Any) -> Bounds | None:
+        return None if options else self.histories(records).tracks.lives
+
+    def evidence(self, records: Records) -> str:
+        return hashlib.sha256(np.array(self.fitted_tracks(records).watched).tobytes()).hexdigest()
+
+    # What decisions, checks and plots ask of this family.
+
+    @property
+    def anchor(self) -> Reference:
+        """The age and readings about which the model is written."""
+        if self.reference is None:
+            raise ValueError("The model has no reference point until it has been fitted.")
+        return Reference(**self.reference)
+
+    def histories(self, records: Records) -> Histories:
+        """Join the tables, with each reading carried forward."""
+        return histories(records, self.covariates, self.as_new or {})
+
+    def tracks(self, records: Records) -> Tracks:
+        """Give each life's readings as a planner knew them at the time."""
+        return self.histories(records).tracks
+
+    def fitted_tracks(self, records: Records) -> Tracks:
+        """Give each life's covariates as the likelihood takes them."""
+        midpoint = self.between_readings == "midpoint"
+        return histories(records, self.covariates, self.as_new or {}, midpoint=midpoint).tracks
+
+    def hazard(self, posterior: xr.Dataset, weights: np.ndarray | None = None) -> Hazard:
+        """Give the one hazard whose logarithm is the posterior mean log hazard."""
+        return self.anchor.mean_hazard(posterior, weights)
+
+    def hazards_without(self, fit: Fit, groups: Sequence[np.ndarray]) -> list[Hazard]:
+        """Give `hazard` with each group of lives left out in turn."""
+        return refits.hazards_without(self, fit, groups)
+
+    def new_unit(self, fit: Fit, readings: Mapping[str, float]) -> tuple[MarkovLife, np.ndarray]:
+        """Give a new unit's life, and the readings of each profile and state."""
+        return forecast.new_unit(self, fit, readings)
+
+    def present_state(
+        self, fit: Fit, table: pd.DataFrame
+    ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+        """Give each unit in service: its last row, its latest readings, and when those were."""
+        return present_state(table, self.covariates, self.as_new or {}, fit.records.lives)
+
+    @property
+    def _unstated(self) -> list[str]:
+        return [name for name in self.covariates if self.coefficients[name] is None]
+
+
+def _refuse_constant(tracks: Tracks, covariates: Sequence[str], unstated: Sequence[str]) -> None:
+    for name, values in zip(covariates, tracks.readings.T, strict=True):
+        if name in unstated and len(values) and np.ptp(values) <= 1e-12 * np.abs(values).max():
+            raise DataError(
+                f"The covariate {name!r} is constant (always {values[0]:g}), so the data cannot "
+                "tell its effect from the scale. Leave it out, or state its coefficient."
+            )
+
+
+def require_hazards(fit: Fit) -> WeibullPHM:
+    """Give a fit's model, which must be a `WeibullPHM`."""
+    if not isinstance(fit, Fit) or not isinstance(fit.model, WeibullPHM):
+        found = type(getattr(fit, "model", fit)).__name__
+        raise TypeError(f"This needs the fit of a WeibullPHM, not a {found}.")
+    return fit.model

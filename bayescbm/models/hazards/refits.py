@@ -1,0 +1,49 @@
+"""The same data under a changed model, and the same model with lives left out."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayescbm.data.records import Records
+from bayescbm.errors import FitWarning
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.loo import MOST_PARETO_K, smoothed_weights
+from bayescbm.life.tracks import Hazard
+
+if TYPE_CHECKING:
+    from bayescbm.models.hazards.model import WeibullPHM
+
+
+def hazards_without(model: "WeibullPHM", fit: Fit, groups: Sequence[np.ndarray]) -> list[Hazard]:
+    """Reweight the draws to leave each group of lives out, or fit again where that is unsound."""
+    if not model.priors() and not model.shrunk:
+        return [model.hazard(fit.posterior)] * len(groups)
+    fit, found = fit.thin(2000), model.histories(fit.records)
+    count = found.tracks.lives.weight
+    terms = fit.log_likelihood().to_numpy().reshape(-1, len(count)) * count
+    hazards = []
+    for group in groups:
+        if len(terms) >= 100:
+            log_weights, k = smoothed_weights(-terms[:, group].sum(axis=1))
+            if k <= MOST_PARETO_K:
+                hazards.append(model.hazard(fit.posterior, np.exp(log_weights)))
+                continue
+        rest = Records(
+            fit.records.lives[~np.isin(found.life_of_row, group)],
+            fit.records.readings[~np.isin(found.life_of_reading, group)],
+        )
+        # Only the means are used, which a short run settles.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            other = model.fit_records(rest, seed=fit.seed, draws=400, chains=2, progress=False)
+        hazards.append(model.hazard(other.posterior))
+    return hazards
+
+
+def without_covariates(model: "WeibullPHM", fit: Fit) -> Fit:
+    """Fit the plain Weibull to the same spells of the same lives."""
+    zeros = dict.fromkeys(model.covariates, 0.0)
+    plain = replace(model, coefficients=zeros, scale=None, typical_hazard=None)
+    return plain.fit_records(fit.records, seed=fit.seed, progress=False, **fit.sampling)

@@ -1,0 +1,105 @@
+"""Cox-Snell residuals, which are unit exponential if the model is right."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayescbm.inference.fit import Fit
+from bayescbm.models.hazards.model import require_hazards
+from bayescbm.text import counted, number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoxSnell:
+    """The residual of each life, and a Kolmogorov-Smirnov test that allows for censoring.
+
+    Attributes
+    ----------
+    residuals : DataFrame
+        For each life: its `residual`, whether it `failed`, and its `count`. The residual of a
+        life that did not fail is a lower bound.
+    statistic, p_value : float
+        The test against the unit exponential. The parameters were fitted to these same lives,
+        so the p-value errs on the high side.
+    curve : DataFrame
+        The Kaplan-Meier `survival` of the residuals at each failure's `residual`, and the number
+        then `at_risk`.
+    """
+
+    residuals: pd.DataFrame
+    statistic: float
+    p_value: float
+    curve: pd.DataFrame
+
+    def __repr__(self) -> str:
+        verdict = "The model does not fit" if self.p_value < 0.05 else "That shows no misfit"
+        failures = self.residuals["count"] @ self.residuals["failed"]
+        weak = (
+            ", though so few failures could hide one"
+            if failures < 30 and self.p_value >= 0.05
+            else ""
+        )
+        return (
+            f"Cox-Snell residuals with {counted(failures, 'failure')}: Kolmogorov-Smirnov "
+            f"D = {number(self.statistic)}, p = {number(self.p_value, 2)}. {verdict}{weak}."
+        )
+
+
+def cox_snell(fit: Fit) -> CoxSnell:
+    """Check a fit by its Cox-Snell residuals: the hazard that each life ran up while watched.
+
+    The hazard is the posterior mean on the log scale. A unit that was found failed gets the
+    median of what its interval allows.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a `WeibullPHM` to lives with at least one failure.
+
+    Returns
+    -------
+    CoxSnell
+    """
+    model = require_hazards(fit)
+    tracks, hazard = model.fitted_tracks(fit.records), model.hazard(fit.posterior)
+    lives = tracks.lives
+    if not lives.weight[lives.failed].any():
+        raise ValueError("Residuals can be checked only when some unit has failed.")
+    survived, whole = (
+        np.bincount(
+            tracks.life, hazard.cumulative(tracks.start, end, tracks.readings), len(lives.time)
+        )
+        for end in (np.minimum(tracks.end, lives.lower[tracks.life]), tracks.end)
+    )
+    residual = survived - np.log1p(np.expm1(survived - whole) / 2)
+    columns = {"residual": residual, "failed": lives.failed, "count": lives.weight.astype(int)}
+    table = pd.DataFrame(columns, index=pd.Index(tracks.labels, name="unit"))
+    return CoxSnell(table, *kolmogorov_smirnov(residual, lives.failed, lives.weight))
+
+
+def kolmogorov_smirnov(
+    residual: np.ndarray, failed: np.ndarray, weight: np.ndarray
+) -> tuple[float, float, pd.DataFrame]:
+    """Test censored values against the unit exponential, and give their Kaplan-Meier curve.
+
+    Hall and Wellner's weights discount distances where few units remain. Without censoring they
+    are all 1, which leaves the classical test.
+    """
+    used = (weight > 0) & ((residual > 0) | failed)
+    values, at = np.unique(residual[used], return_inverse=True)
+    failures = np.bincount(at, (weight * failed)[used])
+    at_risk = np.cumsum(np.bincount(at, weight[used])[::-1])[::-1]
+    size, survival = at_risk[0], np.cumprod(1 - failures / at_risk)
+    greenwood = np.cumsum(failures / (at_risk * np.maximum(at_risk - failures, 1e-300)))
+    before = np.append(1.0, survival[:-1])
+    earlier = 1 / (before * (1 + size * np.append(0.0, greenwood[:-1])))
+    later = np.append(earlier[1:], earlier[-1])
+    expected = np.exp(-values)
+    distance = max(
+        (earlier * abs(before - expected)).max(), (later * abs(survival - expected)).max()
+    )
+    curve = pd.DataFrame({"residual": values, "survival": survival, "at_risk": at_risk})
+    p_value = float(stats.kstwo.sf(distance, int(size)))
+    return float(distance), p_value, curve[failures > 0].reset_index(drop=True)

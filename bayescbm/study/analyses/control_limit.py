@@ -1,0 +1,92 @@
+"""The control limit on a unit's risk, for a proportional hazards model."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayescbm import plots
+from bayescbm.decide.history import comparison
+from bayescbm.decide.limit import ControlLimit, control_limit
+from bayescbm.decide.replay import replay_limits
+from bayescbm.decide.risk_rule import RiskModel, risk_model
+from bayescbm.errors import DataError, FitWarning
+from bayescbm.report.sections import Section, life_section
+from bayescbm.study.schema import Settings
+from bayescbm.text import number
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+    from bayescbm.study.study import Study
+
+
+class Options(Settings):
+    """The arguments of `decide.control_limit` and `decide.compare_with_history`."""
+
+    new_unit: dict[str, float] | None = None
+    running: list[str | int] | None = None
+
+
+def decide(fit: "Fit", study: "Study") -> ControlLimit:
+    """Choose the limit."""
+    if not isinstance(fit.model, RiskModel):
+        raise DataError(f"{study.file}: a control limit needs 'model.family' to be \"WeibullPHM\".")
+    return control_limit(fit, study.costs, new_unit=study.options.new_unit)
+
+
+def explain(fit: "Fit", plan: ControlLimit, study: "Study") -> list[Section]:
+    """Show the rule, how it compares, and whether the readings deserve to be believed."""
+    text = (
+        "The composite reading is the sum of each reading times its coefficient. Mark a unit's "
+        "latest one at its age, and replace the unit once it is above the curve."
+    )
+    chart = plots.warning_chart(fit, plan, study.tables.get("in_service"))
+    why = (
+        "Risk is the failure rate times the extra cost of a failure. A low limit wastes life, and "
+        "a high one lets units fail. The band shows how much the data leaves open."
+    )
+    sections = [
+        Section("When to replace a unit", [text], [chart]),
+        Section("Why this limit", [why], [plots.limit_curve(plan)]),
+    ]
+    tracks = risk_model(fit).tracks(fit.records)
+    if len(np.unique(tracks.life)) > 1:
+        sections.append(_against_history(fit, plan, study))
+    if tracks.failing.any() and plan.covariates and fit.model.priors():
+        sections.append(_readings(fit))
+    return [*sections, life_section(fit, **study.options.new_unit or {})]
+
+
+def _against_history(fit: "Fit", plan: ControlLimit, study: "Study") -> Section:
+    replay = replay_limits(fit, study.costs)
+    table = comparison(fit, study.costs, plan, replay, study.options.running)
+    notes = [note for note in table.attrs["caveats"] if note not in fit.caveats]
+    text = [
+        "Rows that rest on the model look ahead to new units. Rows that rest on the records say "
+        "what happened, or would have happened, to these ones.",
+        str(replay).splitlines()[0],
+        *notes,
+    ]
+    figures = [plots.policies(table), plots.replayed_limits(replay)]
+    return Section("Against what the plant did", text, figures, [table], export="policies")
+
+
+def _readings(fit: "Fit") -> Section:
+    from bayescbm.models.hazards.ranking import compare_with_weibull, rank_covariates
+    from bayescbm.models.hazards.residuals import cox_snell
+
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the text reports them
+        scores = compare_with_weibull(fit)
+    gain = scores["elpd"]["with readings"] - scores["elpd"]["age alone"]
+    error = scores["difference_se"].max()
+    verdict = "better" if gain > 2 * error else "worse" if gain < -2 * error else "no more surely"
+    text = [
+        f"The readings predict a unit that is left out {verdict} than age alone does: the gain in "
+        f"log predictive density is {number(gain)}, with a standard error of {number(error)}.",
+        str(cox_snell(fit)),
+    ]
+    if scores["unreliable"].any():
+        text[0] += " Some lives sway the fit so much that this figure is rough."
+    figures = [plots.covariate_ranking(fit), plots.residuals(fit)]
+    tables = [rank_covariates(fit), scores]
+    return Section("Do the readings predict failure?", text, figures, tables, export="covariates")
