@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
-from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
+from pytensor.graph import graph_inputs, graph_replace, rewrite_graph, vectorize_graph
 
 from bayescbm.inference.description import Description
 from bayescbm.inference.graph import Graph, Inputs, Tensor, feed
@@ -60,7 +60,10 @@ class Program:
             initval_strategies=self.model.rvs_to_initial_values,
             return_transformed=True,
         )
-        return self._function([], points, _INTERPRETED)
+        # PyMC cloned the data. Left so, every later fit would start from the first one's numbers.
+        data = {tensor.name: tensor for tensor in self.graph.data.values()}
+        clones = {x: data[x.name] for x in graph_inputs(points) if data.get(x.name, x) is not x}
+        return self._function([], graph_replace(points, clones), _INTERPRETED)
 
     @cached_property
     def constrain(self) -> Callable[..., list[np.ndarray]]:

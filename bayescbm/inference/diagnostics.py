@@ -27,7 +27,7 @@ class Diagnostics:
     rhat, ess_bulk, ess_tail : float
         The worst rank-normalised R-hat and effective sample sizes over all variables.
     attempts : int
-        2 if a first run failed its checks, and these draws come from a more careful one.
+        Above 1 if a first run failed its checks, and these draws come from a more careful one.
     """
 
     method: str
@@ -68,7 +68,7 @@ class Diagnostics:
     def __str__(self) -> str:
         if self.method != "NUTS":
             return f"No sampler was needed ({self.method})."
-        again = ", on a second, more careful run" if self.attempts > 1 else ""
+        again = ", on a more careful rerun" if self.attempts > 1 else ""
         return (
             f"Sampler checks {'passed' if self.ok else 'FAILED'}{again}: "
             f"{counted(self.divergences, 'divergence')}, R-hat {self.rhat:.3f}, "

@@ -56,14 +56,15 @@ def infer(
 def _sample(
     model: "Model", problem: Problem, size: tuple[int, int], seed: int, progress: bool
 ) -> tuple[xr.Dataset, xr.Dataset, Diagnostics]:
-    """Run NUTS, and once more with smaller steps if that could mend a failed check."""
+    """Run NUTS, and again with smaller steps if that could mend a failed check."""
     from bayescbm.inference.nuts import sample  # nutpie is slow to import
 
     chains, draws = size
-    for attempt, tuning in enumerate((model.tuning, model.tuning.careful()), start=1):
+    for attempt, tuning in enumerate(model.tuning.attempts(), start=1):
         posterior, statistics = sample(problem, tuning, draws, chains, seed, progress)
         diagnostics = diagnose(posterior, statistics, attempt)
         too_short_to_pass = chains * draws < 4 * LEAST_ESS
-        if diagnostics.ok or (too_short_to_pass and not diagnostics.divergences):
+        smaller_steps_help = diagnostics.divergences or (attempt == 1 and not too_short_to_pass)
+        if diagnostics.ok or not smaller_steps_help:
             break
     return posterior, statistics, diagnostics

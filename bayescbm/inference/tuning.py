@@ -9,7 +9,8 @@ class Tuning(NamedTuple):
     steps: int = 400
     target_accept: float = 0.9
     adaptation: str = "diag"  # or "low_rank", for strongly correlated parameters
+    retries: tuple[float, ...] = (0.99,)  # `target_accept` of each run after a failed check
 
-    def careful(self) -> "Tuning":
-        """Give the slower settings for a second attempt."""
-        return self._replace(steps=2 * self.steps, target_accept=0.99)
+    def attempts(self) -> list["Tuning"]:
+        """Give these settings, then the slower ones to try in turn."""
+        return [self, *(self._replace(steps=2 * self.steps, target_accept=x) for x in self.retries)]

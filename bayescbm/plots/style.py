@@ -6,7 +6,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from bayescbm.text import number
+from bayescbm.text import number, printable
 
 # The Okabe-Ito colours, which stay distinct for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
@@ -27,7 +27,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def literal(text: object) -> str:
     """Make a user's text safe as a label: a dollar sign is not mathematics."""
-    label = str(text).replace("$", r"\$")
+    label = printable(str(text)).replace("$", r"\$")
     # Matplotlib leaves a label that starts with an underscore out of the legend.
     return f"\N{ZERO WIDTH SPACE}{label}" if label.startswith("_") else label
 

@@ -66,10 +66,7 @@ def decode(content: bytes, file: str, encoding: str | None = None) -> tuple[str,
     except UnicodeError:
         if found:
             raise DataError(f"{file} is not valid {found} text. Save it again as UTF-8.") from None
-        try:
-            text = content.decode("cp1252")
-        except UnicodeError:
-            text = content.decode("latin-1")
+        text = _western(content)
         notes.append(
             "The text is not UTF-8, and was read as Western European (cp1252). If names look "
             "wrong, state encoding= (--encoding)."
@@ -77,6 +74,16 @@ def decode(content: bytes, file: str, encoding: str | None = None) -> tuple[str,
     if "\0" in text:
         raise DataError(f"{file} is damaged, or is not a table. Save it as CSV, Excel or Parquet.")
     return text.lstrip("\ufeff"), notes
+
+
+def _western(content: bytes) -> str:
+    """Read cp1252. In a file that is UTF-8 but for a few pasted characters, read only those so."""
+    text = content.decode("utf-8", "surrogateescape")
+    wide = re.findall("[^\0-\x7f]", text[:_SAMPLE_CHARACTERS])
+    if 2 * sum("\udc80" <= character <= "\udcff" for character in wide) > len(wide):
+        text = content.decode("ascii", "surrogateescape")
+    page = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+    return text.translate(page)
 
 
 def _rows(text: str, delimiter: str, file: str, *, strict: bool = False) -> Iterator[list[str]]:

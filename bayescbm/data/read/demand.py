@@ -80,7 +80,7 @@ def _rows(cells: Sheet, part: object, period: object, column: str) -> pd.DataFra
 def _periods(cells: Sheet) -> pd.Series:
     """Read periods so that they sort in time: as numbers, months, dates, or years with weeks."""
     text = cells.text("period")
-    if text.str.fullmatch(r"\d{1,8}|\d{4}[- ]?(?:[Qq]\d|[Ww]\d\d)").all():
+    if text.str.fullmatch(r"[0-9]{1,8}|[0-9]{4}[- ]?(?:[Qq][0-9]|[Ww][0-9]{2})").all():
         return cells.labels("period")
     for form in ("%Y-%m", "%Y/%m", "%m/%Y", "%m-%Y", "%m.%Y", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"):
         if pd.to_datetime(text.iloc[:50], format=form, errors="coerce").notna().all():

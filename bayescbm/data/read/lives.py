@@ -104,6 +104,9 @@ def read_lives(
         if name not in known and cells.claim(name):
             known[name] = cells.numbers(name)
     time_unit = cells.time_unit(time_unit, _AGES)
+    if "upper" not in known:
+        name = next((x for x in ("failed", "censored", "outcome") if x in cells.headers), "status")
+        cells.refuse(known["failed"].isna(), name, "the status is missing", "Fill it in.")
     lives = check_lives(cells.finish(cells.with_the_rest(known, ["censored", "status"]), time_unit))
     return lives if resolution is None else censor_zero_failures(lives, resolution)
 

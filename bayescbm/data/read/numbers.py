@@ -13,13 +13,14 @@ _SPACES = (
     " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 )
 _OTHER = {".": ",", ",": "."}
-_EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_EITHER = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 
 
 def _pattern(decimal: str) -> str:
     group = f"[{_OTHER[decimal]}{_SPACES}]"
     whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
-    return rf"[-+]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?|(?i:inf|infinity)"
+    number = rf"[-+]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
+    return number.replace(r"\d", "[0-9]") + "|(?i:inf|infinity)"  # no other script's digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class WrittenNumbers:
         if len(marks) > 1:
             return None
         mark, whole = marks.pop(), self.text[self.fits["."] & ~self.doubtful].str.lstrip("+-")
-        if whole.str.fullmatch(r"\d{4,}").any():
+        if whole.str.fullmatch(r"[0-9]{4,}").any():
             return mark  # this column does not group its thousands
         if delimiter == ",":
             return "."

@@ -111,8 +111,11 @@ class Sheet:
     def labels(self, name: str) -> pd.Series:
         """Give names as written, so that 007 is not 7. Plain whole numbers become integers."""
         text = self.text(name)
-        plain = text.str.fullmatch(r"0|[1-9]\d{0,17}").all()
-        return text.astype("int64[pyarrow]").astype(np.int64) if plain else text
+        if not text.str.fullmatch(r"(0|[1-9][0-9]{0,17})([.,]0)?").all():
+            return text
+        digits = text.str.removesuffix(".0").str.removesuffix(",0")
+        merges = digits.nunique() < text.nunique()
+        return text if merges else digits.astype("int64[pyarrow]").astype(np.int64)
 
     def numbers(self, name: str) -> pd.Series:
         """Give a column of numbers, with NaN for blanks."""
@@ -128,7 +131,7 @@ class Sheet:
         if cells.dtype.kind not in "iuf":
             start = WrittenNumbers(self.text(name).dropna().iloc[:200])
             numeric = start.fits["."] | start.fits[","] | start.text.str.lower().isin(MISSING)
-            codes = self.text(name).str.fullmatch(r"0\d+|\d{16,}").any()
+            codes = self.text(name).str.fullmatch(r"0[0-9]+|[0-9]{16,}").any()
             if codes or numeric.sum() < 0.6 * len(numeric):
                 return self.text(name)
         values, bad = self._numbers(name)
@@ -272,7 +275,7 @@ class Sheet:
             return {True: moments, False: moments}
         typed, text = self._split(name, dt.date)
         stored = pd.to_datetime(typed, utc=True).dt.tz_convert(None).reindex(cells.index)
-        serial = text.where(text.str.fullmatch(r"[2-7]\d{4}([.,]\d+)?"))
+        serial = text.where(text.str.fullmatch(r"[2-7][0-9]{4}([.,][0-9]+)?"))
         if serial.notna().any():
             days = pd.to_timedelta(serial.str.replace(",", ".").astype(float), "D")
             stored = stored.fillna((dates.EXCEL_EPOCH + days).dt.round("s"))

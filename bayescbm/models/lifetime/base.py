@@ -20,6 +20,7 @@ from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life, unit_ages
 from bayescbm.life.numerics import has_no_mean
 from bayescbm.life.parametric import ShiftedLife
@@ -44,6 +45,8 @@ class Lifetime(Model):
     scale_spread: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})
     resolution: float | None = field(default=None, kw_only=True)
 
+    # With few failures the posterior ends at a cliff, which only very small steps can follow.
+    tuning = Tuning(retries=(0.99, 0.9999))
     life_class: ClassVar[type[ShiftedLife]]
     default_shape: ClassVar[prior.Prior]
     # A shape is this family's way of writing a Weibull slope: slope = factor * shape ** power.

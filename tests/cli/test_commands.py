@@ -1,0 +1,147 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from pytest import approx
+from typer.testing import CliRunner
+
+import bayescbm as cbm
+from bayescbm.cli.app import app
+
+COSTS = ("--preventive", 25_000, "--failure", 162_200)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cbm.datasets.pumps().to_csv("pumps.csv", index=False)
+
+
+def command(*words, code=0):
+    result = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.stderr if code else result.stdout
+
+
+def test_the_main_job_writes_a_self_contained_report():
+    assert re.match(r"Replace at age 2[12]\d days", command("run", "pumps"))
+    page = Path("pumps-report/report.html").read_text(encoding="utf-8")
+    assert page.index("Replace at age") < page.index("<img") < page.index("R-hat")
+    assert "How much the priors matter" in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    saved = json.loads(Path("pumps-report/result.json").read_text())
+    assert saved["parameters"]["shape"]["mean"] == approx(
+        float(cbm.load("pumps-report/fit.nc").posterior["shape"].mean())
+    )
+
+
+def test_replace_agrees_with_the_library(pump_costs):
+    found = json.loads(
+        command("replace", "pumps.csv", *COSTS, "--shape", 1.5, 3, "--seed", 4, "--json")
+    )
+    fit = cbm.Weibull(cbm.prior.between(1.5, 3)).fit(cbm.datasets.pumps(), seed=4)
+    plan = cbm.decide.age_replacement(fit.life(), pump_costs)
+    assert (found["best"], found["expected"]) == (approx(plan.best), approx(plan.expected))
+    assert [path.name for path in Path().iterdir()] == ["pumps.csv"]
+
+
+def test_run_to_failure_is_null_in_json():
+    found = json.loads(command("replace", "pumps.csv", "--preventive", 5, "--failure", 4, "--json"))
+    assert found["best"] == {"age": None}
+    assert found["advice"].startswith("Run to failure")
+
+
+def test_an_update_reads_as_before_and_counts_no_unit_twice():
+    Path("old.csv").write_text("id,run,ok\na,410,n\nb,620,n\nc,750,n\nd,500,y\n")
+    Path("new.csv").write_text("id,run,ok\nd,880,n\ne,90,y\n")
+    mapping = ("--column", "time=run", "--column", "censored=ok")
+    command("replace", "old.csv", *COSTS, *mapping, "--out", "first")
+    found = json.loads(command("update", "first", "new.csv", "--json"))
+    assert found["data"] == "5 lives with 4 failures"
+    dearer = json.loads(command("update", "first/fit.nc", "new.csv", "--failure", 1e6, "--json"))
+    assert dearer["best"]["age"] < found["best"]["age"]
+
+
+def test_a_fit_from_the_library_needs_costs(pump_fit):
+    pump_fit.thin(1000).save("fit.nc")
+    assert "--preventive" in command("update", "fit.nc", code=2)
+    assert "Replace at age" in command("update", "fit.nc", *COSTS, "--json")
+
+
+def test_a_template_runs_and_is_never_overwritten():
+    assert "pumps" in command("template")
+    command("template", "pumps", "mine")
+    copy, shipped = (json.loads(command("run", x, "--json")) for x in ("mine/pumps.toml", "pumps"))
+    assert copy == shipped
+    Path("mine/pumps.toml").write_text("# my work")
+    assert "exists already" in command("template", "pumps", "mine", code=2)
+    assert Path("mine/pumps.toml").read_text() == "# my work"
+
+
+def test_bad_input_leaves_earlier_outputs():
+    Path("out").mkdir()
+    Path("out/report.html").write_text("earlier")
+    Path("bad.csv").write_text("Title\n\ntime,failed\n5,1\n\n-3,1\n")
+    message = command("replace", "bad.csv", *COSTS, "--out", "out", code=2)
+    assert "bad.csv, column 'time', row 6 (-3): an age cannot be negative" in message
+    assert [path.read_text() for path in Path("out").iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("preventive =", "preventiv =", "'costs.preventiv'. Did you mean 'preventive'?"),
+        ("[sampling]", "[samplng]", "Did you mean 'sampling'?"),
+        ("seed = 1", "seed = 'x'", "'sampling.seed'"),
+        ('"Weibull"', '"Weibul"', "Did you mean 'Weibull'?"),
+        ("# shape = { between", "shape = { betwen", "Did you mean 'between'?"),
+        ("# shape = { between = [1.5, 3]", "shape = { between = [3, 1]", "must be below"),
+        ('"age_replacement"', '"age"', "'decision.kind'"),
+        ('"pumps.csv"', '{ file = "pumps.csv", shet = 1 }', "Did you mean 'sheet'?"),
+        ('"pumps.csv"', '"absent.csv"', "absent.csv cannot be read"),
+        ("[costs]", "[costs", "not valid TOML"),
+        ("title =", "version = 9\ntitle =", "newer"),
+    ],
+)
+def test_a_mistake_in_a_study(old, new, message):
+    command("template", "pumps", "mine")
+    study = Path("mine/pumps.toml")
+    assert old in study.read_text()
+    study.write_text(study.read_text().replace(old, new))
+    assert message in command("run", study, code=2)
+
+
+def test_users_text_stays_text():
+    lives = cbm.datasets.pumps().assign(site=["<script>x</script>", "=1+1", "$a_$"] * 9)
+    lives.to_csv("[red] $x.csv", index=False)
+    unit = "[bold]\x1b[31m"
+    said = command("replace", "[red] $x.csv", *COSTS, "--by", "SITE", "--time-unit", unit)
+    assert "[bold]\\x1b[31m" in said
+    page = Path("red-x-report/report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page
+    assert "&lt;script&gt;" in page
+    assert "'=1+1" in Path("red-x-report/groups.csv").read_text(encoding="utf-8-sig")
+
+
+def test_one_command_takes_work_orders_to_a_pooled_report(public):
+    said = command(
+        *("replace", public / "excavator_work_orders.csv", *COSTS, "--contains", "tooth"),
+        *("--preventive-word", "PM02", "--all-failed", "--end", "last", "--by", "asset"),
+        *("--out", "teeth"),
+    )
+    assert "of 5,485 orders mention 'tooth'" in said
+    assert "Advice for each group" in Path("teeth/report.html").read_text(encoding="utf-8")
+    assert cbm.load("teeth/fit.nc").diagnostics.ok
+
+
+def test_help_and_reading_load_neither_pymc_nor_matplotlib():
+    script = (
+        "import sys, bayescbm, bayescbm.cli.app\n"
+        "bayescbm.cli.app.app(['replace', '--help'], standalone_mode=False)\n"
+        "bayescbm.read_lives('pumps.csv'), bayescbm.decide.age_replacement\n"
+        "sys.exit(', '.join({'pymc', 'pytensor', 'matplotlib'} & set(sys.modules)) or 0)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).stderr == b""

@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import stats
+
+import bayescbm as cbm
+from bayescbm.data.lives import Bounds
+from bayescbm.models.lifetime.condense import condense
+from tests.simulated.lifetimes import CASES
+
+CASE = CASES["weibull_pooled"]
+
+
+@pytest.fixture(scope="module")
+def lives():
+    lives = CASE.draw(1)[1]
+    return lives[lives["site"].isin(["A", "B"])].groupby("site").head(4)
+
+
+@pytest.fixture(scope="module")
+def fit(lives):
+    return CASE.model.fit(lives, seed=1, draws=2500)
+
+
+def test_posterior_matches_importance_sampling_from_the_prior(lives, fit):
+    rng, size = np.random.default_rng(0), 400_000
+    top = CASE.model.prior_draws(rng, size)
+    log_weight, own = np.zeros(size), {}
+    for site, rows in lives.groupby("site"):
+        shape, scale = (top[x] * rng.lognormal(0, top[f"{x}_spread"]) for x in ("shape", "scale"))
+        life, own[site] = stats.weibull_min(shape[:, None], scale=scale[:, None]), (shape, scale)
+        terms = np.where(rows["failed"], life.logpdf(rows["time"]), life.logsf(rows["time"]))
+        log_weight += terms.sum(axis=1)
+    weights, summary = np.exp(log_weight - log_weight.max()), fit.summary()
+    named = {"typical_scale": top["scale"], "scale_spread": top["scale_spread"]}
+    for name, draws in (named | {"shape[A]": own["A"][0], "scale[B]": own["B"][1]}).items():
+        mean, sd, ess = summary.loc[name, ["mean", "sd", "ess"]]
+        assert mean == approx(np.average(draws, weights=weights), abs=4.5 * sd / np.sqrt(ess))
+
+
+def test_an_unseen_group_is_less_certain(fit):
+    draws = fit.posterior
+    expected = np.log(draws["typical_scale"]).var() + (draws["scale_spread"] ** 2).mean()
+    found = np.log(fit.life().quantile(1 - np.exp(-1))).var()
+    assert float(found) == approx(float(expected), rel=0.08)
+    with pytest.raises(ValueError, match="no group 'Z'"):
+        fit.life(group="Z")
+
+
+def test_units_take_the_life_of_their_group(fit):
+    units = pd.DataFrame({"unit": [1, 2], "time": 0.0, "site": ["B", "new"]})
+    found = fit.remaining_life(units).survival(80)
+    assert found.sel(unit=1).to_numpy() == approx(fit.life(group="B").survival(80).to_numpy())
+    assert found.sel(unit=2).to_numpy() == approx(fit.life().survival(80).to_numpy())
+
+
+def test_one_compiled_graph_serves_any_number_of_groups(fit):
+    lives = CASE.draw(1)[1]
+    for sites in (["C"], ["C", "D", "E"]):
+        more = fit.update(lives[lives["site"].isin(sites)], draws=1000)
+        assert list(more.posterior["group"]) == ["A", "B", *sites]
+
+
+def test_a_missing_group_is_named(lives):
+    with pytest.raises(cbm.DataError, match="no column 'plant'"):
+        cbm.Weibull(by="plant").fit(lives)
+    with pytest.raises(cbm.DataError, match="group is missing"):
+        CASE.model.fit(lives.assign(site=lives["site"].mask(lives.index == 2)))
+
+
+def test_all_the_drives_fit_on_default_priors(public):
+    fit = cbm.Weibull(by="model").fit(cbm.read_lives(public / "backblaze_drives.csv.gz"), seed=1)
+    assert fit.diagnostics.divergences == 0
+    assert fit.diagnostics.rhat <= 1.01
+    # This model has so many failures that pooling hardly moves its maximum likelihood.
+    assert fit.summary().loc["shape[14]", "mean"] == approx(4.175, abs=0.1)
+
+
+@given(st.integers(0, 1000), st.floats(0.2, 30))
+def test_condensed_rows_keep_the_likelihood(seed, shape):
+    rng = np.random.default_rng(seed)
+    time = rng.lognormal(0, 1.5, 600)
+    upper = np.where(rng.random(600) < 0.3, time, np.inf)
+    rows = Bounds(time, upper, time * rng.choice([0, 0.5], 600), rng.integers(1, 4, 600) * 1.0)
+
+    def loglik(x):
+        ratio, entry = x.lower / time.max(), x.entry / time.max()
+        return x.weight @ (x.failed * shape * np.log(ratio) - ratio**shape + entry**shape)
+
+    few = condense(rows)
+    assert len(few.lower) < 120
+    assert loglik(few) == approx(loglik(rows), abs=1e-5)
