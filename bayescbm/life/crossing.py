@@ -1,0 +1,211 @@
+"""When one unit, whose state is known, first reaches its threshold.
+
+A state is a row of numbers, in coordinates in which the signal rises. Its `GAP` to the threshold
+closes by ``RATE * (trend(age + t) - trend(age))``, and by the scatter of its process.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayescbm.life.special import (
+    LOG_ROOT_TAU,
+    entry,
+    gammainc,
+    gammaincc,
+    inner,
+    mills,
+    ndtr,
+    ndtri,
+)
+
+# SHAPE belongs to the trend. For a crack, it is how long a SURGE in the rate lasts.
+GAP, RATE, SHAPE, DIFFUSION, SURGE, THRESHOLD, WEIGHT = range(7)
+FIELDS = 7
+TRENDS = ("linear", "power", "exponential", "logarithmic")
+LINEAR, POWER, EXPONENTIAL, LOGARITHMIC = range(4)
+BROWNIAN, GAMMA, CRACK = range(3)
+
+# A table gives the normal score of failure at these multiples of the spread in log time.
+NODES = 1.5 * np.sinh(np.linspace(-2.2, 2.2, 35))
+_CERTAIN = 7.5  # a normal score beyond which the answer is 0 or 1
+_LEAST_SPREAD = 1e-9
+
+
+@inner
+def trend(kind: int, time: Any, shape: Any) -> Any:
+    """Give the trend's rise from age 0, for a rate of 1."""
+    if kind == POWER and time > 0:
+        return math.exp(shape * math.log(time))
+    if kind == EXPONENTIAL:
+        return math.expm1(shape * time)
+    if kind == LOGARITHMIC:
+        return math.log1p(shape * time)
+    return time
+
+
+@inner
+def trend_time(kind: int, rise: float, shape: float) -> float:
+    """Undo `trend`."""
+    if kind == POWER:
+        return rise ** (1 / shape)
+    if kind == EXPONENTIAL:
+        return math.log1p(rise) / shape
+    return math.expm1(min(rise, 200.0)) / shape if kind == LOGARITHMIC else rise
+
+
+@inner
+def surge_memory(time: Any, lasts: Any) -> tuple[Any, Any]:
+    """Give how much of a surge has faded after a time, and the variance of the size gained.
+
+    Surges are an Ornstein-Uhlenbeck process. The variance is for a long-run diffusion of 1.
+    """
+    faded = -math.expm1(-time / lasts)
+    return faded, abs(time - lasts * faded * (1 + 0.5 * faded))
+
+
+@inner
+def chances(process: int, kind: int, state: tuple, age: float, time: float) -> tuple[float, float]:
+    """Give the chances of failing within a time and of not, each with its own precision.
+
+    They are exact for a gamma process, and for Brownian motion about a line. A curved trend is
+    replaced by its tangent at that time (Daniels, "Approximating the first crossing-time density
+    for a curved boundary"). A crack does not close again, so only its size at that time counts.
+    """
+    gap, rate, shape, diffusion, surge, worn = state
+    reached = trend(kind, age + time, shape)
+    rise = rate * (time if kind == LINEAR else reached - worn)
+    if process == GAMMA:
+        scale = diffusion**2 / rate
+        score = (gap - rise) / math.sqrt(rise * scale + 9 * scale**2)
+        if abs(score) > 12:
+            return (0.0, 1.0) if score > 0 else (1.0, 0.0)
+        if score > 0:
+            failed = gammaincc(rise / scale, gap / scale)
+            return failed, 1 - failed
+        working = gammainc(rise / scale, gap / scale)
+        return 1 - working, working
+    spread, returned = diffusion * math.sqrt(time), 0.0
+    if process == CRACK:
+        faded, variance = surge_memory(time, shape)
+        rise, spread = rise + surge * shape * faded, diffusion * math.sqrt(variance)
+    if gap - rise >= _CERTAIN * spread:
+        return 0.0, 1.0
+    if rise - gap >= (_CERTAIN + 1) * spread:
+        return 1.0, 0.0
+    score = (gap - rise) / spread
+    if process == BROWNIAN:  # paths that have crossed and come back
+        tangent = rate * time * (shape * reached / (age + time) if kind == POWER else 1.0)
+        mirrored = score + 2 * max(tangent, rise - gap / 2) / spread
+        returned = math.exp(-0.5 * score**2 - LOG_ROOT_TAU) * mills(mirrored)
+    tail = ndtr(-abs(score))
+    if score > 0:
+        return tail + returned, 1 - tail - returned
+    return 1 - tail + returned, max(tail - returned, 0.0)
+
+
+@inner
+def unpacked(kind: int, states: np.ndarray, cell: int, at: int, age: float) -> tuple:
+    """Give a state as `chances` takes it, with the trend's rise so far."""
+    shape = states[cell, at, SHAPE]
+    gap, rate, surge = states[cell, at, GAP], states[cell, at, RATE], states[cell, at, SURGE]
+    return gap, rate, shape, states[cell, at, DIFFUSION], surge, trend(kind, age, shape)
+
+
+@inner
+def log_moments(process: int, kind: int, state: tuple, age: float) -> tuple[float, float]:
+    """Give roughly the mean and variance of the log of the time to failure."""
+    gap, rate, shape, diffusion, _, worn = state
+    rise = gap / rate
+    time = rise if kind == LINEAR else trend_time(kind, worn + rise, shape) - age
+    time = min(max(time, 1e-12 * age), 1e100)
+    clock = time
+    if process == GAMMA:
+        clock = rise
+        time *= 1 + 0.5 * diffusion**2 / (rate * gap)  # the last jump overshoots
+    elif process == CRACK:
+        clock = surge_memory(time, shape)[1]
+    variance = math.log1p(diffusion**2 * clock / gap**2)
+    if process == GAMMA:
+        variance = min(variance, 1.5)
+    return math.log(time) - 0.5 * variance, variance
+
+
+@entry
+def exact_hazard(
+    process: int, kind: int, states: np.ndarray, ages: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """Give the cumulative hazard of each cell's weighted states, at the cell's own times."""
+    hazard = np.empty(times.shape)
+    for cell in range(len(states)):
+        for point in range(times.shape[1]):
+            failed, working, time = 0.0, 0.0, min(times[cell, point], 1e100)
+            for at in range(states.shape[1]):
+                state = unpacked(kind, states, cell, at, ages[cell])
+                gone, left = chances(process, kind, state, ages[cell], time)
+                failed += states[cell, at, WEIGHT] * gone
+                working += states[cell, at, WEIGHT] * left
+            hazard[cell, point] = math.log1p(failed / working)
+    return hazard
+
+
+@entry
+def tabulate(process: int, kind: int, states: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Sum each cell's weighted states into a row: centre, spread, and a score for each node.
+
+    A lognormal life is a straight line in this table, so few nodes are needed, even in the tails.
+    """
+    cells, size = states.shape[:2]
+    table = np.empty((cells, 2 + len(NODES)))
+    centres, times, failed = np.empty(size), np.empty(len(NODES)), np.empty(len(NODES))
+    for cell in range(cells):
+        age, total, first, second = ages[cell], 0.0, 0.0, 0.0
+        for at in range(size):
+            state, weight = unpacked(kind, states, cell, at, age), states[cell, at, WEIGHT]
+            centres[at], variance = log_moments(process, kind, state, age)
+            offset = centres[at] - centres[0]
+            total, first = total + weight, first + weight * offset
+            second += weight * (offset**2 + variance)
+        centre = centres[0] + first / total
+        spread = math.sqrt(max(second / total - (first / total) ** 2, _LEAST_SPREAD**2))
+        for node in range(len(NODES)):
+            times[node], failed[node] = math.exp(min(centre + spread * NODES[node], 230.0)), 0.0
+        blur = max(spread * min(0.5 * size**-0.25, 0.2), _LEAST_SPREAD)
+        for at in range(size):
+            state, gone = unpacked(kind, states, cell, at, age), 0.0
+            for node in range(len(NODES)):
+                if gone < 1 and state[DIFFUSION] > 0:
+                    gone = max(gone, chances(process, kind, state, age, times[node])[0])
+                elif gone < 1:  # a smooth path fails at one instant, which would leave steps
+                    score = (centre + spread * NODES[node] - centres[at]) / blur
+                    gone = ndtr(score) if score > -_CERTAIN else 0.0
+                failed[node] += states[cell, at, WEIGHT] * gone
+        table[cell, 0], table[cell, 1] = centre, spread
+        for node in range(len(NODES)):
+            score = ndtri(min(max(failed[node] / total, 1e-13), 1 - 1e-13))
+            table[cell, 2 + node] = score + 1e-7 * NODES[node]  # strictly rising, to be inverted
+    return table
+
+
+@entry
+def look_up(table: np.ndarray, points: np.ndarray, inverse: bool) -> np.ndarray:
+    """Give each cell's score of failure at log times, or else its log time at scores."""
+    found = np.empty(points.shape)
+    last = len(NODES) - 1
+    for cell in range(len(table)):
+        centre, spread, scores = table[cell, 0], table[cell, 1], table[cell, 2:]
+        x, y = (scores, NODES) if inverse else (NODES, scores)
+        for point in range(points.shape[1]):
+            at = points[cell, point] if inverse else (points[cell, point] - centre) / spread
+            low, high = 0, last
+            if at <= x[0] or at >= x[last]:  # the tails go on as a lognormal's
+                edge = 0 if at <= x[0] else last
+                value = y[edge] + at - x[edge]
+            else:
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    low, high = (middle, high) if x[middle] <= at else (low, middle)
+                value = y[low] + (y[high] - y[low]) * (at - x[low]) / (x[high] - x[low])
+            found[cell, point] = centre + spread * value if inverse else value
+    return found

@@ -1,0 +1,183 @@
+"""Lives that end when a signal first reaches a threshold."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import special
+from scipy.stats import qmc
+
+from bayescbm.life import crossing
+from bayescbm.life.base import DRAWS, Life
+
+SCORES = 5  # the normal scores from which a model makes one state
+MOST_STATES = 1 << 14
+_BUDGET = 1 << 21  # states that one table is made from, where there is a choice
+_BLOCK = 1 << 17  # states held at once
+_LEAST_STATES, _LEAST_DRAWS, _MOST_POOLED_DRAWS = 32, 16, 512
+
+
+@cache
+def scores() -> np.ndarray:
+    """Give fixed quasi-random normal scores. Each aligned run of 2**k rows is balanced."""
+    return special.ndtri(qmc.Sobol(SCORES, bits=52, rng=0).random(16 * MOST_STATES))
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What a model knows of some units, as a way to draw the states that they may be in.
+
+    Attributes
+    ----------
+    process, trend : int
+        The codes of `crossing`.
+    ages : array
+        Each unit's age now.
+    states : callable
+        ``states(draws, units, rows, count)`` gives `count` states for each draw and unit listed,
+        from the `scores` that begin at each of `rows`.
+    """
+
+    process: int
+    trend: int
+    ages: np.ndarray
+    states: Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
+
+
+class PassageLife(Life):
+    """A first-passage life, with each unit's own effects and level integrated out.
+
+    The integral is over quasi-random states, and is tabulated when it is first needed. A single
+    draw of a few units is summed directly.
+
+    Parameters
+    ----------
+    forecast : Forecast
+    draws, units : DataArray
+        Positions in the forecast. A `pool` dimension of `draws` is averaged out.
+    states : int, optional
+        The states for each distribution, a power of 2. By default, fewer for a larger table.
+    """
+
+    core_dims = ("pool",)
+
+    def __init__(
+        self,
+        forecast: Forecast,
+        draws: xr.DataArray,
+        units: xr.DataArray,
+        states: int | None = None,
+    ) -> None:
+        super().__init__(draws=draws, units=units)
+        self.forecast, self._asked, self._every_draw = forecast, states, draws
+        self._fit_count()
+        self._is_summed = states is None and draws.size == 1 and units.size <= 4
+
+    def within_budget(self) -> Self:
+        """Keep fewer draws if there are many units. `predictive` still pools all of them."""
+        most = max(_BUDGET // (_LEAST_STATES * self.arrays["units"].size), _LEAST_DRAWS)
+        if self._every_draw.size <= most:
+            return self
+        part = self.thin(most)
+        part._every_draw = self._every_draw
+        part._fit_count()
+        return part
+
+    def predictive(self) -> Life:
+        if not set(DRAWS) & set(self.dims):
+            return self
+        pool = xr.DataArray(self._every_draw.to_numpy().ravel(), dims="pool")
+        return self._passed_on(PassageLife(self.forecast, pool, self.arrays["units"], self._asked))
+
+    def isel(self, **positions: Any) -> Self:
+        part = super().isel(**positions)
+        part.__dict__.pop("_states", None)
+        if positions.keys() & set(DRAWS):
+            part._every_draw = part.arrays["draws"]
+        if "_table" in part.__dict__:
+            cells = self.labelled(np.arange(len(self._table)).reshape(self.shape)).isel(positions)
+            part._table = self._table[cells.transpose(*part.dims).to_numpy().ravel()]
+        return part
+
+    def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
+        if self._states is not None:
+            law = self.forecast.process, self.forecast.trend
+            ages = self.forecast.ages[self._cells[1]]
+            return self._by_cell(lambda x: crossing.exact_hazard(*law, self._states, ages, x), t)
+        return -special.log_ndtr(-self._failure_scores(t))
+
+    def survival_values(self, t: np.ndarray) -> np.ndarray:
+        if self._states is not None:
+            return super().survival_values(t)
+        return special.ndtr(-self._failure_scores(t))
+
+    @np.errstate(over="ignore")
+    def inverse_values(self, level: np.ndarray) -> np.ndarray:
+        if self._states is not None:
+            return super().inverse_values(level)
+        score = -special.ndtri_exp(-np.asarray(level, dtype=float))
+        return np.exp(self._by_cell(lambda x: crossing.look_up(self._table, x, True), score))
+
+    def mean_values(self) -> np.ndarray:
+        if self._states is not None:
+            return super().mean_values()
+        score = np.linspace(-5, 5, 81)
+        weights = np.exp(-(score**2) / 2)
+        return self.inverse_values(-special.log_ndtr(-score)) @ (weights / weights.sum())
+
+    def _fit_count(self) -> None:
+        most = MOST_STATES if self._every_draw.size == 1 else MOST_STATES // 2
+        least = 8 * _LEAST_STATES if "pool" in self.arrays.dims else _LEAST_STATES
+        fair = min(max(_BUDGET / math.prod(self.shape), least), most)
+        self._count = self._asked or 1 << int(math.log2(fair))
+
+    @np.errstate(divide="ignore")
+    def _failure_scores(self, t: np.ndarray) -> np.ndarray:
+        return self._by_cell(lambda x: crossing.look_up(self._table, x, False), np.log(t))
+
+    def _by_cell(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        shape = (*self.shape, np.shape(x)[-1])
+        points = np.array(np.broadcast_to(x, shape), dtype=float, order="C")
+        return function(points.reshape(math.prod(self.shape), -1)).reshape(shape)
+
+    @property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the draws that each distribution pools, and its unit."""
+        draws = self.array("draws")
+        kept = min(draws.shape[-1], _MOST_POOLED_DRAWS, max(self._count // 4, 1))
+        if kept < draws.shape[-1]:
+            draws = draws[..., np.arange(kept) * draws.shape[-1] // kept]
+        units = np.broadcast_to(self.array("units")[..., 0], self.shape).ravel()
+        return np.broadcast_to(draws, (*self.shape, kept)).reshape(-1, kept), units
+
+    def _drawn(self, draws: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """Give the states of some cells. Draws take different scores, so their errors cancel."""
+        pooled = draws.shape[1]
+        each = 1 << int(math.log2(self._count / pooled))
+        turns = draws if pooled == 1 else np.broadcast_to(np.arange(pooled), draws.shape)
+        rows = turns.ravel() * each % len(scores())
+        states = self.forecast.states(draws.ravel(), units.repeat(pooled), rows, each)
+        return states.reshape(len(units), -1, crossing.FIELDS)
+
+    @cached_property
+    def _states(self) -> np.ndarray | None:
+        if not self._is_summed:
+            return None
+        states = self._drawn(*self._cells)
+        if not states[..., crossing.DIFFUSION].all():
+            return None
+        return states[:, :1].copy() if (states == states[:, :1]).all() else states
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        (draws, units), step = self._cells, max(_BLOCK // self._count, 1)
+        law, rows = (self.forecast.process, self.forecast.trend), []
+        for start in range(0, len(units), step):
+            part = slice(start, start + step)
+            states = self._drawn(draws[part], units[part])
+            rows.append(crossing.tabulate(*law, states, self.forecast.ages[units[part]]))
+        return np.concatenate(rows)

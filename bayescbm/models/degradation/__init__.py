@@ -1,0 +1,1 @@
+"""Models in which a measured signal wears toward a threshold."""

@@ -1,0 +1,323 @@
+"""What every degradation model shares: the data, the graph, forecasts and simulated paths."""
+
+import hashlib
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayescbm import checks
+from bayescbm.data.lives import Bounds, censor_zero_failures, typical_age
+from bayescbm.data.readings import check_readings
+from bayescbm.data.records import Records
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.inference.tuning import Tuning
+from bayescbm.life import passage
+from bayescbm.life.base import Life
+from bayescbm.life.crossing import LINEAR
+from bayescbm.life.passage import Forecast, PassageLife
+from bayescbm.life.paths import Paths, wear
+from bayescbm.models.base import Model, Table
+from bayescbm.models.degradation.dual import LANES
+from bayescbm.models.degradation.histories import (
+    EXACT,
+    FIRST,
+    LAST,
+    LOWER,
+    STOP,
+    TIME,
+    UNIT_COLUMNS,
+    UPPER,
+    VALUE,
+    Histories,
+)
+from bayescbm.models.degradation.kernel import UnitTerms
+from bayescbm.prior import Prior
+from bayescbm.text import counted
+
+type Arrays = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Degradation(Model):
+    """A family in which a unit fails when the signal in the column `measure` reaches a limit.
+
+    A record is a unit, with all its readings and its life. Whatever differs between units is
+    integrated out in a compiled kernel, which the sampler, LOO and forecasts all share.
+    """
+
+    measure: str
+    exact_start: bool | None = field(default=None, kw_only=True)
+    resolution: float | None = field(default=None, kw_only=True)
+
+    tuning = Tuning(steps=400, target_accept=0.85, adaptation="low_rank")
+    action_rule = "adaptive"
+    process: ClassVar[int]
+    lanes: ClassVar[tuple[str, ...]]  # the posterior variables that the kernels take, in order
+    start_names: ClassVar[tuple[str, str]]  # the parameters for the start and for its spread
+    terms: ClassVar[Callable[..., None]]
+    states: ClassVar[Callable[..., np.ndarray]]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.measure, str) or self.measure in ("unit", "time"):
+            raise ValueError(f"measure must name the column of readings, not {self.measure!r}.")
+        checks.one_of("exact_start", self.exact_start, (None, True, False))
+        if self.resolution is not None:
+            checks.positive("resolution", self.resolution)
+        super().__post_init__()
+
+    # What a family must define, beside its `default_priors`.
+
+    @property
+    @abstractmethod
+    def limit(self) -> float | None:
+        """The reading at which every unit fails, if that is known."""
+
+    @abstractmethod
+    def settings(self, *, forecast_from: Records | None = None) -> np.ndarray:
+        """Give the options as numbers, for the likelihood or for a forecast from some records."""
+
+    @abstractmethod
+    def laid_out(self, histories: Histories) -> Arrays:
+        """Give the units and the readings, with whatever columns the kernels need."""
+
+    @abstractmethod
+    def shown(self, theta: dict[str, np.ndarray], level: np.ndarray, error: np.ndarray) -> Any:
+        """Turn levels into readings, with a standard normal `error` for the noise."""
+
+    # What a family may override.
+
+    @property
+    def direction(self) -> float:
+        """1 if the signal rises with wear, and -1 if it falls."""
+        return 1.0
+
+    @property
+    def trend_code(self) -> int:
+        """The shape of the trend, as `life.crossing` names it."""
+        return LINEAR
+
+    def settled(self, histories: Histories) -> Self:
+        """Fill in the options that were left to the data."""
+        starts = histories.starts
+        if self.exact_start is not None or not starts.size:
+            return self
+        # Units that all read the same when new were set up so, as with a notch, or a change since
+        # new. Treating those readings as noisy would drive the noise to 0.
+        return replace(self, exact_start=bool(starts.size > 1 and np.ptp(starts) == 0))
+
+    def tensors(self, graph: Graph) -> dict[str, Tensor]:
+        """Give the tensor of each parameter, and of whatever else the kernels take."""
+        return {name: graph.parameter(name) for name in self.parameters()}
+
+    def prepared(self, histories: Histories) -> Histories:
+        """Set exact starts apart from the other readings."""
+        return histories.with_exact_starts() if self.exact_start else histories
+
+    # The hooks of `Model`.
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        records = super().tables(lives, readings)
+        Histories.of(Records(readings=records.readings), self.measure)  # while rows have their file
+        return replace(records, lives=censor_zero_failures(records.lives, self.resolution))
+
+    def ready_for(self, records: Records) -> Self:
+        settled = self.settled(Histories.of(records, self.measure))
+        return super(Degradation, settled).ready_for(records)
+
+    def structure(self) -> tuple:
+        # The options reach the graph as data.
+        priors = self.priors()
+        return (type(self), *((name, type(priors.get(name))) for name in self.parameters()))
+
+    def inputs(self, records: Records) -> Inputs:
+        histories = self.histories(records)
+        late = np.flatnonzero(histories.entry > 0)
+        # A late entry is a further unit that only survives, and its term is taken away.
+        entries = np.zeros((len(late), UNIT_COLUMNS))
+        entries[:, LOWER], entries[:, UPPER] = histories.entry[late], np.inf
+        entries[:, [FIRST, STOP]] = len(histories.readings)
+        every = replace(histories, units=np.vstack([histories.units, entries]))
+        units, readings = self.laid_out(every)
+        arrays = {"values": histories.readings[:, VALUE], "settings": self.settings(), "late": late}
+        arrays |= {"units": units, "table": readings}
+        return Inputs(arrays, {"record": histories.labels}, histories.count)
+
+    def graph(self, graph: Graph) -> None:
+        tensors, data = self.tensors(graph), graph.data
+        lanes = [tensors.get(name, np.float64(0)) for name in self.lanes]
+        graph.observe(
+            "readings",
+            self._logp,
+            data["values"],
+            random=self._simulate,
+            theta=pt.stack([*lanes, *np.zeros(LANES - len(lanes))]),
+            **{name: data[name] for name in ("settings", "units", "table", "late")},
+        )
+
+    def life(self, fit: Fit) -> Life:
+        return self._life(fit, Histories.new_unit(), xr.DataArray(0), None)
+
+    def remaining_life(self, fit: Fit, table: pd.DataFrame, *, states: int | None = None) -> Life:
+        histories = self.in_service(table)
+        units = xr.DataArray(np.arange(len(histories.labels)), {"unit": histories.labels}, "unit")
+        if states is not None:
+            states = 1 << (checks.whole("states", states, 8, passage.MOST_STATES) - 1).bit_length()
+        return self._life(fit, histories, units, states)
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        off = {name for name, (belief, _) in self.parameters().items() if belief == 0}
+        return [name for name in super().reported(posterior) if name not in off]
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        histories = Histories.of(records, self.measure)
+        if self.limit is None or not len(histories.readings):
+            return []
+        (first, last), units = histories.ends, histories.units[histories.sizes > 0]
+        short = (self.limit - last[:, VALUE]) / np.median(self.limit - first[:, VALUE])
+        early = int(np.sum((units[:, LAST] >= units[:, UPPER]) & (short > 0.2)))
+        if not early:
+            return []
+        return [
+            f"{counted(early, 'unit')} failed while reading well short of {self.limit:g}, which "
+            "this model cannot explain. Check that limit, or leave it to be learnt."
+        ]
+
+    def evidence(self, records: Records) -> str:
+        histories = self.histories(records)
+        told = histories.units[:, [LOWER, UPPER, EXACT]] * [1, 1, self.scores_starts]
+        parts = (histories.readings[:, :2], told, histories.entry, histories.count)
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    # What decisions, backtests and plots ask for.
+
+    def paths(
+        self, fit: Fit, draws: int, each: int, rng: np.random.Generator, table: Table = None
+    ) -> Paths:
+        """Simulate `each` units for each of some evenly spaced `draws`.
+
+        They are new, or are futures of the one unit in `table`.
+        """
+        histories = Histories.new_unit() if table is None else self.in_service(table)
+        thetas = self._thetas(fit.posterior)
+        draws = min(draws, len(thetas))
+        chosen = thetas[np.arange(draws) * len(thetas) // draws]
+        settings = self.settings(forecast_from=None if table is None else fit.records)
+        return self._paths(chosen, settings, histories, each, rng)
+
+    def failure_ages(self, readings: pd.DataFrame) -> pd.Series:
+        """Give the age at which each unit's readings first cross the limit, if they do."""
+        histories = Histories.of(Records(readings=check_readings(readings)), self.measure)
+        ages = {}
+        for label, unit in zip(histories.labels, histories.units, strict=True):
+            times, values = histories.readings[int(unit[FIRST]) : int(unit[STOP])].T
+            past = self.direction * (values - (np.nan if self.limit is None else self.limit))
+            if (at := int(np.argmax(past >= 0))) > 0:
+                ages[label] = np.interp(0, past[at - 1 : at + 1], times[at - 1 : at + 1])
+        return pd.Series(ages, dtype=float)
+
+    # The machinery between them.
+
+    @property
+    def scores_starts(self) -> bool:
+        """Whether exact starts are evidence, which they are unless the fleet has one known start."""
+        start, spread = (getattr(self, name) for name in self.start_names)
+        return isinstance(start, Prior) or spread != 0
+
+    def histories(self, records: Records) -> Histories:
+        """Join the records, so that a failure and the reading that shows it count once."""
+        histories = Histories.of(records, self.measure)
+        units, owners = histories.units, histories.owners
+        times, values = histories.readings.T
+        lower, upper = units[owners, LOWER], units[owners, UPPER]
+        if self.limit is None:
+            histories = histories.kept((times < upper) | (times == lower))
+        else:
+            shown = (times >= upper) | (self.direction * (values - self.limit) >= 0)
+            units[owners[shown], LOWER], units[owners[shown], UPPER] = -1.0, np.inf
+        units = histories.units
+        units[:, LOWER] = np.where(units[:, LOWER] < 0, -1.0, units[:, [LOWER, LAST]].max(axis=1))
+        return self.prepared(histories)
+
+    def in_service(self, table: pd.DataFrame) -> Histories:
+        """Read the units whose future is asked for."""
+        return self.prepared(Histories.in_service(table, self.measure))
+
+    def usual_age(self, records: Records) -> float | None:
+        """Give an age that sets the scale of time, from the lives and the readings."""
+        histories = Histories.of(records, self.measure)
+        units = histories.units
+        seen = np.maximum(units[:, LAST], units[:, LOWER])
+        return typical_age(Bounds(seen, units[:, UPPER], histories.entry, histories.count))
+
+    def early_values(self, records: Records) -> np.ndarray:
+        """Give each unit's first reading, of those that were first read early in life."""
+        first = Histories.of(records, self.measure).ends[0]
+        return first[first[:, TIME] <= 0.2 * (self.usual_age(records) or 0.0), VALUE]
+
+    def _thetas(self, posterior: xr.Dataset) -> np.ndarray:
+        thetas = np.zeros((posterior.sizes["chain"] * posterior.sizes["draw"], LANES))
+        for lane, name in enumerate(self.lanes):
+            if name in posterior:
+                thetas[:, lane] = posterior.variables[name].values.ravel()
+        return thetas
+
+    def _life(
+        self, fit: Fit, histories: Histories, units: xr.DataArray, states: int | None
+    ) -> Life:
+        thetas, arrays = self._thetas(fit.posterior), self.laid_out(histories)
+        settings, kernel = self.settings(forecast_from=fit.records), type(self).states
+
+        def drawn(draws: np.ndarray, units: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+            cells = np.column_stack([draws, units, rows])
+            return kernel(thetas, settings, *arrays, cells, passage.scores(), count)
+
+        coords = {dim: fit.posterior.indexes[dim] for dim in ("chain", "draw")}
+        positions = np.arange(len(thetas)).reshape(len(coords["chain"]), -1)
+        forecast = Forecast(self.process, self.trend_code, histories.units[:, LOWER].copy(), drawn)
+        life = PassageLife(forecast, xr.DataArray(positions, coords, tuple(coords)), units, states)
+        return life.within_budget()
+
+    def _paths(
+        self,
+        thetas: np.ndarray,
+        settings: np.ndarray,
+        histories: Histories,
+        each: int,
+        rng: np.random.Generator,
+    ) -> Paths:
+        draws = np.arange(len(thetas))
+        cells = np.column_stack([draws, 0 * draws, each * draws])
+        scores = rng.standard_normal((each * len(draws), passage.SCORES))
+        states = type(self).states(thetas, settings, *self.laid_out(histories), cells, scores, each)
+        states = states.reshape(1, -1, states.shape[-1])
+        age = histories.units[0, LOWER]
+        life, scale, levels = wear(self.process, self.trend_code, states, age, rng)
+
+        def shown(draw: np.ndarray, level: np.ndarray, error: np.ndarray) -> np.ndarray:
+            theta = {name: thetas[draw, lane] for lane, name in enumerate(self.lanes)}
+            return self.shown(theta, level, error)
+
+        errors = rng.standard_normal(levels.shape, dtype=np.float32)
+        return Paths(life, draws.repeat(each), shown, scale, levels, errors)
+
+    def _logp(self, _: Tensor, theta: Tensor, late: Tensor, **given: Tensor) -> Tensor:
+        kernel = UnitTerms(type(self).terms)
+        terms, _ = kernel(theta, given["settings"], given["units"], given["table"])
+        records = terms.shape[0] - late.shape[0]
+        return terms[:records][late].inc(-terms[records:])
+
+    def _simulate(self, rng: np.random.Generator, values: np.ndarray, **given: Any) -> np.ndarray:
+        """Draw the readings of new units, at the same ages."""
+        units, table = given["units"], given["table"]
+        owners = np.repeat(np.arange(len(units)), (units[:, STOP] - units[:, FIRST]).astype(int))
+        theta, new = np.array(given["theta"])[None], Histories.new_unit()
+        paths = self._paths(theta, np.array(given["settings"]), new, max(len(units), 1), rng)
+        level = paths.level(owners, table[:, TIME])
+        return paths.shown(0 * owners, level, rng.standard_normal(len(values)))

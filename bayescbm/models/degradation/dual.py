@@ -1,0 +1,210 @@
+"""Numbers that carry their own gradient through Numba code (forward-mode differentiation).
+
+The likelihoods here are filters inside adaptive integrals, which PyTensor's loops make slow to
+compile and to run. With these, one function serves plain numbers for forecasts, and gives the
+gradient for the sampler at the cost of a few vector instructions.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, imputils
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, overload, register_model
+
+from bayescbm.life import special
+from bayescbm.life.special import LOG_ROOT_TAU, OPTIONS
+
+LANES = 12  # the most parameters that a model can have
+_REAL = ir.DoubleType()
+_SLOPES = ir.VectorType(_REAL, LANES)
+_PAIR = ir.LiteralStructType([_REAL, _SLOPES])
+_FAST = ("contract",)
+
+
+class Dual(types.Type):
+    """The Numba type of a value with its slope along each parameter."""
+
+    def __init__(self) -> None:
+        super().__init__("Dual")
+
+    def unify(self, _context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Number) else None
+
+
+dual = Dual()
+
+
+@register_model(Dual)
+class _Storage(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _PAIR)
+
+
+def _split(context: Any, builder: Any, number: Any, kind: Any) -> tuple[Any, Any]:
+    if kind == dual:
+        return builder.extract_value(number, 0), builder.extract_value(number, 1)
+    return context.cast(builder, number, kind, types.double), None
+
+
+def _joined(builder: Any, value: Any, *terms: tuple[Any, Any]) -> Any:
+    """Make a dual whose slopes are a sum of (factor, slopes), leaving out those of constants."""
+    total, zeros = None, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    for factor, slopes in terms:
+        if slopes is not None:
+            first = builder.insert_element(_SLOPES(None), factor, ir.IntType(32)(0))
+            term = builder.fmul(builder.shuffle_vector(first, first, zeros), slopes, flags=_FAST)
+            total = term if total is None else builder.fadd(total, term, flags=_FAST)
+    pair = builder.insert_value(_PAIR(None), value, 0)
+    return pair if total is None else builder.insert_value(pair, total, 1)
+
+
+def _quotient(builder: Any, x: Any, y: Any) -> tuple[Any, Any, Any]:
+    value, inverse = builder.fdiv(x, y), builder.fdiv(_REAL(1), y)
+    return value, inverse, builder.fneg(builder.fmul(value, inverse))
+
+
+def _arithmetic(operators: tuple[Any, ...], rule: Callable[..., tuple[Any, Any, Any]]) -> None:
+    """Teach Numba an operator, from its value and its slope along each operand."""
+
+    class Typing(templates.AbstractTemplate):
+        def generic(self, kinds: Any, _keywords: Any) -> Any:
+            known = all(kind == dual or isinstance(kind, types.Number) for kind in kinds)
+            return dual(*kinds) if known and dual in kinds else None
+
+    def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (x, dx), (y, dy) = (
+            _split(context, builder, *pair) for pair in zip(values, signature.args, strict=True)
+        )
+        value, along_x, along_y = rule(builder, x, y)
+        return _joined(builder, value, (along_x, dx), (along_y, dy))
+
+    for function in operators:
+        templates.infer_global(function)(Typing)
+        for kinds in ((Dual, Dual), (Dual, types.Number), (types.Number, Dual)):
+            lower_builtin(function, *kinds)(lowered)
+
+
+_arithmetic((operator.add, operator.iadd), lambda b, x, y: (b.fadd(x, y), _REAL(1), _REAL(1)))
+_arithmetic((operator.sub, operator.isub), lambda b, x, y: (b.fsub(x, y), _REAL(1), _REAL(-1)))
+_arithmetic((operator.mul, operator.imul), lambda b, x, y: (b.fmul(x, y), y, x))
+_arithmetic((operator.truediv, operator.itruediv), _quotient)
+
+
+@lower_cast(types.Number, Dual)
+def _constant(context: Any, builder: Any, kind: Any, _to: Any, number: Any) -> Any:
+    return _joined(builder, _split(context, builder, number, kind)[0])
+
+
+@intrinsic
+def plain(_typing: Any, item: Any) -> Any:
+    """Drop the slopes of a number, or of every number in nested tuples."""
+
+    def stripped(kind: Any) -> Any:
+        if isinstance(kind, types.BaseTuple):
+            return types.BaseTuple.from_types([stripped(member) for member in kind])
+        return types.double if kind == dual else kind
+
+    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.BaseTuple):
+            members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            values = [strip(context, builder, *member) for member in members]
+            return context.make_tuple(builder, stripped(kind), values)
+        return builder.extract_value(value, 0) if kind == dual else value
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = strip(context, builder, signature.args[0], values[0])
+        return imputils.impl_ret_borrowed(context, builder, signature.return_type, result)
+
+    return stripped(item)(item), generate
+
+
+@intrinsic
+def chained(_typing: Any, value: Any, slope: Any, x: Any) -> Any:
+    """Give a function's value at `x`, with its slope there passed on if `x` carries any."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        slopes = _split(context, builder, values[2], x)[1]
+        return values[0] if slopes is None else _joined(builder, values[0], (values[1], slopes))
+
+    return (dual if x == dual else types.double)(types.double, types.double, x), generate
+
+
+@intrinsic
+def parameters(_typing: Any, values: Any, row: Any, sloped: Any) -> Any:
+    """Read a row of a matrix as a tuple: of duals, one for each lane, unless `sloped` is None."""
+    kind = types.UniTuple(types.double if sloped == types.none else dual, LANES)
+
+    def generate(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
+        array, members = context.make_array(values)(context, builder, given[0]), []
+        for lane in range(LANES):
+            index = [given[1], context.get_constant(types.intp, lane)]
+            member = builder.load(cgutils.get_item_pointer(context, builder, values, array, index))
+            unit = _SLOPES([float(other == lane) for other in range(LANES)])
+            is_dual = kind.dtype == dual
+            members.append(_joined(builder, member, (_REAL(1), unit)) if is_dual else member)
+        return context.make_tuple(builder, kind, members)
+
+    return kind(values, types.intp, sloped), generate
+
+
+@intrinsic
+def slope_along(_typing: Any, x: Any, lane: Any) -> Any:
+    """Give a dual's slope along one parameter."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.extract_element(builder.extract_value(values[0], 1), values[1])
+
+    return types.double(x, types.intp), generate
+
+
+def _differentiable(function: Any, slope: Callable[[float, float], float]) -> None:
+    """Extend a function to duals, given its slope in terms of its argument and its value."""
+    compiled = special.inner(slope)
+
+    def sloped(x: Any) -> Any:
+        value = function(plain(x))
+        return chained(value, compiled(plain(x), value), x)
+
+    overload(function, jit_options=OPTIONS, strict=False)(lambda x: sloped if x == dual else None)
+
+
+_differentiable(operator.neg, lambda x, y: -1.0)
+_differentiable(abs, lambda x, y: 1.0 if x >= 0 else -1.0)
+_differentiable(math.exp, lambda x, y: y)
+_differentiable(math.expm1, lambda x, y: y + 1)
+_differentiable(math.log, lambda x, y: 1 / x)
+_differentiable(math.log1p, lambda x, y: 1 / (1 + x))
+_differentiable(math.sqrt, lambda x, y: 0.5 / y if y > 0 else 0.0)
+_differentiable(math.erfc, lambda x, y: -2 / math.sqrt(math.pi) * math.exp(-x * x))
+_differentiable(math.lgamma, lambda x, y: special.psi(x))
+_differentiable(special.log_ndtr, lambda x, y: 1 / special.mills(-x))
+_differentiable(special.ndtri_exp, lambda x, y: special.mills(-y))
+
+
+@special.inner
+def log_mills(z: Any) -> Any:
+    """Give the log of the standard normal's upper tail over its density."""
+    x = plain(z)
+    value = math.log(special.mills(x)) if x > -30 else 0.5 * x * x + LOG_ROOT_TAU
+    return chained(value, x - math.exp(-value) if x < 1e3 else -1 / x, z)
+
+
+@special.inner
+def relative_rise(x: Any) -> Any:
+    """Give ``expm1(x) / x``, which is 1 at 0."""
+    at = plain(x)
+    if abs(at) < 1e-4:
+        return chained(1 + at / 2 + at * at / 6, 0.5 + at / 3, x)
+    rise = math.expm1(at)
+    return chained(rise / at, (rise + 1 - rise / at) / at, x)
+
+
+@special.inner
+def at_least(x: Any, floor: Any) -> Any:
+    """Give the larger of two numbers."""
+    return x if plain(x) > plain(floor) else floor

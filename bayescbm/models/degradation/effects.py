@@ -1,0 +1,189 @@
+"""Integrating out, and drawing, what differs from unit to unit.
+
+Each effect is a function of a standard normal score. `likelihood(score, given)` is the log of the
+chance of a unit's records at that score, for plain numbers or duals.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayescbm.life.special import LOG_ROOT_TAU, inner, log_ndtr, ndtr, ndtri_exp
+from bayescbm.models.degradation.dual import plain
+
+FAMILIES = ("normal", "lognormal", "uniform")
+NORMAL, LOGNORMAL, UNIFORM = range(3)
+IMPOSSIBLE = -1e300
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2 - LOG_ROOT_TAU
+_SIDE = 12  # cells on each side of the peak, for drawing
+SURVEY = 3 * (2 * _SIDE + 1)
+
+
+@inner
+def effect(score: Any, mean: Any, spread: Any, family: int) -> Any:
+    """Give a positive effect with this mean and standard deviation: uniform, or else lognormal."""
+    if family == UNIFORM:
+        value = mean + math.sqrt(3) * spread * (2 * ndtr(score) - 1)
+        return value if plain(value) > 1e-6 * plain(mean) else 1e-6 * mean
+    variance = math.log1p(spread * spread / (mean * mean))
+    return mean * math.exp(math.sqrt(variance) * score - 0.5 * variance)
+
+
+@inner
+def above(score: Any, floor: Any) -> Any:
+    """Turn a standard normal score into one of a standard normal that exceeds `floor`."""
+    if plain(floor) < -8:
+        return score
+    return -ndtri_exp(log_ndtr(-score) + log_ndtr(-floor))
+
+
+def marginal(likelihood: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Make ``integral(given)``, and ``survey(given, chart)``, which prepares for `pick`."""
+
+    @inner
+    def height(score: float, given: tuple) -> float:
+        value = likelihood(score, given) - 0.5 * score * score
+        return value if value > IMPOSSIBLE else IMPOSSIBLE
+
+    @inner
+    def peak(given: tuple) -> tuple[float, float]:
+        """Find the posterior's centre and width by parabolas, kept within a shrinking bracket."""
+        centre, width, left, right = 0.0, 1.0, -math.inf, math.inf
+        for _ in range(40):
+            low, middle = height(centre - width, given), height(centre, given)
+            high = height(centre + width, given)
+            left = max(left, centre if high > middle else centre - width if middle >= low else left)
+            right = min(
+                right, centre if low > middle else centre + width if middle > high else right
+            )
+            bend, reach = 2 * middle - low - high, max(3.0, abs(centre))
+            step, fitted = math.copysign(reach, high - low), min(2 * width, 1.0)
+            if bend > 1e-3 * width * width:
+                step = min(max(width * (high - low) / (2 * bend), -reach), reach)
+                fitted = min(max(width / math.sqrt(bend), 0.02 * width), 1.5)
+            centre += step
+            if abs(step) < 0.25 * fitted and 0.75 < fitted / width < 1.33:
+                return centre, fitted
+            if not left <= centre <= right and right - left < math.inf:
+                centre = 0.5 * (left + right)
+            width = fitted if fitted < width else math.sqrt(fitted * width)
+        return centre, width
+
+    @inner
+    def integral(given: tuple) -> Any:
+        centre, width = peak(plain(given))
+        total, top = 0.0, IMPOSSIBLE
+        for node in range(len(_NODES)):
+            score = centre + width * _NODES[node]
+            term = likelihood(score, given) + (_LOG_WEIGHTS[node] - 0.5 * score * score)
+            if plain(term) > top:
+                total, top = total * math.exp(top - plain(term)), plain(term)
+            if plain(term) > top - 40:
+                total = total + math.exp(term - top)
+        return math.log(total * width) + top
+
+    @inner
+    def survey(given: tuple, chart: np.ndarray) -> None:
+        """Chart the posterior as scores, log heights and cumulative masses, or mark it normal."""
+        centre, width = peak(given)
+        top, normal, size = height(centre, given), True, 2 * _SIDE + 1
+        for side in (-1, 1):
+            reach = 3 * width
+            drop = top - height(centre + side * reach, given)
+            normal = normal and abs(drop - 4.5) < 0.1
+            while drop < 4 and reach < 30:
+                reach *= 1.6
+                drop = top - height(centre + side * reach, given)
+            for cell in range(_SIDE + 1):
+                share = cell / _SIDE
+                chart[_SIDE + side * cell] = centre + side * reach * share * (1 + 0.8 * share)
+        if normal:
+            chart[0], chart[1], chart[-1] = centre, width, -1.0
+            return
+        for cell in range(size):
+            chart[size + cell] = min(max(height(chart[cell], given) - top, -200.0), 200.0)
+        chart[2 * size] = 0.0
+        for cell in range(1, size):
+            rise = chart[size + cell] - chart[size + cell - 1] + 1e-12
+            mass = math.exp(chart[size + cell - 1]) * math.expm1(rise) / rise
+            mass *= chart[cell] - chart[cell - 1]
+            chart[2 * size + cell] = chart[2 * size + cell - 1] + mass
+
+    return integral, survey
+
+
+@inner
+def blank(chart: np.ndarray) -> None:
+    """Chart an effect that the unit's records say nothing about."""
+    chart[0], chart[1], chart[-1] = 0.0, 1.0, -1.0
+
+
+@inner
+def pick(chart: np.ndarray, score: float) -> float:
+    """Turn a standard normal score into a draw from a surveyed posterior."""
+    if chart[-1] < 0:
+        return chart[0] + chart[1] * score
+    size, cell, mass = 2 * _SIDE + 1, 1, ndtr(score) * chart[-1]
+    while cell < size - 1 and chart[2 * size + cell] < mass:
+        cell += 1
+    before, rise = chart[2 * size + cell - 1], chart[size + cell] - chart[size + cell - 1] + 1e-12
+    share = min((mass - before) / max(chart[2 * size + cell] - before, 1e-300), 1 - 1e-15)
+    part = math.log1p(share * math.expm1(rise)) / rise
+    return chart[cell - 1] + part * (chart[cell] - chart[cell - 1])
+
+
+@inner
+def lognormal_rate(centre: Any, spread: Any, precision: Any, pull: Any) -> tuple[Any, Any, Any]:
+    """Weigh a lognormal rate by ``exp(pull * rate - precision * rate**2 / 2)``.
+
+    `centre` and `spread` are those of the log of the rate. The result is the log of the mean
+    weight, and the posterior mean and variance of the log of the rate.
+    """
+    if plain(spread) < 1e-7:
+        rate = math.exp(centre)
+        return rate * (pull - 0.5 * precision * rate), centre, spread * spread
+    if plain(precision) <= 0:
+        return 0.0 * centre, centre, spread * spread
+    prior = 1 / (spread * spread)
+    mode = _mode(plain(centre), plain(prior), plain(precision), plain(pull))
+    # One more step with slopes, so that the nodes move with the parameters.
+    rate = math.exp(mode)
+    push, bend = rate * (pull - precision * rate), prior + precision * rate * rate
+    bend = bend - push if plain(push) < 0 else bend
+    peak, width = mode + (push - prior * (mode - centre)) / bend, 1 / math.sqrt(bend)
+    top = plain(
+        rate * (pull - 0.5 * precision * rate) - 0.5 * prior * (mode - centre) * (mode - centre)
+    )
+    total, first, second = 0.0, 0.0, 0.0
+    for node in range(len(_NODES)):
+        at = peak + width * _NODES[node]
+        rate, offset = math.exp(at), at - centre
+        term = rate * (pull - 0.5 * precision * rate) - 0.5 * prior * offset * offset
+        weight = math.exp(term + (_LOG_WEIGHTS[node] - top))
+        total, first = total + weight, first + weight * _NODES[node]
+        second = second + weight * _NODES[node] ** 2
+    mean = first / total
+    variance = width * width * (second / total - mean * mean)
+    return math.log(total * width / spread) + top, peak + width * mean, variance
+
+
+@inner
+def _mode(centre: float, prior: float, precision: float, pull: float) -> float:
+    """Find the highest point of the posterior of the log rate, by guarded Newton steps."""
+    mode = centre
+    if pull > 0:  # begin between the prior and the readings, as their precisions suggest
+        weight = pull * pull / precision
+        mode = (prior * centre + weight * math.log(pull / precision)) / (prior + weight)
+    for _ in range(60):
+        rate = math.exp(mode)
+        push, bend = rate * (pull - precision * rate), prior + precision * rate * rate
+        bend -= min(push, 0.0)
+        step = min(max((push - prior * (mode - centre)) / bend, -1.0), 1.0)
+        mode += step
+        if step * step * bend < 1e-5:
+            break
+    return mode

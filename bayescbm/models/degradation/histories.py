@@ -1,0 +1,132 @@
+"""Each unit's readings and life together, laid out for compiled code."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayescbm.data.lives import bounds
+from bayescbm.data.readings import check_readings, label_keys, refuse_failed
+from bayescbm.data.records import Records
+from bayescbm.data.source import numbers, refuse, require
+from bayescbm.errors import DataError
+
+# Columns of `readings`. A family may add its own after these.
+TIME, VALUE = range(2)
+# Columns of `units`. Its readings are rows FIRST to STOP, the last at age LAST. It failed between
+# LOWER and UPPER, and LOWER is negative if nothing is known of that. If EXACT, it began at START.
+FIRST, STOP, LAST, LOWER, UPPER, EXACT, START = range(7)
+UNIT_COLUMNS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """Units, each with its readings in order of age and what is known of its life."""
+
+    labels: np.ndarray
+    units: np.ndarray
+    readings: np.ndarray
+    entry: np.ndarray
+    count: np.ndarray
+
+    @classmethod
+    def of(cls, records: Records, measure: str) -> Self:
+        """Join the two tables by `unit`. A life without readings is a unit of its own."""
+        watched = cls._from_readings(records.readings, measure)
+        lives = records.lives
+        rows, size = bounds(lives), len(watched.labels)
+        names = label_keys(lives["unit"]) if "unit" in lives else np.full(len(lives), "")
+        if size and len(lives) and "unit" not in lives:
+            raise DataError(
+                "The lives need a column 'unit', so that a unit with readings is not counted "
+                "twice. Leave it blank for a life that has no readings."
+            )
+        owner = pd.Index(label_keys(list(watched.labels))).get_indexer(pd.Index(names))
+        matched = owner >= 0
+        refuse(
+            lives,
+            matched & (pd.Series(owner).duplicated(keep=False).to_numpy() | (rows.weight != 1)),
+            "unit",
+            "a unit with readings stands for more than one life",
+            "Give each life its own unit name, in both tables.",
+        )
+        owner[~matched] = size + np.arange((~matched).sum())
+        units = np.vstack([watched.units, np.zeros(((~matched).sum(), UNIT_COLUMNS))])
+        units[owner, LOWER], units[owner, UPPER] = rows.lower, rows.upper
+        entry, count = np.zeros(len(units)), np.ones(len(units))
+        entry[owner], count[owner] = rows.entry, rows.weight
+        unwatched = [name or f"life {row}" for row, name in enumerate(names) if not matched[row]]
+        labels = np.array([*watched.labels, *unwatched], dtype=object)
+        return cls(labels if unwatched else watched.labels, units, watched.readings, entry, count)
+
+    @classmethod
+    def in_service(cls, table: pd.DataFrame, measure: str) -> Self:
+        """Read units that are working at their last `time`, which may have a blank reading."""
+        checked = check_readings(table)
+        refuse_failed(checked)
+        found = cls._from_readings(checked, measure, keep_blank=True)
+        now = np.zeros(len(found.labels))
+        np.maximum.at(now, pd.factorize(checked["unit"])[0], checked["time"].to_numpy())
+        found.units[:, LOWER] = now
+        return found
+
+    @classmethod
+    def new_unit(cls) -> Self:
+        """Make one unit of age 0, of which nothing is known."""
+        units = np.zeros((1, UNIT_COLUMNS))
+        units[:, UPPER] = np.inf
+        return cls(np.zeros(1), units, np.empty((0, 2)), np.zeros(1), np.ones(1))
+
+    @classmethod
+    def _from_readings(cls, table: pd.DataFrame, measure: str, keep_blank: bool = False) -> Self:
+        if len(table):
+            require(table, measure, "the readings (leave it blank where only the age is known)")
+        values = numbers(table, measure, blanks=True) if len(table) else np.empty(0)
+        kept = np.full(len(values), keep_blank) | ~np.isnan(values)
+        codes, labels = pd.factorize(table["unit"][kept])
+        values, times = values[kept], table["time"].to_numpy(dtype=float)[kept]
+        order = np.lexsort((times, codes))
+        order = order[~np.isnan(values[order])]
+        units = np.zeros((len(labels), UNIT_COLUMNS))
+        units[:, LOWER], units[:, UPPER] = -1.0, np.inf
+        empty = cls(np.asarray(labels), units, values, np.zeros(len(units)), np.ones(len(units)))
+        return empty._with_readings(codes[order], np.column_stack([times, values])[order])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of each unit's readings."""
+        return (self.units[:, STOP] - self.units[:, FIRST]).astype(np.int64)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The position of each reading's unit."""
+        return np.repeat(np.arange(len(self.units)), self.sizes)
+
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first reading and the last, of each unit that has any."""
+        rows = self.units[self.sizes > 0, :2].astype(np.int64)
+        return self.readings[rows[:, FIRST]], self.readings[rows[:, STOP] - 1]
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The readings that were taken at age 0."""
+        return self.readings[self.readings[:, TIME] == 0, VALUE]
+
+    def kept(self, keep: np.ndarray) -> Self:
+        """Keep some of the readings."""
+        return self._with_readings(self.owners[keep], self.readings[keep])
+
+    def with_exact_starts(self) -> Self:
+        """Take each reading at age 0 as its unit's true start, and so no longer as a reading."""
+        new, units = self.readings[:, TIME] == 0, self.units.copy()
+        units[self.owners[new], EXACT], units[self.owners[new], START] = 1.0, self.starts
+        return replace(self, units=units).kept(~new)
+
+    def _with_readings(self, owners: np.ndarray, readings: np.ndarray) -> Self:
+        units, sizes = self.units.copy(), np.bincount(owners, minlength=len(self.units))
+        stops = np.cumsum(sizes)
+        units[:, FIRST], units[:, STOP] = stops - sizes, stops
+        units[:, LAST] = np.where(sizes > 0, np.append(0.0, readings[:, TIME])[stops], 0.0)
+        return replace(self, units=units, readings=readings)

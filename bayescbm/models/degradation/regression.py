@@ -1,0 +1,98 @@
+"""What a unit's readings say about its start and its rate, once they have been filtered.
+
+A Kalman filter is linear. Run over the readings, a column of ones and the trend, it turns the
+likelihood into that of a regression on start and rate, whatever the number of readings. Its
+`Sums` are the products of the three columns' innovations:
+
+    (log_size, value_value, value_one, value_trend, one_one, one_trend, trend_trend)
+
+`log_size` is minus the log of the density's constant.
+"""
+
+import math
+from typing import Any
+
+from bayescbm.life.special import LOG_ROOT_TAU, inner, log_ndtr
+from bayescbm.models.degradation.dual import at_least, plain
+
+type Sums = tuple[Any, Any, Any, Any, Any, Any, Any]
+
+
+@inner
+def added(sums: Sums, variance: Any, value: Any, one: Any, trend: Any) -> Sums:
+    """Add one reading's innovations."""
+    weight = 1 / variance
+    weighted_value, weighted_one = weight * value, weight * one
+    return (
+        sums[0] + 0.5 * math.log(variance) + LOG_ROOT_TAU,
+        sums[1] + weighted_value * value,
+        sums[2] + weighted_value * one,
+        sums[3] + weighted_value * trend,
+        sums[4] + weighted_one * one,
+        sums[5] + weighted_one * trend,
+        sums[6] + weight * trend * trend,
+    )
+
+
+@inner
+def given_start(sums: Sums, start: Any) -> tuple[Any, Any, Any]:
+    """Give the log-likelihood at a rate of 0, and the rate's precision and pull.
+
+    At another rate it is higher by ``pull * rate - precision * rate**2 / 2``.
+    """
+    misfit = sums[1] - start * (2 * sums[2] - start * sums[4])
+    return -sums[0] - 0.5 * misfit, sums[6], sums[3] - start * sums[5]
+
+
+@inner
+def over_start(sums: Sums, start: Any, variance: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """Do as `given_start`, for a normal start.
+
+    Three more numbers follow: the start's posterior mean at a rate of 0, how that falls with the
+    rate, and its posterior variance.
+    """
+    constant, precision, pull = given_start(sums, start)
+    growth, push = 1 + variance * sums[4], sums[2] - start * sums[4]
+    left = variance / growth
+    return (
+        constant + 0.5 * (left * push * push - math.log(growth)),
+        precision - left * sums[5] * sums[5],
+        pull - left * push * sums[5],
+        start + left * push,
+        left * sums[5],
+        left,
+    )
+
+
+@inner
+def log_normal(offset: Any, spread: Any) -> Any:
+    """Give the log density of a normal variable at an offset from its mean."""
+    score = offset / spread
+    return -0.5 * score * score - math.log(spread) - LOG_ROOT_TAU
+
+
+@inner
+def log_difference(larger: Any, smaller: Any) -> Any:
+    """Give the log of the difference of two chances, from their logs."""
+    return larger + math.log(-math.expm1(-at_least(larger - smaller, 1e-12)))
+
+
+@inner
+def log_between(high: Any, low: Any) -> Any:
+    """Give the log of the chance that a standard normal variable lies between two scores."""
+    if plain(low) > 0:
+        return log_difference(log_ndtr(-low), log_ndtr(-high))
+    return log_difference(log_ndtr(high), log_ndtr(low))
+
+
+@inner
+def log_mean(x: Any, y: Any) -> Any:
+    """Give the slope of the chord of exp between the logs of `x`, which is positive, and `y`.
+
+    A lognormal variable of median `x` is near enough normal between the two, with this times its
+    log spread as the standard deviation.
+    """
+    ratio = at_least(y / x, 1e-6)
+    if abs(plain(ratio) - 1) < 1e-4:
+        return x * math.sqrt(ratio)
+    return x * (ratio - 1) / math.log(ratio)
