@@ -15,7 +15,7 @@ from bayescbm.decide.worklist import work_table
 if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
 
-_MOST_LIVES = 100_000  # draws times units
+_MOST_LIVES = 40_000  # draws times units
 
 
 def work_list(

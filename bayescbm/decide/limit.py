@@ -22,7 +22,10 @@ from bayescbm.text import number, percent, span
 if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
 
-_GRID, _ZOOMS, _ZOOM_POINTS = 48, 4, 6
+_GRID = 32
+# The curve has a dip for each band and inspection, so the search closes in by stages: each
+# takes the limits within a factor of the least cost, and adds so many more among them.
+_ZOOMS = ((1.03, 24), (1.002, 24), (1.0, 12), (1.0, 12))
 _SHARES = np.append(np.geomspace(1e-6, 0.1, 8), [*np.linspace(0.15, 0.95, 12), 0.99, 0.9999])
 _NEGLIGIBLE = 1e-6  # a saving below this share of the cost does not justify a plan
 
@@ -168,7 +171,7 @@ class ControlLimit(Decision):
         plan = f"replacing at age {span(age, self.time_unit)}"
         if other.expected < self.expected * (1 - 1e-3):
             return f" The readings do not pay: {plan} costs only {self.figure(other.expected)}."
-        chance = percent(float((self.draws < other.draws).mean()))
+        chance = percent(min(float((self.draws < other.draws).mean()), 0.999))
         odds = f"; the chance that the limit beats that is {chance}" if self.draws.size > 1 else ""
         return f" Without readings, {plan} costs {self.figure(other.expected)}{odds}."
 
@@ -282,11 +285,12 @@ def _grid(rule: RiskRule, life: MarkovLife, states: np.ndarray) -> np.ndarray:
 def _search(limits: np.ndarray, cost: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
     """Cost the grid, then ever closer limits about its best. Steps in the curve do no harm."""
     rates = cost(limits)
-    for _ in range(_ZOOMS):
-        at = min(int(rates.mean(axis=0).argmin()), len(limits) - 2)
-        low = limits[at - 1] if at else limits[0] / 100
-        high = min(limits[at + 1], 100 * limits[at])
-        extra = np.geomspace(low, high, _ZOOM_POINTS + 2)[1:-1]
+    for within, points in _ZOOMS:
+        means = rates[:, :-1].mean(axis=0)
+        near = np.flatnonzero(means <= means.min() * within)
+        low = limits[near[0] - 1] if near[0] else limits[0] / 100
+        high = min(limits[near[-1] + 1], 100 * limits[near[-1]])
+        extra = np.geomspace(low, high, points + 2)[1:-1]
         limits, order = np.unique(np.append(limits, extra), return_index=True)
         rates = np.concatenate([rates, cost(extra)], axis=1)[:, order]
     return limits, rates
@@ -309,7 +313,7 @@ def _informed(cycles: Cycles, costs: Costs, stake: float, least: np.ndarray) -> 
     walk = cycles.walk
     scores = walk.levels[:, 0, :, None] + np.column_stack([walk.bands, walk.own])[:, None]
     level = np.log(stake * walk.shape) - walk.shape * np.log(cycles.clock_age)
-    for factors in (np.geomspace(0.5, 8, 7), [0.8, 1.0, 1.25], [1.0]):
+    for factors in (np.geomspace(0.5, 8, 9), np.geomspace(0.8, 1.25, 7)):
         limits = np.log(np.outer(least.clip(1e-300), factors)) - level[:, None]
         rates = cycles.cost_rate(walk.shape, limits[..., None, None] - scores[:, None], costs)
         least = np.fmin(least, rates.min(axis=1))

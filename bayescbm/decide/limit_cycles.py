@@ -4,16 +4,15 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.renewal import cycle_loss
 from bayescbm.life.markov import MarkovLife
-from bayescbm.life.markov_walk import DOUBLINGS, Schedule, fill_rates, move, transition
+from bayescbm.life.markov_walk import MOST_STEPS, compiled, decay, load, next_pace, rate_of
 from bayescbm.life.numerics import gauss_legendre
 
-_GONE = 1e-10  # the share of units still in service at which a cycle is over
+_GONE = 1e-9  # the share of units still in service at which a cycle is over
 _DEEPEST = 24.0  # the rise in cumulative hazard past which a step adds no time in service
 _SHORT, _LONG, _FIRST = (np.array(gauss_legendre(0.0, 1.0, order)) for order in (2, 10, 24))
 
@@ -31,11 +30,7 @@ class Cycles:
 
     def __init__(self, life: MarkovLife) -> None:
         self.walk, self.clock_age = life.walk, life.clock_age
-        self.inspected = math.isfinite(life.interval)
-        if self.inspected:
-            self.schedule = Schedule.every(life.interval / life.clock_age)
-        else:
-            self.schedule = Schedule.at(np.geomspace(1e-6, 1e16, 110))
+        self.interval = life.interval / life.clock_age
 
     def __call__(self, shape: np.ndarray, margins: np.ndarray, discount: float = 0.0) -> Cycle:
         """Follow the rules "replace when ``(shape - 1) * log(age)`` reaches the margin".
@@ -44,18 +39,19 @@ class Cycles:
         1 serves every draw.
         """
         margins = margins - (shape[:, None, None, None] - 1) * math.log(self.clock_age)
+        # The last rule runs to failure. It sets the pace, so no result depends on the others.
+        margins = np.concatenate([margins, np.full_like(margins[:, :1], np.inf)], axis=1)
         walk = self.walk
         found = _cycles(
             *walk[:6],
             int(walk.own_band[0]),
             walk.age_edges,
-            self.schedule,
-            self.inspected,
+            self.interval,
             np.array(shape, dtype=float),
             np.ascontiguousarray(margins),
             discount * self.clock_age,
         )
-        return Cycle(found[0], found[1] * self.clock_age, found[2])
+        return Cycle(found[:, 0, :-1], found[:, 1, :-1] * self.clock_age, found[:, 2, :-1])
 
     def cost_rate(self, shape: np.ndarray, margins: np.ndarray, costs: Costs) -> np.ndarray:
         """Give the long-run cost rate. Running to failure needs no inspections."""
@@ -71,7 +67,7 @@ class Cycles:
         return rate + costs.inspection * each * np.where(each > 0, renewals, 0.0)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _stay(rate: float, shape: float, start: float, end: float, discount: float) -> tuple:
     """Give the chance of lasting from `start` to `end`, and the mean time in service."""
     origin = start**shape
@@ -84,8 +80,6 @@ def _stay(rate: float, shape: float, start: float, end: float, discount: float) 
     rule, power = _LONG, 1
     if start == 0:  # a change of variable smooths the root of age at 0
         rule, power = _FIRST, math.ceil(2 / max(shape, 0.1))
-    elif lasting > 0.9 and end < 1.2 * start:
-        rule = _SHORT
     uptime = 0.0
     for k in range(rule.shape[1]):
         stretch = rule[0, k] ** (power - 1)
@@ -95,7 +89,24 @@ def _stay(rate: float, shape: float, start: float, end: float, discount: float) 
     return lasting, uptime * (end - start)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
+def _whole_step(
+    stays: np.ndarray, rates: np.ndarray, shape: float, start: float, end: float, discount: float
+) -> None:
+    """Fill in `_stay` for every state. A short step shares two nodes among them."""
+    width, origin = end - start, start**shape
+    rise, early, late = end**shape - origin, _SHORT[0, 0] * width, _SHORT[0, 1] * width
+    first, second = (start + early) ** shape - origin, (start + late) ** shape - origin
+    for s in range(len(rates)):
+        rate = rates[s]
+        if rate * rise + discount * width < 0.2 and end < 1.25 * start:
+            mean = decay(rate * first + discount * early) + decay(rate * second + discount * late)
+            stays[s, 0], stays[s, 1] = decay(rate * rise + discount * width), mean * width / 2
+        else:
+            stays[s, 0], stays[s, 1] = _stay(rate, shape, start, end, discount)
+
+
+@compiled
 def _cycles(
     shape: np.ndarray,
     levels: np.ndarray,
@@ -105,67 +116,71 @@ def _cycles(
     transitions: np.ndarray,
     own_band: int,
     age_edges: np.ndarray,
-    schedule: Schedule,
-    inspected: bool,
+    interval: float,
     rule_shape: np.ndarray,
     margins: np.ndarray,
     discount: float,
 ) -> np.ndarray:
     draws, profiles, states = first.shape
-    ends, starts = schedule.ends, np.append(0.0, schedule.ends[:-1])
-    age_bands = np.searchsorted(age_edges, starts, "right")
-    found = np.zeros((3, draws, margins.shape[1]))
-    powers = np.empty((transitions.shape[1], DOUBLINGS, states - 1, states - 1))
-    rates, scratch, ages = np.empty((profiles, states)), np.empty(states), np.empty(states)
-    # A whole step is the same under every limit, so it is worked out once, when first reached.
-    whole = np.empty((len(ends), states, 2))
-    known = np.full((len(ends), states), -1)
+    limits = margins.shape[1]
+    found, rates = np.zeros((draws, 3, limits)), np.empty(states)
+    mass, ages = np.empty((states, limits)), np.empty((states, limits))
     for d in range(draws):
-        powers[:, 0] = transitions[d]
-        ready = np.zeros(len(powers), dtype=np.int64)
-        fill_rates(rates, levels[d, 0], bands[d], own[d, 0])
         slope = rule_shape[d % len(rule_shape)] - 1
-        for profile, limit in np.ndindex(profiles, margins.shape[1]):
+        for profile in range(profiles):
             for s in range(states):
-                # With wear, the age from which a state is replaced. Without, the age until which.
-                margin = margins[d % len(margins), limit, profile, s]
-                ages[s] = np.exp(margin / slope) if slope else np.inf if margin <= 0 else 0.0
-            mass, stamp = first[d, profile].copy(), d * profiles + profile
-            planned = uptime = inspections = 0.0
-            for step in range(len(ends)):
-                start, alive = starts[step], 0.0
-                for s in range(states):
-                    if mass[s] == 0:
-                        continue
-                    if slope > 0 and ages[s] < ends[step]:
-                        lasting, served = 1.0, 0.0
-                        if ages[s] > start:
-                            rate = rates[profile, s]
-                            lasting, served = _stay(rate, shape[d], start, ages[s], discount)
-                        planned, uptime = planned + mass[s] * lasting, uptime + mass[s] * served
-                        mass[s] = 0.0
-                    elif slope <= 0 and inspected and 0 < start <= ages[s]:
-                        planned, mass[s] = planned + mass[s], 0.0
-                    else:
-                        if known[step, s] != stamp:
-                            stay = _stay(rates[profile, s], shape[d], start, ends[step], discount)
-                            whole[step, s, 0], whole[step, s, 1] = stay
-                            known[step, s] = stamp
-                        uptime += mass[s] * whole[step, s, 1]
-                        mass[s] *= whole[step, s, 0]
-                        alive += mass[s]
-                if alive < _GONE:
-                    break
-                if inspected:
-                    doubling = schedule.doublings[step]
-                    inspections += alive * (1 << doubling)
-                    move(
-                        mass,
-                        transition(powers, ready, age_bands[step], doubling),
-                        own_band,
-                        scratch,
-                    )
-            found[0, d, limit] += planned
-            found[1, d, limit] += uptime
-            found[2, d, limit] += inspections
+                score = bands[d, s] if s < states - 1 else own[d, 0]
+                rates[s] = rate_of(levels[d, 0, profile] + score)
+                for k in range(limits):
+                    # With wear, the age from which a state is replaced. Without, until which.
+                    margin = margins[d % len(margins), k, profile, s]
+                    ages[s, k] = np.exp(margin / slope) if slope else np.inf if margin <= 0 else 0.0
+                    mass[s, k] = first[d, profile, s]
+            chain = (transitions[d], age_edges, own_band)
+            _follow(found[d], mass, ages, slope > 0, rates, shape[d], discount, interval, chain)
     return found
+
+
+@compiled
+def _follow(
+    found: np.ndarray,
+    mass: np.ndarray,
+    ages: np.ndarray,
+    wears: bool,
+    rates: np.ndarray,
+    shape: float,
+    discount: float,
+    interval: float,
+    chain: tuple,
+) -> None:
+    """Add one profile's cycle to `found`, under all limits at once. `mass` is (state, limit)."""
+    (states, limits), inspected = mass.shape, math.isfinite(interval)
+    matrix, stays, alive = np.empty((states, states)), np.empty((states, 2)), np.empty(limits)
+    kept, start, pace, loaded = np.empty((states, limits)), 0.0, (0, 0), (-1, 0)
+    for step in range(MOST_STEPS if inspected else 150):
+        end = start + interval * 2.0 ** pace[0] if inspected else max(1.5 * start, 1e-6)
+        _whole_step(stays, rates, shape, start, end, discount)
+        for s in range(states):
+            for k in range(limits):
+                share, age = mass[s, k], ages[s, k]
+                if share > 0 and (age < end if wears else inspected and 0 < start <= age):
+                    lasting, served = 1.0, 0.0
+                    if wears and age > start:
+                        lasting, served = _stay(rates[s], shape, start, age, discount)
+                    found[0, k] += share * lasting
+                    found[1, k] += share * served
+                    mass[s, k] = 0.0
+        alive.fill(0.0)
+        for s in range(states):
+            lasting, served = stays[s, 0], stays[s, 1]
+            for k in range(limits):
+                found[1, k] += mass[s, k] * served
+                kept[s, k] = mass[s, k] * lasting if mass[s, k] > 1e-30 else 0.0
+                alive[k] += kept[s, k]
+        for k in range(limits):
+            found[2, k] += alive[k] * 2.0 ** pace[0] * inspected
+        if alive[-1] < _GONE:
+            return
+        loaded = load(matrix, loaded, chain, start, pace[0])
+        np.dot(matrix.T, kept, mass)
+        start, pace = end, next_pace(pace, step, alive[-1]) if inspected else pace

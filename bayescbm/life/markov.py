@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayescbm.life.base import DRAWS, Life
-from bayescbm.life.markov_walk import Schedule, tabulate
+from bayescbm.life.markov_walk import tabulate
 from bayescbm.life.tabulated import TabulatedLife
 
 _TABLE = 16_000_000  # nodes over all draws and units, beyond which each table gets coarser
@@ -117,11 +117,9 @@ class MarkovLife(Life):
     def _table(self) -> TabulatedLife:
         nodes = int(np.clip(_TABLE // max(math.prod(self.shape), 1), _FEWEST_NODES, _MOST_NODES))
         walk = self.walk
-        if walk.bands.shape[1] > 1:
-            schedule = Schedule.every(self.interval / self.clock_age)
-        else:
-            schedule = Schedule.at(np.array([np.inf]))
-            nodes = nodes if walk.levels.shape[2] > 1 else 2
+        _, _, profiles = walk.levels.shape
+        interval = self.interval / self.clock_age if walk.bands.shape[1] > 1 else math.inf
+        nodes = 2 if math.isinf(interval) and profiles == 1 else nodes
         dims = (*self.dims, "node")
-        tables = tabulate(*walk, schedule, nodes)
+        tables = tabulate(*walk, interval, nodes)
         return TabulatedLife(*(xr.DataArray(x.reshape(*self.shape, -1), dims=dims) for x in tables))

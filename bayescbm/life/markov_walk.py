@@ -1,79 +1,72 @@
 """Compiled steps of a unit whose readings move between bands at each inspection."""
 
 import math
-from typing import NamedTuple
 
 import numba
 import numpy as np
 
-DOUBLINGS = 32
-_SINGLE_STEPS = 1024
-_STEPS_PER_DOUBLING = 32
+MOST_STEPS = 2560
+_SINGLE_STEPS = 2048
+_TAIL = 1e-3  # the survival below which inspections are taken in groups
 _MOST_NODES = 8192
 _TOLERANCE = 1e-4  # in survival, between the nodes of a table
-_LAST_LEVEL = 25.0  # the cumulative hazard at which a walk ends
+_LAST_LEVEL = 18.0  # the cumulative hazard at which a walk ends
+_NOTHING = 1e-30
+
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
-class Schedule(NamedTuple):
-    """When each step ends, and how many inspections it stands for, as a power of two."""
-
-    ends: np.ndarray
-    doublings: np.ndarray
-
-    @classmethod
-    def every(cls, interval: float) -> "Schedule":
-        """Take inspections singly, then in growing groups for the rare life that outlasts them."""
-        groups = np.repeat(np.arange(1, DOUBLINGS), _STEPS_PER_DOUBLING)
-        doublings = np.append(np.zeros(_SINGLE_STEPS, dtype=np.int64), groups)
-        return cls(interval * np.cumsum(2.0**doublings), doublings)
-
-    @classmethod
-    def at(cls, ends: np.ndarray) -> "Schedule":
-        """Take steps at which nothing is read."""
-        return cls(ends, np.zeros(len(ends), dtype=np.int64))
+@compiled
+def decay(x: float) -> float:
+    """Give ``exp(-x)``. Most steps are short, and a series is several times quicker for those."""
+    if x > 0.05:
+        return math.exp(-x)
+    return 1 - x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
 
 
-@numba.njit(cache=True, nogil=True)
-def transition(powers: np.ndarray, ready: np.ndarray, age_band: int, doubling: int) -> np.ndarray:
-    """Give the matrix for ``2 ** doubling`` inspections, squaring only as far as is asked."""
-    while ready[age_band] < doubling:
-        half, whole = powers[age_band, ready[age_band]], powers[age_band, ready[age_band] + 1]
-        whole[:] = 0.0
-        for i in range(len(half)):
-            for k in range(len(half)):
-                for j in range(len(half)):
-                    whole[i, j] += half[i, k] * half[k, j]
-            whole[i] /= whole[i].sum()
-        ready[age_band] += 1
-    return powers[age_band, doubling]
+@compiled
+def rate_of(score: float) -> float:
+    """Turn a log rate into a rate whose square is still a float."""
+    return math.exp(min(max(score, -300.0), 300.0))
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def move(mass: np.ndarray, matrix: np.ndarray, own_band: int, scratch: np.ndarray) -> None:
-    """Take one inspection. The last state is a unit's own reading, kept until it changes band."""
-    bands = len(matrix)
-    for j in range(bands):
-        scratch[j] = mass[bands] * matrix[own_band, j]
-    mass[bands] = scratch[own_band]
-    scratch[own_band] = 0.0
-    for i in range(bands):
-        if mass[i] > 0:
+@compiled
+def next_pace(pace: tuple, step: int, alive: float) -> tuple:
+    """Give (doublings, steps since the last): a step stands for ``2 ** doublings`` inspections.
+
+    They are taken singly, then in growing groups for the rare life that outlasts them.
+    """
+    doublings, since = pace
+    if since >= (8 if alive < _TAIL else 16) and (alive < _TAIL or step >= _SINGLE_STEPS):
+        return doublings + 1, 0
+    return doublings, since + 1
+
+
+@compiled
+def load(matrix: np.ndarray, loaded: tuple, chain: tuple, age: float, doublings: int) -> tuple:
+    """Bring the matrix from its `loaded` (age band, doublings) to those of a step from `age`.
+
+    It has a last state for a unit's own reading, which the unit keeps until it changes band.
+    """
+    (transitions, age_edges, own), bands, age_band = chain, len(matrix) - 1, max(loaded[0], 0)
+    while age_band < len(age_edges) and age_edges[age_band] <= age * (1 + 1e-12):
+        age_band += 1
+    if age_band != loaded[0]:
+        for i in range(bands + 1):
             for j in range(bands):
-                scratch[j] += mass[i] * matrix[i, j]
-    for j in range(bands):
-        mass[j] = scratch[j]
+                matrix[i, j] = transitions[age_band, i if i < bands else own, j]
+            matrix[i, bands] = 0.0
+        matrix[bands, bands], matrix[bands, own] = matrix[own, own], 0.0
+    for _ in range(loaded[1] if age_band == loaded[0] else 0, doublings):
+        square = np.dot(matrix, matrix)
+        for i in range(bands + 1):
+            total = square[i].sum()
+            for j in range(bands + 1):
+                matrix[i, j] = square[i, j] / total
+    return age_band, doublings
 
 
-@numba.njit(cache=True, nogil=True)
-def fill_rates(rates: np.ndarray, levels: np.ndarray, bands: np.ndarray, own: float) -> None:
-    """Set the hazard for each unit of the clock, for each profile and state."""
-    for profile in range(len(levels)):
-        for state in range(len(bands) + 1):
-            score = levels[profile] + (bands[state] if state < len(bands) else own)
-            rates[profile, state] = math.exp(min(max(score, -300.0), 300.0))
-
-
-@numba.njit(cache=True, nogil=True)
+@compiled
 def tabulate(
     shape: np.ndarray,
     levels: np.ndarray,
@@ -84,7 +77,7 @@ def tabulate(
     own_band: np.ndarray,
     age: np.ndarray,
     age_edges: np.ndarray,
-    schedule: Schedule,
+    interval: float,
     nodes: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the clock ``age ** shape`` since now, and survival, as (draw, unit, node).
@@ -92,68 +85,74 @@ def tabulate(
     Against that clock the cumulative hazard is straight while the readings hold.
     """
     draws, units, profiles = levels.shape
-    count = bands.shape[1]
+    states = first.shape[2]
     clock, survival = np.empty((draws, units, nodes)), np.empty((draws, units, nodes))
-    powers = np.empty((transitions.shape[1], DOUBLINGS, count, count))
-    rates = np.empty((profiles, count + 1))
+    mass, rates = np.empty(profiles * states), np.empty(profiles * states)
     path = np.zeros((3, _MOST_NODES))
     for d in range(draws):
-        powers[:, 0] = transitions[d]
-        ready = np.zeros(len(powers), dtype=np.int64)
         for u in range(units):
-            fill_rates(rates, levels[d, u], bands[d], own[d, u])
-            mass, chain = first[d].copy(), (powers, ready, age_edges, own_band[u])
-            found = _walk(path, mass, rates, shape[d], age[u], schedule, chain)
+            for i in range(profiles * states):
+                profile, state = divmod(i, states)
+                score = bands[d, state] if state < states - 1 else own[d, u]
+                mass[i], rates[i] = first[d, profile, state], rate_of(levels[d, u, profile] + score)
+            chain = (transitions[d], age_edges, own_band[u])
+            found = _walk(path, mass, rates, shape[d], age[u], interval, chain)
             _keep(path, found, clock[d, u], survival[d, u])
     return clock, survival
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _walk(
     path: np.ndarray,
     mass: np.ndarray,
     rates: np.ndarray,
     shape: float,
     age: float,
-    schedule: Schedule,
+    interval: float,
     chain: tuple,
 ) -> int:
     """Write exact points of clock and cumulative hazard into `path`, and count them."""
-    powers, ready, age_edges, own_band = chain
-    scratch, flat, rate = np.empty(mass.shape[1]), mass.reshape(-1), rates.reshape(-1)
-    found, now, level, began, origin = 1, 0.0, 0.0, age, age**shape
-    for step in range(len(schedule.ends)):
-        until = min((age + schedule.ends[step]) ** shape, 1e150) - origin
+    states = chain[0].shape[1] + 1
+    matrix, moved = np.empty((states, states)), np.empty(states)
+    found, now, alive, origin, pace, loaded = 1, 0.0, 1.0, age**shape, (0, 0), (-1, 0)
+    for step in range(MOST_STEPS):
+        began, age = age, age + interval * 2.0 ** pace[0]
+        until = min(age**shape, 1e150) - origin
         while now < until or found == 1:
             mean = square = 0.0
-            for i in range(len(flat)):
-                mean += flat[i] * rate[i]
-                square += flat[i] * rate[i] ** 2
+            for i in range(len(mass)):
+                mean += mass[i] * rates[i]
+                square += mass[i] * rates[i] ** 2
             # The curvature of the cumulative hazard is the variance of the survivors' rates.
-            bend = max(square - mean**2, 0.0) * math.exp(-level)
-            width = min(_LAST_LEVEL / mean, math.sqrt(8 * _TOLERANCE / (bend + 1e-290)))
+            bend = max(square - mean**2 / alive, 0.0)
+            width = min(_LAST_LEVEL * alive / mean, math.sqrt(8 * _TOLERANCE / (bend + 1e-290)))
             end = min(now + width, until) if until > now else now + width
             alive = 0.0
-            for i in range(len(flat)):
-                if flat[i] > 0:
-                    flat[i] *= math.exp(-rate[i] * (end - now))
-                    alive += flat[i]
-            for i in range(len(flat)):
-                flat[i] /= alive
-            now, level = end, level - min(math.log(alive), 0.0)
-            path[0, found], path[1, found] = now, level
+            for i in range(len(mass)):
+                mass[i] *= decay(rates[i] * (end - now))
+                alive += mass[i]
+            now = path[0, found] = end
+            path[1, found] = max(-math.log(alive), path[1, found - 1])
             found += 1
-            if level >= _LAST_LEVEL or found == _MOST_NODES:
+            if path[1, found - 1] >= _LAST_LEVEL - 1e-6 or found == _MOST_NODES:
                 return found
-        age_band = np.searchsorted(age_edges, began, "right")
-        matrix = transition(powers, ready, age_band, schedule.doublings[step])
-        for profile in range(len(mass)):
-            move(mass[profile], matrix, own_band, scratch)
-        began = age + schedule.ends[step]
+        if pace[0] != loaded[1] or len(chain[1]) or not step:
+            loaded = load(matrix, loaded, chain, began, pace[0])
+        pace = next_pace(pace, step, alive)
+        for at in range(0, len(mass), states):
+            for j in range(states):
+                moved[j] = 0.0
+            for i in range(states):
+                share = mass[at + i]
+                if share > _NOTHING:
+                    for j in range(states):
+                        moved[j] += share * matrix[i, j]
+            for j in range(states):
+                mass[at + j] = moved[j]
     return found
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _keep(path: np.ndarray, found: int, clock: np.ndarray, survival: np.ndarray) -> None:
     """Fit a path into a table: keep the points where it bends most, or extend its last piece."""
     x, y, need, nodes = path[0], path[1], path[2], len(clock)

@@ -68,7 +68,7 @@ def vibration_and_load(truth, rng):
 def few_that_matter(truth, rng):
     pull = rng.logistic(size=len(CANDIDATES))
     beyond = np.array([pull, -pull]) - np.log(2 / truth["relevant_share"] - 1)
-    above, below = np.logaddexp(0, 4 * beyond) / 4
+    above, below = np.logaddexp(0, 2 * beyond) / 2
     coefficients = dict(zip(CANDIDATES, above - below, strict=True))
     return noisy_fleet(coefficients, 25, rng, shape=truth["shape"], scale=truth["scale"], gap=20.0)
 

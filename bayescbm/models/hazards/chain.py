@@ -17,7 +17,7 @@ from bayescbm.models.hazards import transitions
 from bayescbm.models.hazards.histories import Histories, Looks
 
 MOST_BANDS = 40
-_DEFAULT_BANDS = 12
+_DEFAULT_BANDS = 16
 _PROFILES, _PROFILES_WITHOUT_CHAIN = 8, 32
 _MOST_STEPS = 200  # default intervals in a long life
 

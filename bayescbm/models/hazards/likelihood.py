@@ -13,7 +13,7 @@ from bayescbm.models.hazards.reference import LARGEST_LOG
 if TYPE_CHECKING:
     from bayescbm.models.hazards.model import WeibullPHM
 
-_SHARPNESS = 4.0  # of the corner between a coefficient that is near 0 and one that matters
+_SHARPNESS = 2.0  # of the corner between a coefficient that is near 0 and one that matters
 _OF_SPELLS = ("log_age", "start", "end", "slot", "readings")
 _OF_LIVES = ("exact", "log_end", "at_end", "found_failed")
 _LOG_OF_ZERO = -1e6  # any shape turns it into a power of 0, and its gradient stays finite

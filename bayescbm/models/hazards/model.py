@@ -104,7 +104,7 @@ class WeibullPHM(Model):
     def tuning(self) -> Tuning:  # type: ignore[override]
         if self.scale is not None:  # covariates of 0 can lie far off, which ties all together
             return Tuning(600, 0.92, "low_rank")
-        return Tuning(500, 0.95) if self.shrunk else Tuning(300, 0.85)
+        return Tuning(500, 0.9) if self.shrunk else Tuning(300, 0.85)
 
     @property
     def shrunk(self) -> list[str]:

@@ -92,14 +92,11 @@ def kolmogorov_smirnov(
     failures = np.bincount(at, (weight * failed)[used])
     at_risk = np.cumsum(np.bincount(at, weight[used])[::-1])[::-1]
     size, survival = at_risk[0], np.cumprod(1 - failures / at_risk)
-    greenwood = np.cumsum(failures / (at_risk * np.maximum(at_risk - failures, 1e-300)))
-    before = np.append(1.0, survival[:-1])
-    earlier = 1 / (before * (1 + size * np.append(0.0, greenwood[:-1])))
-    later = np.append(earlier[1:], earlier[-1])
-    expected = np.exp(-values)
-    distance = max(
-        (earlier * abs(before - expected)).max(), (later * abs(survival - expected)).max()
-    )
+    before, expected = np.append(1.0, survival[:-1]), np.exp(-values.clip(max=600))
+    # The variance is the one that the exponential implies, given the share not yet censored.
+    variance = np.cumsum(np.diff(1 / expected, prepend=1.0) * size * before / at_risk)
+    gap = np.maximum(abs(before - expected), abs(survival - expected))
+    distance = (gap / (expected * (1 + variance))).max()
     curve = pd.DataFrame({"residual": values, "survival": survival, "at_risk": at_risk})
     p_value = float(stats.kstwo.sf(distance, int(size)))
     return float(distance), p_value, curve[failures > 0].reset_index(drop=True)
