@@ -1,7 +1,12 @@
 """The errors and warnings that users are meant to catch."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_SILENCED = ContextVar("silenced", default=False)
 
 
 class DataError(ValueError):
@@ -14,5 +19,16 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `FitWarning` that points at the user's own call."""
-    package = str(Path(__file__).parent)
-    warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(package,))
+    if not _SILENCED.get():
+        package = str(Path(__file__).parent)
+        warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(package,))
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back each `FitWarning`, where its caveat is reported instead. Safe among threads."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)

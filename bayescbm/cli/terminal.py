@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING
 import typer
 from rich.console import Console
 
-from bayescbm.errors import FitWarning
+from bayescbm.errors import silenced
 from bayescbm.text import printable
 
 if TYPE_CHECKING:
@@ -31,7 +30,7 @@ def plain_errors() -> Iterator[None]:
     os.environ["MPLBACKEND"] = "agg"
     try:
         # Each FitWarning is also a caveat, and is printed with the advice.
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with silenced():
             yield
     except (ValueError, OSError) as error:
         say(f"Error: {error}", error=True)

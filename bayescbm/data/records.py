@@ -38,7 +38,8 @@ class Records:
         if len(self.lives):
             rows = bounds(self.lives)
             failures = counted(rows.weight[rows.failed].sum(), "failure")
-            parts.append(f"{counted(rows.weight.sum(), 'life', 'lives')} with {failures}")
+            lives = counted(rows.weight[~_continues(self.lives)].sum(), "life", "lives")
+            parts.append(f"{lives} with {failures}")
         if len(self.readings):
             units = counted(self.readings["unit"].nunique(), "unit")
             parts.append(f"{counted(len(self.readings), 'reading')} of {units}")
@@ -65,6 +66,15 @@ class Records:
         if units:
             merged.lives.attrs["time_unit"] = merged.readings.attrs["time_unit"] = units.pop()
         return merged
+
+
+def _continues(lives: pd.DataFrame) -> np.ndarray:
+    """Tell which rows take a unit up at the age at which another row left it running."""
+    if "unit" not in lives or "entry" not in lives:
+        return np.zeros(len(lives), dtype=bool)
+    left = pd.MultiIndex.from_frame(lives.loc[lives["failed"] == 0, ["unit", "time"]])
+    taken_up = pd.MultiIndex.from_frame(lives[["unit", "entry"]]).isin(left)
+    return taken_up & ((lives["entry"] > 0) & (lives["entry"] < lives["time"])).to_numpy()
 
 
 def _stack(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The result of choosing among options over posterior draws."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,35 @@ OBJECTIVES = ("cost", "availability")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Decision:
+class Advice(ABC):
+    """A result that can be put in plain words, which is what printing it gives."""
+
+    time_unit: str | None = None
+    caveats: tuple[str, ...] = ()
+
+    @property
+    @abstractmethod
+    def advice(self) -> str:
+        """The advice in plain words."""
+
+    @abstractmethod
+    def facts(self) -> Mapping[str, str]:
+        """List the figures behind the advice, for a table."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Give the main results as plain values."""
+
+    def __repr__(self) -> str:
+        return "\n".join([self.advice, *(f"Caution: {caveat}" for caveat in self.caveats)])
+
+    def _repr_html_(self) -> str:
+        facts = pd.Series(self.facts()).to_frame("")
+        return html_card(self.advice, [facts], [], self.caveats)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Decision(Advice):
     """The option with the best posterior mean objective, and how sure that is.
 
     Printing it gives the advice.
@@ -40,8 +69,6 @@ class Decision:
     surface: xr.DataArray
     evaluate: Callable[..., xr.DataArray]  # the objective of any option, for each draw
     informed: xr.DataArray  # the best objective that each draw allows, were it known to be true
-    time_unit: str | None = None
-    caveats: tuple[str, ...] = ()
 
     def at(self, **options: Any) -> xr.DataArray:
         """Give the objective for each draw. Options that are left out keep their best value."""
@@ -125,10 +152,3 @@ class Decision:
             "interval": list(self.interval()),
             "evpi": self.evpi,
         }
-
-    def __repr__(self) -> str:
-        return "\n".join([self.advice, *(f"Caution: {caveat}" for caveat in self.caveats)])
-
-    def _repr_html_(self) -> str:
-        facts = pd.Series(self.facts()).to_frame("")
-        return html_card(self.advice, [facts], [], self.caveats)

@@ -20,7 +20,7 @@ def sample(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Run NUTS, and give the posterior and the sampler's statistics."""
     density, buffer = problem.density()
-    start = problem.start
+    start, iterations = problem.start, draws * tuning.thin
 
     def jittered(chain_seed: int) -> np.ndarray:
         return start + np.random.default_rng(chain_seed).uniform(-0.7, 0.7, start.size)
@@ -43,7 +43,7 @@ def sample(
     try:
         trace = nutpie.sample(
             compiled,
-            draws=draws,
+            draws=iterations,
             tune=tuning.steps,
             chains=chains,
             seed=seed,
@@ -59,14 +59,17 @@ def sample(
             "that fixed values and priors are in the same units as the data."
         ) from error
     points, statistics = trace.get_arrow_trace()
-    if any(chain.num_rows < tuning.steps + draws for chain in points):
+    if any(chain.num_rows < tuning.steps + iterations for chain in points):
         raise KeyboardInterrupt  # nutpie swallows it, and hands back what it had
 
     def kept(batches: Any, name: str) -> np.ndarray:
-        columns = [pa.array(chain.column(name))[-draws:] for chain in batches]
+        columns = [pa.array(chain.column(name))[-iterations:] for chain in batches]
         flat = [column.flatten() if name == "point" else column for column in columns]
-        return np.array([column.to_numpy(zero_copy_only=False) for column in flat])
+        values = np.array([column.to_numpy(zero_copy_only=False) for column in flat])
+        blocks = values.reshape(chains, draws, tuning.thin, -1)
+        last = blocks.any(axis=2) if name == "diverging" else blocks[:, :, -1]
+        return last if name == "point" else last[..., 0]
 
-    posterior = problem.posterior(kept(points, "point").reshape(chains, draws, start.size))
+    posterior = problem.posterior(kept(points, "point"))
     columns = {name: (("chain", "draw"), kept(statistics, name)) for name in _STATISTICS}
     return posterior, xr.Dataset(columns, {dim: posterior[dim] for dim in ("chain", "draw")})

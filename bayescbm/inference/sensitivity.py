@@ -1,6 +1,5 @@
 """How far a result moves when the priors are weakened or strengthened."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm import checks
-from bayescbm.errors import FitWarning
+from bayescbm.errors import silenced
 from bayescbm.inference.loo import smoothed_weights
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def under_widened_priors(fit: "Fit", factor: float) -> "Fit":
             weights = np.exp(log_weights)
             if k < _MOST_PARETO_K and 1 / (weights @ weights) > _LEAST_EFFICIENCY * weights.size:
                 return replace(_resampled(fit, weights), model=model)
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the table reports them
+    with silenced():  # the table reports them
         return model.fit_records(fit.records, seed=fit.seed, progress=False, **fit.sampling)
 
 

@@ -9,6 +9,7 @@ class Tuning(NamedTuple):
     steps: int = 400
     target_accept: float = 0.9
     adaptation: str = "diag"  # or "low_rank", for strongly correlated parameters
+    thin: int = 1  # iterations for each draw that is kept
     retries: tuple[float, ...] = (0.99,)  # `target_accept` of each run after a failed check
 
     def attempts(self) -> list["Tuning"]:

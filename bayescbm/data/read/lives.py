@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayescbm.data.lives import censor_zero_failures, check_lives
 from bayescbm.data.read import names
@@ -113,8 +114,9 @@ def read_lives(
 
 def life_names(assets: pd.Series, installed: pd.Series) -> pd.Series:
     """Name each life by its asset and its start, which a later export will give it too."""
-    start = installed.astype("timestamp[s][pyarrow]").astype("str").str.removesuffix(" 00:00:00")
-    return assets.astype("str") + " " + start
+    seconds = pa.array(installed.to_numpy(dtype="datetime64[s]"))
+    start = pd.Series(seconds.cast(pa.string()), assets.index, dtype="str")
+    return assets.astype("str") + " " + start.str.removesuffix(" 00:00:00")
 
 
 def _claim_ages(cells: Sheet) -> bool:
