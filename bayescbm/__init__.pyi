@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import decide as decide
+from . import fleet as fleet
 from . import pf as pf
 from . import plots as plots
 from . import prior as prior

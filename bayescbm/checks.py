@@ -40,6 +40,13 @@ def probability(name: str, value: float) -> float:
     return float(value)
 
 
+def share(name: str, value: float) -> float:
+    """Require a number from 0 to 1."""
+    if not 0 <= finite(name, value) <= 1:
+        raise ValueError(f"{name} must lie from 0 to 1, not {value!r}.")
+    return float(value)
+
+
 def whole(name: str, value: int, least: int = 1, most: float = math.inf) -> int:
     """Require a whole number in a range."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:

@@ -9,4 +9,7 @@ CELLS = 200_000_000
 COUNT = 10**9
 DRAWS = 1_000_000
 CHAINS = 64
+FLEET = 1_000_000
+RENEWALS = 20_000  # of one position in a simulation
+SIMULATED_CELLS = 40_000_000  # replications times days, or times units of a type
 GRID_POINTS = 100_000

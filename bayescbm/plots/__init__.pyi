@@ -13,5 +13,9 @@ from .lifetimes import hazard as hazard
 from .lifetimes import survival as survival
 from .lifetimes import weibull_probability as weibull_probability
 from .parameters import prior_posterior as prior_posterior
+from .plant import demand_forecast as demand_forecast
+from .plant import maintenance_mix as maintenance_mix
+from .plant import production_histogram as production_histogram
+from .plant import run_chart as run_chart
 from .stages import policy_surface as policy_surface
 from .stages import stages_by_age as stages_by_age

@@ -12,14 +12,14 @@ from markupsafe import Markup
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.decision import Advice
 from bayescbm.display import html_table
 from bayescbm.report.sections import Section
 
 _MOST_ROWS = 250
 
 
-def render(title: str, description: str, decision: Decision, sections: Sequence[Section]) -> str:
+def render(title: str, description: str, decision: Advice, sections: Sequence[Section]) -> str:
     """Write the page, with the advice first. The sections' figures are closed."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayescbm.report", "."),

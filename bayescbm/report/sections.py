@@ -23,13 +23,17 @@ _MOST_PRIOR_PLOTS = 8
 
 @dataclass(frozen=True)
 class Section:
-    """A heading with paragraphs, plots and tables. `export` also saves the first table as CSV."""
+    """A heading with paragraphs, plots and tables.
+
+    `export` names a CSV file for the first table, or for a table that is `exported` but not shown.
+    """
 
     title: str
     text: Sequence[str] = ()
     plots: Sequence["Axes"] = ()
     tables: Sequence[pd.DataFrame] = ()
     export: str | None = None
+    exported: pd.DataFrame | None = None
 
 
 def life_section(fit: "Fit", **options: Any) -> Section:
@@ -105,12 +109,12 @@ def data_section(fit: "Fit", tables: dict[str, pd.DataFrame], costs: Costs | Non
     return Section("Data", text, tables=shown)
 
 
-def model_section(fit: "Fit") -> Section:
+def model_section(fit: "Fit", title: str | None = None) -> Section:
     """Show the priors, the posterior and the sampler's checks."""
     summary = fit.summary().rename(columns={"lower": "5%", "upper": "95%"})
     names = [] if fit.records.empty else list(fit.model.priors())[:_MOST_PRIOR_PLOTS]
     return Section(
-        f"Priors and diagnostics of the {type(fit.model).__name__} model",
+        title or f"Priors and diagnostics of the {type(fit.model).__name__} model",
         [f"{fit.diagnostics} The seed was {fit.seed}."],
         [plots.prior_posterior(fit, name) for name in names],
         [fit.priors(), summary],

@@ -28,6 +28,8 @@ def call[T](
     function: Callable[..., T], values: Mapping[str, Any], file: str, table: str, *first: Any
 ) -> T:
     """Call with a table's keys as arguments, and report any mistake as one in the study file."""
+    if not isinstance(values, Mapping):
+        raise DataError(f"{file}: {table!r} must be a table of keys, not {values!r}.")
     known = dict(list(inspect.signature(function).parameters.items())[len(first) :])
     for key in values:
         if key not in known:
@@ -45,9 +47,11 @@ def call[T](
 
 def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "Model":
     """Make the model that a table describes. Its `family` is Weibull unless given."""
+    if not isinstance(values, Mapping):
+        raise DataError(f"{file}: {table!r} must be a table of keys, not {values!r}.")
     made: Any = call(lambda: family(str(values.get("family", "Weibull"))), {}, file, table)
     arguments = {
-        key: _argument(value, file, f"{table}.{key}", key in ("coefficients", "bands"))
+        key: make_argument(value, file, f"{table}.{key}", key in ("coefficients", "bands"))
         for key, value in values.items()
         if key != "family"
     }
@@ -60,14 +64,14 @@ def make_costs(values: Mapping[str, Any], file: str, table: str = "costs") -> Co
     return call(Costs.itemised if itemised else Costs, values, file, table)
 
 
-def _argument(value: Any, file: str, table: str, by_name: bool = False) -> Any:
+def make_argument(value: Any, file: str, table: str, by_name: bool = False) -> Any:
     """Read a value, a prior, a nested model or, with `by_name`, a table of them by column."""
     if value == "default":
         return None
     if not isinstance(value, dict):
         return value
     if by_name:
-        return {key: _argument(entry, file, f"{table}.{key}") for key, entry in value.items()}
+        return {key: make_argument(entry, file, f"{table}.{key}") for key, entry in value.items()}
     kind = next((key for key in value if key.lower() in _PRIORS), None)
     if kind is None:
         if value.keys() & {"family", "shape", "scale", "b_life"} or not value:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayescbm.data.export import write_table
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.worklist import next_action
 from bayescbm.report import sections
 from bayescbm.study.study import Study
@@ -26,7 +26,7 @@ class Outcome:
 
     study: Study
     fit: "Fit | None"
-    decision: Decision
+    decision: Advice
 
     @classmethod
     def of(cls, study: Study, fit: "Fit | None") -> Self:
@@ -64,7 +64,8 @@ class Outcome:
                 self.fit.save(scratch / "fit.nc")
             for part in parts:
                 if part.export:
-                    write_table(part.tables[0], scratch / f"{part.export}.csv")
+                    table = part.tables[0] if part.exported is None else part.exported
+                    write_table(table, scratch / f"{part.export}.csv")
             for file in scratch.iterdir():
                 file.replace(folder / file.name)
         finally:
@@ -79,7 +80,7 @@ class Outcome:
         if "in_service" in study.tables and not any(p.export == "work_list" for p in parts):
             work = next_action(fit, study.tables["in_service"], study.costs)
             parts.insert(0, sections.work_section(work))
-        if fit.model.priors():
+        if fit.model.priors() and isinstance(self.decision, Decision):
             parts.append(
                 sections.sensitivity_section(
                     fit, self.decision, lambda other: study.analysis.decide(other, study)

@@ -1,0 +1,5 @@
+"""The whole plant: spare parts, the maintenance mix, and many classes of asset."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

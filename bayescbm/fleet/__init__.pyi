@@ -1,0 +1,13 @@
+from .baselines import demand_baselines as demand_baselines
+from .classes import advise_classes as advise_classes
+from .demand import forecast_demand as forecast_demand
+from .mix import best_mix as best_mix
+from .orders import order_dates as order_dates
+from .plant import Component as Component
+from .plant import Event as Event
+from .plant import Plant as Plant
+from .simulation import simulate as simulate
+from .stock import cheapest_stock as cheapest_stock
+from .stock import stock_for_service as stock_for_service
+from .tactics import Tactic as Tactic
+from .wear import Defect as Defect

@@ -1,0 +1,237 @@
+"""Fitting and deciding for many classes of asset in one call."""
+
+import hashlib
+import json
+import re
+import secrets
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich.progress import track
+
+from bayescbm import checks
+from bayescbm.data.readings import label_keys
+from bayescbm.data.source import copy_of, refuse, require
+from bayescbm.decide.age import age_replacement
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.decision import Decision
+from bayescbm.errors import DataError, silenced, warn
+from bayescbm.files import PathLike
+from bayescbm.inference.description import encode
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.storage import load
+from bayescbm.models.base import Model
+from bayescbm.models.lifetime.weibull import Weibull
+from bayescbm.text import counted, listed
+
+type Decide = Callable[[Fit, Costs], Decision]
+type Result = tuple[dict[str, Any], Fit | None]  # a row of the table, and a fit to be saved
+
+_FIGURES = ["expected", "lower", "upper", "run_to_failure", "saving", "chance_of_saving"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """All that a worker needs for one class."""
+
+    key: str
+    model: Model
+    tables: tuple[pd.DataFrame | None, pd.DataFrame | None]
+    costs: Costs | None
+    decide: Decide | None
+    sampling: dict[str, Any]
+    keeps_fit: bool
+    saved: Fit | None = None
+
+    @property
+    def file(self) -> str:
+        """A safe name, which the hash keeps apart from every other class's."""
+        return (
+            f"{re.sub(r'[^A-Za-z0-9]+', '-', self.key).strip('-')[:40]}_{_hash(self.key)[:12]}.nc"
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        """Identify the fit that this job would make."""
+        tables = [None if x is None else x.to_csv(index=False) for x in self.tables]
+        units = [None if x is None else x.attrs.get("time_unit") for x in self.tables]
+        return _hash(encode(self.model), tables, units, self.sampling)
+
+
+def advise_classes(
+    lives: pd.DataFrame | None,
+    costs: Costs | Mapping[Any, Costs],
+    *,
+    by: str,
+    readings: pd.DataFrame | None = None,
+    model: Model | None = None,
+    decide: Decide | None = None,
+    executor: Executor | Any = None,
+    folder: PathLike | None = None,
+    seed: int | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Fit each class of asset by itself, decide for it, and rank the classes by their saving.
+
+    Parameters
+    ----------
+    lives, readings : DataFrame
+        As for `Model.fit`, each with the column `by`.
+    costs : Costs, or dict of them by class
+    by : str
+        The column that names the class.
+    model : Model, optional
+        The default is ``Weibull()``. Default priors follow each class's own data.
+    decide : callable, optional
+        ``decide(fit, costs)`` gives a Decision. The default is age replacement.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the classes. The results do not depend on it.
+    folder : str or path, optional
+        Each fit is saved here as it arrives. A later call uses those whose data, model and
+        sampling are unchanged, and fits only the rest.
+    seed : int, optional
+        Each class's seed follows from this and its name. With a `folder`, the default is 0.
+    draws, chains : int
+        As for `Model.fit`.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        A row for each class, the largest `saving` first: the best options, the `expected`
+        objective with its 90% interval from `lower` to `upper`, that of `run_to_failure`, the
+        `chance_of_saving`, the `data`, whether the sampler's `checks_passed`, and any `caveats`.
+        A class that could not be done comes last, with its `error`.
+
+    Warns
+    -----
+    FitWarning
+        Once, if any class has an error or a failed check.
+    """
+    if seed is None:
+        seed = secrets.randbits(31) if folder is None else 0
+    checks.whole("seed", seed, 0)
+    labels, parts = _split(lives, readings, by)
+    priced = (
+        {}
+        if isinstance(costs, Costs)
+        else dict(zip(label_keys(list(costs)), costs.values(), strict=True))
+    )
+    jobs = [
+        _Job(
+            key,
+            model or Weibull(),
+            (parts[0].get(key), parts[1].get(key)),
+            costs if isinstance(costs, Costs) else priced.get(key),
+            decide,
+            {"seed": int(_hash(int(seed), key)[:8], 16), "draws": draws, "chains": chains},
+            folder is not None,
+        )
+        for key in labels
+    ]
+    if folder is not None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        jobs = [_resumed(job, Path(folder)) for job in jobs]
+    rows = {}
+    with closing(_results(jobs, executor)) as results:  # type: ignore[type-var]
+        for job, (row, fit) in track(results, "Fitting", len(jobs), disable=not progress):
+            rows[job.key] = row
+            if folder is not None and fit is not None:
+                replace(fit, notes={"fingerprint": job.fingerprint}).save(Path(folder) / job.file)
+    return _ranked(pd.DataFrame([rows[key] for key in labels], pd.Index(labels.values(), name=by)))
+
+
+def _split(
+    lives: pd.DataFrame | None, readings: pd.DataFrame | None, by: str
+) -> tuple[dict[str, Any], list[dict[str, pd.DataFrame]]]:
+    """Give each class's label by its key, and each table's rows by that key."""
+    labels: dict[str, Any] = {}
+    parts = []
+    for given, what in ((lives, "lives"), (readings, "readings")):
+        table = pd.DataFrame({by: []}) if given is None else copy_of(given, what)
+        require(table, by, "the class of each asset")
+        refuse(table, table[by].isna(), by, "the class is missing", "Fill it in.")
+        parts.append({str(key): rows for key, rows in table.groupby(label_keys(table[by]))})
+        labels = {key: rows[by].iloc[0] for key, rows in parts[-1].items()} | labels
+    if not labels:
+        raise DataError("The tables have no rows, so there is no class to advise on.")
+    return dict(sorted(labels.items())), parts
+
+
+def _resumed(job: _Job, folder: Path) -> _Job:
+    with suppress(DataError):  # a missing or damaged fit is made again
+        if (saved := load(folder / job.file)).notes.get("fingerprint") == job.fingerprint:
+            return replace(job, saved=saved)
+    return job
+
+
+def _results(jobs: Sequence[_Job], executor: Any) -> Iterator[tuple[_Job, Result]]:
+    if executor is None:
+        yield from ((job, _work(job)) for job in jobs)
+        return
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    pending = {executor.submit(_work, job): job for job in jobs}
+    try:
+        for future in as_completed(list(pending)):
+            job, error = pending.pop(future), future.exception()  # such as a worker that died
+            yield job, (({"error": repr(error)}, None) if error else future.result())
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _work(job: _Job) -> Result:
+    row: dict[str, Any] = {}
+    fit = None
+    try:
+        if job.costs is None:
+            raise DataError("The costs have no entry for this class.")
+        with silenced():
+            fit = job.saved or job.model.fit(*job.tables, **job.sampling)
+            plan = (
+                job.decide(fit, job.costs) if job.decide else age_replacement(fit.life(), job.costs)
+            )
+            lower, upper = plan.interval()
+            row = plan.best | {"expected": plan.expected, "lower": lower, "upper": upper}
+            row |= {name: getattr(plan, name) for name in _FIGURES[3:] if hasattr(plan, name)}
+            if "run_to_failure" in row:
+                row["saving"] = plan.gain(row["expected"], row["run_to_failure"])
+            caveats = " ".join(dict.fromkeys((*fit.caveats, *plan.caveats)))
+            row |= {
+                "data": str(fit.records),
+                "checks_passed": fit.diagnostics.ok,
+                "caveats": caveats,
+            }
+    except Exception as error:  # one bad class must not lose the others
+        row = {"error": str(error) if isinstance(error, ValueError) else repr(error)}
+    return row, fit if job.keeps_fit and job.saved is None else None
+
+
+def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+    last = [*_FIGURES, "data", "checks_passed", "caveats", "error"]
+    table = table.reindex(columns=[*table.columns.difference(last, sort=False), *last])
+    table = table.astype(dict.fromkeys(("data", "caveats", "error"), "str"))
+    table["checks_passed"] = table["checks_passed"].eq(True)
+    failed = table["error"].notna()
+    doubts = {"could not be done": failed, "failed a check": ~failed & ~table["checks_passed"]}
+    said = [
+        f"{counted(rows.sum(), 'class', 'classes')} {what}: {listed(table.index[rows], 5)}."
+        for what, rows in doubts.items()
+        if rows.any()
+    ]
+    if said:
+        warn(f"{' '.join(said)} See `error` and `caveats`.")
+    return table.sort_values(["saving", "expected"], ascending=False, kind="stable")
+
+
+def _hash(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, default=str).encode()).hexdigest()

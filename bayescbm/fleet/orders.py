@@ -1,0 +1,69 @@
+"""When to order the spare for each unit, just in time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayescbm import checks
+from bayescbm.fleet.replacements import ConditionPolicy, Fleet, Policy
+from bayescbm.life.base import Life, unit_ages
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+_SCENARIOS = 2000
+
+
+def order_dates(
+    fit: "Fit | Life",
+    units: pd.DataFrame,
+    *,
+    lead_time: float,
+    risk: float = 0.05,
+    policy: Policy = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Give the latest time to order each unit's spare, so that it is unlikely to come too late.
+
+    Parameters
+    ----------
+    fit, units, policy
+        As for `forecast_demand`.
+    lead_time : float
+        The time from order to delivery.
+    risk : float
+        The accepted chance that a unit is replaced, or fails, before its spare arrives.
+    seed : int, optional
+        For a policy that depends on readings, which is simulated.
+
+    Returns
+    -------
+    DataFrame
+        Soonest first: the `unit`, its `age`, the time until the spare is `needed_in`, the time to
+        `order_in`, the unit's age to `order_at`, and the `risk` that the spare is late. The risk is
+        above the accepted one where the order is already overdue.
+    """
+    checks.non_negative("lead_time", lead_time)
+    checks.probability("risk", risk)
+    fleet = Fleet.of(fit, units, policy)
+    age = unit_ages(fleet.units)
+    if isinstance(fleet.policy, ConditionPolicy):
+        needed, late = np.empty((2, age.size))
+        for block in fleet.blocks(_SCENARIOS, np.random.default_rng(seed)):
+            needed[block.units] = np.quantile(block.time, risk, axis=0, method="lower")
+            late[block.units] = (block.time < np.maximum(needed[block.units], lead_time)).mean(0)
+    else:
+        few = fleet.source.thin(1000)
+        remaining = few.after(age) if isinstance(few, Life) else few.remaining_life(fleet.table)
+        remaining = remaining.sel(unit=age["unit"].to_numpy()).predictive()
+        planned = np.maximum(fleet.policy - age.to_numpy(), 0)
+        needed = np.minimum(remaining.quantile(risk).to_numpy(), planned)
+        arrival = age.copy(data=np.maximum(needed, lead_time))
+        late = np.where(planned < lead_time, 1.0, 1 - remaining.survival(arrival).to_numpy())
+    wait = np.maximum(needed - lead_time, 0)
+    table = pd.DataFrame({"unit": age["unit"], "age": age, "needed_in": needed, "order_in": wait})
+    table = table.assign(order_at=table["age"] + wait, risk=late)
+    table = table.sort_values("needed_in", kind="stable", ignore_index=True)
+    table.attrs["caveats"] = list(fleet.caveats)
+    return table
