@@ -135,8 +135,7 @@ def backtest(
         lives, readings = fit.lives, fit.readings
     readings = check_readings(readings) if readings is not None and len(readings) else None
     failed, unfinished = _failures(fit, lives, readings)
-    seen = np.concatenate([_keys(fit.lives), _keys(fit.readings)])
-    familiar = np.flatnonzero(failed["key"].isin(seen))
+    familiar = np.flatnonzero(failed["key"].isin(_seen(fit, failed, readings)))
     fold, caveats = np.full(len(failed), -1), []
     if folds is not None:
         fold[familiar] = np.arange(len(familiar)) % checks.whole("folds", folds, 2)
@@ -198,6 +197,19 @@ def _failures(
         )
     failed = pd.concat(parts, ignore_index=True).drop_duplicates("key")
     return failed, len(every) - len(failed)
+
+
+def _seen(fit: "Fit", failed: pd.DataFrame, readings: pd.DataFrame | None) -> set[str]:
+    """Name the units that the fit has a record of. Another fleet may merely reuse its names."""
+    own = fit.lives.assign(key=_keys(fit.lives))
+    seen = set(failed[["key", "time"]].merge(own[["key", "time"]])["key"])
+    if readings is not None and len(fit.readings):
+        old, new = (
+            x.select_dtypes("number").assign(unit=_keys(x)) for x in (fit.readings, readings)
+        )
+        later = old[old["time"] > 0]  # new units often read alike
+        seen |= set(later.merge(new)["unit"])
+    return seen
 
 
 def _without(fit: "Fit", keys: pd.Series) -> "Fit":

@@ -14,6 +14,7 @@ from bayescbm.life.special import (
     entry,
     gammainc,
     gammaincc,
+    inlined,
     inner,
     mills,
     ndtr,
@@ -33,7 +34,7 @@ _CERTAIN = 7.5  # a normal score beyond which the answer is 0 or 1
 _LEAST_SPREAD = 1e-9
 
 
-@inner
+@inlined
 def trend(kind: int, time: Any, shape: Any) -> Any:
     """Give the trend's rise from age 0, for a rate of 1."""
     if kind == POWER and time > 0:
@@ -55,7 +56,7 @@ def trend_time(kind: int, rise: float, shape: float) -> float:
     return math.expm1(min(rise, 200.0)) / shape if kind == LOGARITHMIC else rise
 
 
-@inner
+@inlined
 def surge_memory(time: Any, lasts: Any) -> tuple[Any, Any]:
     """Give how much of a surge has faded after a time, and the variance of the size gained.
 
@@ -65,7 +66,7 @@ def surge_memory(time: Any, lasts: Any) -> tuple[Any, Any]:
     return faded, abs(time - lasts * faded * (1 + 0.5 * faded))
 
 
-@inner
+@inlined
 def chances(process: int, kind: int, state: tuple, age: float, time: float) -> tuple[float, float]:
     """Give the chances of failing within a time and of not, each with its own precision.
 

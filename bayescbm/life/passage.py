@@ -130,7 +130,7 @@ class PassageLife(Life):
         return self.inverse_values(-special.log_ndtr(-score)) @ (weights / weights.sum())
 
     def _fit_count(self) -> None:
-        most = MOST_STATES if self._every_draw.size == 1 else MOST_STATES // 2
+        most = MOST_STATES if self._every_draw.size == 1 else MOST_STATES // 4
         least = 8 * _LEAST_STATES if "pool" in self.arrays.dims else _LEAST_STATES
         fair = min(max(_BUDGET / math.prod(self.shape), least), most)
         self._count = self._asked or 1 << int(math.log2(fair))
@@ -148,7 +148,9 @@ class PassageLife(Life):
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the draws that each distribution pools, and its unit."""
         draws = self.array("draws")
-        kept = min(draws.shape[-1], _MOST_POOLED_DRAWS, max(self._count // 4, 1))
+        kept = min(
+            draws.shape[-1], _MOST_POOLED_DRAWS, max(self._count // 16, 32), self._count // 4
+        )
         if kept < draws.shape[-1]:
             draws = draws[..., np.arange(kept) * draws.shape[-1] // kept]
         units = np.broadcast_to(self.array("units")[..., 0], self.shape).ravel()

@@ -14,8 +14,10 @@ from scipy.special import cython_special
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 OPTIONS: dict[str, Any] = {"error_model": "numpy"}
-# For functions that only compiled code calls, and for those that Python calls.
+# For functions that only compiled code calls, for the small ones among them, and for those
+# that Python calls.
 inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
 entry = numba.njit(cache=True, nogil=True, **OPTIONS)
 
 

@@ -56,7 +56,7 @@ class Degradation(Model):
     exact_start: bool | None = field(default=None, kw_only=True)
     resolution: float | None = field(default=None, kw_only=True)
 
-    tuning = Tuning(steps=400, target_accept=0.85, adaptation="low_rank")
+    tuning = Tuning(steps=300, target_accept=0.9, adaptation="low_rank")
     action_rule = "adaptive"
     process: ClassVar[int]
     lanes: ClassVar[tuple[str, ...]]  # the posterior variables that the kernels take, in order

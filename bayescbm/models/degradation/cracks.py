@@ -13,9 +13,16 @@ from typing import Any
 import numpy as np
 
 from bayescbm.life.crossing import FIELDS, surge_memory
-from bayescbm.life.special import LOG_ROOT_TAU, entry, inner, log_ndtr
+from bayescbm.life.special import LOG_ROOT_TAU, entry, inlined, inner, log_ndtr
 from bayescbm.models.degradation import effects, regression
-from bayescbm.models.degradation.dual import at_least, parameters, plain, relative_rise
+from bayescbm.models.degradation.dual import (
+    at_least,
+    narrowed,
+    parameters,
+    plain,
+    relative_rise,
+    widened,
+)
 from bayescbm.models.degradation.histories import (
     EXACT,
     FIRST,
@@ -40,9 +47,10 @@ SMOOTH, EXCESS = 2, 3
 START_FLOOR, INDIRECT, OWN_SCALE = range(3)
 LARGEST_INITIAL = 0.98  # as a share of the critical size
 _UNKNOWN_SCALE = 3.0
+_RUN = 4  # states that share a start, and so one survey of the rate
 
 
-@inner
+@inlined
 def _level(log_size: Any, power: Any) -> Any:
     return log_size * relative_rise(power * log_size)
 
@@ -76,18 +84,17 @@ def _fleet(theta: tuple, settings: np.ndarray, unit: np.ndarray, readings: np.nd
     )
 
 
-@inner
-def _reading(theta: tuple, fleet: tuple, readings: np.ndarray, row: int) -> tuple[Any, Any]:
-    """Give a reading as a level, and the standard deviation of its noise."""
-    power, log_size = fleet[0], readings[row, SMOOTH] - fleet[8]
-    level = _level(log_size, power)
-    slope = 1 + power * level
-    noise = (theta[9] + 1e-6) * math.exp((theta[10] - 1 + power) * log_size)
-    return level + slope * readings[row, EXCESS], noise
+@inlined
+def _reading(gauge: tuple, readings: np.ndarray, row: int) -> tuple[Any, Any]:
+    """Give a reading as a level, and the variance of its noise."""
+    power, log_critical, log_noise, noise_power = gauge
+    level = _level(readings[row, SMOOTH] - log_critical, power)
+    variance = math.exp(log_noise + noise_power * readings[row, SMOOTH])
+    return level + (1 + power * level) * readings[row, EXCESS], variance
 
 
 @inner
-def _pace(theta: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) -> Any:
+def _pace(wander: Any, gauge: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) -> Any:
     """Estimate the rate from the first and last readings. It sets only the scale of the wander."""
     power, log_initial, start_spread, share, log_rate, rate_spread = fleet[:6]
     log_rate = log_rate + power * share * fleet[9]
@@ -96,12 +103,12 @@ def _pace(theta: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) ->
         return math.exp(log_rate)
     start = _level(log_initial + unit[EXACT] * fleet[9], power)
     start_noise = (1 - unit[EXACT]) * start_spread * (1 + power * start)
+    start_noise = start_noise * start_noise
     precision, pull, time = 0.0, 0.0, 0.0
     for row in (first, last):
-        level, noise = _reading(theta, fleet, readings, row)
+        level, noise = _reading(gauge, readings, row)
         gone, rise = readings[row, TIME] - time, level - start
-        wander = theta[7] * theta[7] * fleet[10] * abs(rise)
-        weight = gone / (noise * noise + start_noise * start_noise + wander)
+        weight = gone / (noise + start_noise + wander * abs(rise))
         precision, pull = precision + weight * gone, pull + weight * rise
         start, start_noise, time = level, noise, readings[row, TIME]
     return math.exp(effects.lognormal_rate(log_rate, rate_spread, precision, pull)[1])
@@ -109,31 +116,44 @@ def _pace(theta: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) ->
 
 @inner
 def _filtered(theta: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) -> tuple:
+    """Sum up the readings. Give the sums, the last level and surge, and their uncertainty."""
+    wander, persistence, noise, noise_growth = theta[7:11]
+    power, log_critical, span = fleet[0], fleet[8], fleet[10]
+    noise_power = 2 * (noise_growth - 1 + power)
+    log_noise = 2 * math.log(noise + 1e-6) - noise_power * log_critical
+    gauge = (power, log_critical, log_noise, noise_power)
+    pace = _pace(wander * wander * span, gauge, fleet, unit, readings)
+    diffusion, lasts = wander * wander * span * pace, (persistence + 1e-9) * span / pace
+    inputs = (power, log_critical, log_noise, noise_power, diffusion, lasts)
+    sums, means, spreads = widened(_followed(narrowed(inputs), unit, readings), inputs)
+    return sums, means, (spreads[0], spreads[1], spreads[2], diffusion, lasts, pace)
+
+
+@inner
+def _followed(inputs: tuple, unit: np.ndarray, readings: np.ndarray) -> tuple:
     """Follow the wander and the surge in the rate, for each column of the regression."""
-    pace = _pace(theta, fleet, unit, readings)
-    diffusion = theta[7] * theta[7] * fleet[10] * pace  # a variance for each unit of time
-    lasts = (theta[8] + 1e-9) * fleet[10] / pace
-    steady, zero = 0.5 * diffusion / lasts, 0.0 * pace
+    gauge, diffusion, lasts = inputs[:4], inputs[4], inputs[5]
+    steady, zero = 0.5 * diffusion / lasts, 0.0 * lasts
     sums = (zero, zero, zero, zero, zero, zero, zero)
     value, value_surge, one, one_surge, trend, trend_surge = zero, zero, zero, zero, zero, zero
     variance, covariance, surge_variance, time, log_slopes = zero, zero, steady, 0.0, 0.0
-    step, faded, added = -1.0, zero, zero
+    step, carried, kept, added, shared = -1.0, zero, zero, zero, zero
     for row in range(int(unit[FIRST]), int(unit[STOP])):
-        if readings[row, TIME] - time != step:
+        if abs(readings[row, TIME] - time - step) > 1e-12 * step:
             step = readings[row, TIME] - time
             faded, added = surge_memory(step, lasts)
-        time, carried, kept = readings[row, TIME], lasts * faded, 1 - faded
-        moved = covariance + carried * surge_variance
-        variance = variance + carried * (covariance + moved) + diffusion * added
-        covariance = kept * moved + steady * carried * faded
+            carried, kept, added = lasts * faded, 1 - faded, diffusion * added
+            shared = steady * carried * faded
+        time, moved = readings[row, TIME], covariance + carried * surge_variance
+        variance = variance + carried * (covariance + moved) + added
+        covariance = kept * moved + shared
         surge_variance = steady + kept * kept * (surge_variance - steady)
-        level, noise = _reading(theta, fleet, readings, row)
-        total = variance + noise * noise
-        gain, surge_gain = variance / total, covariance / total
+        level, noise = _reading(gauge, readings, row)
+        weight = 1 / (variance + noise)
+        rest, surge_gain = noise * weight, covariance * weight
         miss_value = level - value - carried * value_surge
         miss_one, miss_trend = 1 - one - carried * one_surge, time - trend - carried * trend_surge
-        sums = regression.added(sums, total, miss_value, miss_one, miss_trend)
-        rest = 1 - gain
+        sums = regression.added(sums, weight, miss_value, miss_one, miss_trend)
         value, one, trend = level - rest * miss_value, 1 - rest * miss_one, time - rest * miss_trend
         value_surge = kept * value_surge + surge_gain * miss_value
         one_surge = kept * one_surge + surge_gain * miss_one
@@ -141,16 +161,15 @@ def _filtered(theta: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray
         surge_variance = surge_variance - surge_gain * covariance
         variance, covariance = rest * variance, rest * covariance
         log_slopes += readings[row, SMOOTH]
-    count = unit[STOP] - unit[FIRST]
-    jacobian = (fleet[0] - 1) * log_slopes - count * fleet[0] * fleet[8]
+    jacobian = (gauge[0] - 1) * log_slopes - (unit[STOP] - unit[FIRST]) * gauge[0] * gauge[1]
     return (
         (sums[0] - jacobian, sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]),
         (value, 1 - one, time - trend, value_surge, one_surge, trend_surge),
-        (variance, covariance, surge_variance, diffusion, lasts, pace),
+        (variance, covariance, surge_variance),
     )
 
 
-@inner
+@inlined
 def _ahead(filtered: tuple, start: Any, time: float) -> tuple[Any, Any, Any, Any]:
     """Give the level some time after the last reading.
 
@@ -304,6 +323,7 @@ def paris_states(
         fleet = _fleet(theta, settings, unit, readings)
         filtered = _filtered(theta, fleet, unit, readings)
         wait, varies = unit[LOWER] - unit[LAST], not unit[EXACT] and fleet[2] > 0
+        run = _RUN if unit[LOWER] > 0 else 1
         effects.blank(starts)
         effects.blank(rates)
         if varies:
@@ -312,11 +332,11 @@ def paris_states(
             row = cells[cell, 2] + at
             offset = unit[EXACT] * fleet[9]
             if varies:
-                offset = fleet[2] * effects.pick(starts, scores[row, 1])
+                offset = fleet[2] * effects.pick(starts, scores[row // run, 1])
             start = _level(fleet[1] + offset, fleet[0])
             _, precision, pull = regression.given_start(filtered[0], start)
             given = (fleet, _ahead(filtered, start, wait), filtered[2][5], offset, precision, pull)
-            if unit[LOWER] > 0 and (varies or at == 0):
+            if unit[LOWER] > 0 and (at == 0 or (varies and at % run == 0)):
                 _survey_rates(given, rates)
             own = (
                 effects.pick(rates, scores[row, 0]),

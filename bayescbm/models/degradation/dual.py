@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
@@ -19,48 +20,75 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, overlo
 from bayescbm.life import special
 from bayescbm.life.special import LOG_ROOT_TAU, OPTIONS
 
-LANES = 12  # the most parameters that a model can have
-_REAL = ir.DoubleType()
-_SLOPES = ir.VectorType(_REAL, LANES)
-_PAIR = ir.LiteralStructType([_REAL, _SLOPES])
+LANES = 16  # the most parameters that a model can have; LLVM is quick only with a power of 2
+_REAL, _INDEX = ir.DoubleType(), ir.IntType(32)
 _FAST = ("contract",)
 
 
 class Dual(types.Type):
-    """The Numba type of a value with its slope along each parameter."""
+    """The Numba type of a value with its slope along each of some lanes."""
 
-    def __init__(self) -> None:
-        super().__init__("Dual")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"Dual{lanes}")
 
     def unify(self, _context: Any, other: Any) -> Any:
         return self if isinstance(other, types.Number) else None
 
 
-dual = Dual()
+_WIDE, _NARROW = Dual(LANES), Dual(LANES // 2)
+
+
+def _pair(lanes: int) -> Any:
+    return ir.LiteralStructType([_REAL, ir.VectorType(_REAL, lanes)])
 
 
 @register_model(Dual)
 class _Storage(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _PAIR)
+    def __init__(self, manager: Any, kind: Dual) -> None:
+        super().__init__(manager, kind, _pair(kind.lanes))
 
 
 def _split(context: Any, builder: Any, number: Any, kind: Any) -> tuple[Any, Any]:
-    if kind == dual:
+    if isinstance(kind, Dual):
         return builder.extract_value(number, 0), builder.extract_value(number, 1)
     return context.cast(builder, number, kind, types.double), None
 
 
-def _joined(builder: Any, value: Any, *terms: tuple[Any, Any]) -> Any:
+def _joined(builder: Any, kind: Dual, value: Any, *terms: tuple[Any, Any]) -> Any:
     """Make a dual whose slopes are a sum of (factor, slopes), leaving out those of constants."""
-    total, zeros = None, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    total, zeros = None, ir.VectorType(_INDEX, kind.lanes)(None)
     for factor, slopes in terms:
         if slopes is not None:
-            first = builder.insert_element(_SLOPES(None), factor, ir.IntType(32)(0))
+            first = builder.insert_element(slopes.type(None), factor, _INDEX(0))
             term = builder.fmul(builder.shuffle_vector(first, first, zeros), slopes, flags=_FAST)
             total = term if total is None else builder.fadd(total, term, flags=_FAST)
-    pair = builder.insert_value(_PAIR(None), value, 0)
+    pair = builder.insert_value(_pair(kind.lanes)(None), value, 0)
     return pair if total is None else builder.insert_value(pair, total, 1)
+
+
+def _seeded(context: Any, builder: Any, kind: Any, values: list[Any]) -> Any:
+    """Make a tuple of this kind, in which each dual has a slope of 1 along its own lane."""
+    if isinstance(member := kind.dtype, Dual):
+        axes = np.eye(member.lanes).tolist()
+        slopes = [ir.VectorType(_REAL, member.lanes)(axis) for axis in axes]
+        values = [_joined(builder, member, x, (_REAL(1), slopes[i])) for i, x in enumerate(values)]
+    return context.make_tuple(builder, kind, values)
+
+
+def _retyped(kind: Any, new: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types([_retyped(member, new) for member in kind])
+    return new if isinstance(kind, Dual) else kind
+
+
+def _mapped(context: Any, builder: Any, kind: Any, item: Any, new: Any, change: Any) -> Any:
+    """Change every dual in nested tuples into a number of a new type."""
+    if isinstance(kind, types.BaseTuple):
+        members = zip(kind, cgutils.unpack_tuple(builder, item), strict=True)
+        values = [_mapped(context, builder, *member, new, change) for member in members]
+        return context.make_tuple(builder, _retyped(kind, new), values)
+    return change(*_split(context, builder, item, kind)) if isinstance(kind, Dual) else item
 
 
 def _quotient(builder: Any, x: Any, y: Any) -> tuple[Any, Any, Any]:
@@ -73,15 +101,15 @@ def _arithmetic(operators: tuple[Any, ...], rule: Callable[..., tuple[Any, Any, 
 
     class Typing(templates.AbstractTemplate):
         def generic(self, kinds: Any, _keywords: Any) -> Any:
-            known = all(kind == dual or isinstance(kind, types.Number) for kind in kinds)
-            return dual(*kinds) if known and dual in kinds else None
+            duals = {kind for kind in kinds if not isinstance(kind, types.Number)}
+            return duals.pop()(*kinds) if duals in ({_WIDE}, {_NARROW}) else None
 
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x, dx), (y, dy) = (
             _split(context, builder, *pair) for pair in zip(values, signature.args, strict=True)
         )
         value, along_x, along_y = rule(builder, x, y)
-        return _joined(builder, value, (along_x, dx), (along_y, dy))
+        return _joined(builder, signature.return_type, value, (along_x, dx), (along_y, dy))
 
     for function in operators:
         templates.infer_global(function)(Typing)
@@ -96,31 +124,19 @@ _arithmetic((operator.truediv, operator.itruediv), _quotient)
 
 
 @lower_cast(types.Number, Dual)
-def _constant(context: Any, builder: Any, kind: Any, _to: Any, number: Any) -> Any:
-    return _joined(builder, _split(context, builder, number, kind)[0])
+def _constant(context: Any, builder: Any, kind: Any, to: Dual, number: Any) -> Any:
+    return _joined(builder, to, _split(context, builder, number, kind)[0])
 
 
 @intrinsic
 def plain(_typing: Any, item: Any) -> Any:
     """Drop the slopes of a number, or of every number in nested tuples."""
 
-    def stripped(kind: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            return types.BaseTuple.from_types([stripped(member) for member in kind])
-        return types.double if kind == dual else kind
-
-    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-            values = [strip(context, builder, *member) for member in members]
-            return context.make_tuple(builder, stripped(kind), values)
-        return builder.extract_value(value, 0) if kind == dual else value
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = strip(context, builder, signature.args[0], values[0])
+        result = _mapped(context, builder, item, values[0], types.double, lambda value, _: value)
         return imputils.impl_ret_borrowed(context, builder, signature.return_type, result)
 
-    return stripped(item)(item), generate
+    return _retyped(item, types.double)(item), generate
 
 
 @intrinsic
@@ -129,27 +145,52 @@ def chained(_typing: Any, value: Any, slope: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         slopes = _split(context, builder, values[2], x)[1]
-        return values[0] if slopes is None else _joined(builder, values[0], (values[1], slopes))
+        return values[0] if slopes is None else _joined(builder, x, values[0], (values[1], slopes))
 
-    return (dual if x == dual else types.double)(types.double, types.double, x), generate
+    return (x if isinstance(x, Dual) else types.double)(types.double, types.double, x), generate
 
 
 @intrinsic
 def parameters(_typing: Any, values: Any, row: Any, sloped: Any) -> Any:
     """Read a row of a matrix as a tuple: of duals, one for each lane, unless `sloped` is None."""
-    kind = types.UniTuple(types.double if sloped == types.none else dual, LANES)
+    kind = types.UniTuple(types.double if sloped == types.none else _WIDE, LANES)
 
     def generate(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        array, members = context.make_array(values)(context, builder, given[0]), []
-        for lane in range(LANES):
-            index = [given[1], context.get_constant(types.intp, lane)]
-            member = builder.load(cgutils.get_item_pointer(context, builder, values, array, index))
-            unit = _SLOPES([float(other == lane) for other in range(LANES)])
-            is_dual = kind.dtype == dual
-            members.append(_joined(builder, member, (_REAL(1), unit)) if is_dual else member)
-        return context.make_tuple(builder, kind, members)
+        array = context.make_array(values)(context, builder, given[0])
+        cells = ([given[1], context.get_constant(types.intp, lane)] for lane in range(LANES))
+        places = [cgutils.get_item_pointer(context, builder, values, array, at) for at in cells]
+        return _seeded(context, builder, kind, [builder.load(place) for place in places])
 
     return kind(values, types.intp, sloped), generate
+
+
+@intrinsic
+def narrowed(_typing: Any, inputs: Any) -> Any:
+    """Give a few numbers their own lanes, half as many, to make a long loop over them quicker."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        members = cgutils.unpack_tuple(builder, values[0])
+        bare = [_split(context, builder, member, inputs.dtype)[0] for member in members]
+        return _seeded(context, builder, signature.return_type, bare)
+
+    return _retyped(inputs, _NARROW)(inputs), generate
+
+
+@intrinsic
+def widened(_typing: Any, results: Any, inputs: Any) -> Any:
+    """Carry what was computed from ``narrowed(inputs)`` back to the lanes of the inputs."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        members = cgutils.unpack_tuple(builder, values[1])
+        wide = [_split(context, builder, member, inputs.dtype)[1] for member in members]
+
+        def carried(value: Any, slopes: Any) -> Any:
+            factors = [builder.extract_element(slopes, _INDEX(i)) for i in range(len(wide))]
+            return _joined(builder, _WIDE, value, *zip(factors, wide, strict=True))
+
+        return _mapped(context, builder, results, values[0], _WIDE, carried)
+
+    return _retyped(results, _WIDE)(results, inputs), generate
 
 
 @intrinsic
@@ -164,13 +205,15 @@ def slope_along(_typing: Any, x: Any, lane: Any) -> Any:
 
 def _differentiable(function: Any, slope: Callable[[float, float], float]) -> None:
     """Extend a function to duals, given its slope in terms of its argument and its value."""
-    compiled = special.inner(slope)
+    compiled = special.inlined(slope)
 
     def sloped(x: Any) -> Any:
         value = function(plain(x))
         return chained(value, compiled(plain(x), value), x)
 
-    overload(function, jit_options=OPTIONS, strict=False)(lambda x: sloped if x == dual else None)
+    overload(function, jit_options=OPTIONS | {"forceinline": True}, strict=False)(
+        lambda x: sloped if isinstance(x, Dual) else None
+    )
 
 
 _differentiable(operator.neg, lambda x, y: -1.0)
@@ -186,7 +229,7 @@ _differentiable(special.log_ndtr, lambda x, y: 1 / special.mills(-x))
 _differentiable(special.ndtri_exp, lambda x, y: special.mills(-y))
 
 
-@special.inner
+@special.inlined
 def log_mills(z: Any) -> Any:
     """Give the log of the standard normal's upper tail over its density."""
     x = plain(z)
@@ -194,7 +237,7 @@ def log_mills(z: Any) -> Any:
     return chained(value, x - math.exp(-value) if x < 1e3 else -1 / x, z)
 
 
-@special.inner
+@special.inlined
 def relative_rise(x: Any) -> Any:
     """Give ``expm1(x) / x``, which is 1 at 0."""
     at = plain(x)
@@ -204,7 +247,7 @@ def relative_rise(x: Any) -> Any:
     return chained(rise / at, (rise + 1 - rise / at) / at, x)
 
 
-@special.inner
+@special.inlined
 def at_least(x: Any, floor: Any) -> Any:
     """Give the larger of two numbers."""
     return x if plain(x) > plain(floor) else floor

@@ -17,7 +17,7 @@ FAMILIES = ("normal", "lognormal", "uniform")
 NORMAL, LOGNORMAL, UNIFORM = range(3)
 IMPOSSIBLE = -1e300
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2 - LOG_ROOT_TAU
 _SIDE = 12  # cells on each side of the peak, for drawing
 SURVEY = 3 * (2 * _SIDE + 1)

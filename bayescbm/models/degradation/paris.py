@@ -166,10 +166,10 @@ class Paris(Degradation):
             "exponent": prior.between(1.8, 5.0),
             "median_life": prior.LogNormal(math.log(self.usual_age(records) or 1.0), 1.5),
             "initial": prior.between(0.05, 0.3),
-            "initial_spread": prior.Gamma(2.0, 7.0),
-            "rate_spread": prior.Gamma(2.0, 5.0),
+            "initial_spread": prior.Gamma(3.0, 12.0),
+            "rate_spread": prior.Gamma(2.5, 6.0),
             "critical": prior.LogNormal(0.0, 7.0),
-            "critical_spread": prior.Gamma(2.0, 8.0),
+            "critical_spread": prior.Gamma(3.0, 12.0),
             "wander": prior.LogNormal(math.log(0.08), 0.8),
             "persistence": prior.LogNormal(math.log(0.02), 1.0),
             "noise": prior.LogNormal(math.log(0.05 if self.indirect else 0.015), 1.0),
@@ -182,7 +182,7 @@ class Paris(Degradation):
         critical = _median(self.critical or found["critical"])
         centre = min(np.median(early), 0.7 * critical) if early.size else 0.12 * critical
         found["initial"] = prior.LogNormal(
-            math.log(centre), min(math.log(critical / centre) / 3, 0.7)
+            math.log(centre), min(math.log(critical / centre) / 4, 0.55)
         )
         if self.exact_start and histories.starts.size > 1 and not np.ptp(histories.starts):
             found |= {"initial": float(histories.starts[0]), "initial_spread": 0.0}

@@ -12,19 +12,18 @@ likelihood into that of a regression on start and rate, whatever the number of r
 import math
 from typing import Any
 
-from bayescbm.life.special import LOG_ROOT_TAU, inner, log_ndtr
+from bayescbm.life.special import LOG_ROOT_TAU, inlined, log_ndtr
 from bayescbm.models.degradation.dual import at_least, plain
 
 type Sums = tuple[Any, Any, Any, Any, Any, Any, Any]
 
 
-@inner
-def added(sums: Sums, variance: Any, value: Any, one: Any, trend: Any) -> Sums:
-    """Add one reading's innovations."""
-    weight = 1 / variance
+@inlined
+def added(sums: Sums, weight: Any, value: Any, one: Any, trend: Any) -> Sums:
+    """Add one reading's innovations, whose variance is one over `weight`."""
     weighted_value, weighted_one = weight * value, weight * one
     return (
-        sums[0] + 0.5 * math.log(variance) + LOG_ROOT_TAU,
+        sums[0] - 0.5 * math.log(weight) + LOG_ROOT_TAU,
         sums[1] + weighted_value * value,
         sums[2] + weighted_value * one,
         sums[3] + weighted_value * trend,
@@ -34,7 +33,7 @@ def added(sums: Sums, variance: Any, value: Any, one: Any, trend: Any) -> Sums:
     )
 
 
-@inner
+@inlined
 def given_start(sums: Sums, start: Any) -> tuple[Any, Any, Any]:
     """Give the log-likelihood at a rate of 0, and the rate's precision and pull.
 
@@ -44,7 +43,7 @@ def given_start(sums: Sums, start: Any) -> tuple[Any, Any, Any]:
     return -sums[0] - 0.5 * misfit, sums[6], sums[3] - start * sums[5]
 
 
-@inner
+@inlined
 def over_start(sums: Sums, start: Any, variance: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
     """Do as `given_start`, for a normal start.
 
@@ -64,20 +63,20 @@ def over_start(sums: Sums, start: Any, variance: Any) -> tuple[Any, Any, Any, An
     )
 
 
-@inner
+@inlined
 def log_normal(offset: Any, spread: Any) -> Any:
     """Give the log density of a normal variable at an offset from its mean."""
     score = offset / spread
     return -0.5 * score * score - math.log(spread) - LOG_ROOT_TAU
 
 
-@inner
+@inlined
 def log_difference(larger: Any, smaller: Any) -> Any:
     """Give the log of the difference of two chances, from their logs."""
     return larger + math.log(-math.expm1(-at_least(larger - smaller, 1e-12)))
 
 
-@inner
+@inlined
 def log_between(high: Any, low: Any) -> Any:
     """Give the log of the chance that a standard normal variable lies between two scores."""
     if plain(low) > 0:
@@ -85,7 +84,7 @@ def log_between(high: Any, low: Any) -> Any:
     return log_difference(log_ndtr(high), log_ndtr(low))
 
 
-@inner
+@inlined
 def log_mean(x: Any, y: Any) -> Any:
     """Give the slope of the chord of exp between the logs of `x`, which is positive, and `y`.
 

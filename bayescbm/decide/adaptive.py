@@ -1,0 +1,180 @@
+"""When to inspect next, or to replace, given all that a unit's readings say.
+
+At a long-run cost rate `r`, a unit loses nothing if it is replaced at the instant before it fails.
+It loses `r` for each unit of life thrown away, the extra cost of a failure, and each inspection.
+The rule takes the action and the wait with the least expected loss. What is still to be lost after
+an inspection is learnt by fitted value iteration, on units simulated from the fit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from bayescbm import checks
+from bayescbm.decide import trials
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.trials import FAILED_BY
+from bayescbm.decide.worklist import work_table
+from bayescbm.life.special import entry
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+STATES = 1024  # behind each belief that is acted on
+_TRAINING_STATES, _TRAINING_UNITS, _TRAINING_BELIEFS, _TRAINING_DRAWS = 256, 600, 2500, 50
+_ROUNDS, _SWEEPS = 2, 8
+_LEAST_INSPECTION = 2e-3  # of a replacement: free inspections would be taken without end
+_SHARES = np.diff(FAILED_BY, prepend=0.0, append=1.0)  # before, between and after the scores
+_RULES: WeakKeyDictionary["Fit", dict[tuple, "AdaptiveRule"]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveRule:
+    """The cost rate to aim at, and the loss still to come after an inspection.
+
+    The log of that loss is quadratic in the logs of the unit's true remaining life and of its age,
+    both as shares of `scale` and kept within the `ranges` that were simulated.
+    """
+
+    costs: Costs
+    rate: float
+    scale: float
+    coefficients: np.ndarray
+    ranges: np.ndarray
+    max_risk: float
+
+    def __call__(
+        self, beliefs: np.ndarray, ages: np.ndarray, _visits: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Say for each unit whether to replace it rather than inspect it, and after how long."""
+        choice = self.weighed(beliefs, ages)
+        return choice[:, 0] > 0, choice[:, 1]
+
+    def weighed(self, beliefs: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """Give a row for each unit: 1 to replace or 0 to inspect, the wait, and the loss."""
+        costs, interest = self.costs, self.costs.discount_rate
+        preventive = costs.preventive_total - self.rate * costs.preventive_duration
+        failure = costs.failure_total - self.rate * costs.failure_duration
+        prices = (
+            max(self.rate + interest * preventive, 0.0) * self.scale,
+            failure - preventive,
+            max(costs.inspection, _LEAST_INSPECTION * costs.preventive_total),
+            interest * self.scale,
+            self.max_risk,
+        )
+        scaled = np.ascontiguousarray(beliefs / self.scale), ages / self.scale
+        return _choose(*scaled, prices, self.coefficients, self.ranges) * [1, self.scale, 1]
+
+
+def adaptive_rule(fit: "Fit", costs: Costs, max_risk: float | None = None) -> AdaptiveRule:
+    """Learn the rule for a fit and its costs. It is kept for as long as the fit is."""
+    risk = 1.0 if max_risk is None else checks.probability("max_risk", max_risk)
+    if not costs.preventive_total:
+        raise ValueError("The preventive cost must be above 0, or replacing at once is free.")
+    known = _RULES.setdefault(fit, {})
+    if (costs, risk) not in known:
+        known[costs, risk] = _learn(fit, costs, risk)
+    return known[costs, risk]
+
+
+def work_list(
+    fit: "Fit", readings: pd.DataFrame, costs: Costs, *, max_risk: float | None = None
+) -> pd.DataFrame:
+    """Choose each unit's next action, and the age for it.
+
+    `max_risk` caps the chance that a unit fails before that action.
+    """
+    remaining = fit.remaining_life(readings, states=STATES).predictive()
+    ages = remaining.forecast.ages  # type: ignore[attr-defined]
+    replacing, wait = adaptive_rule(fit, costs, max_risk)(trials.belief(remaining), ages)
+    return work_table(remaining, ages, replacing, ages + wait)
+
+
+def _learn(fit: "Fit", costs: Costs, max_risk: float) -> AdaptiveRule:
+    rng = np.random.default_rng(0)
+    draws = min(_TRAINING_DRAWS, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
+    paths = trials.monitored(fit).paths(fit, draws, _TRAINING_UNITS // draws, rng)
+    scale = float(np.median(paths.life))
+    ideal = trials.Cycles.until(paths.life, (1 - 1e-9) * np.minimum(paths.life, 50 * scale))
+    cost, length = ideal.parts(costs)
+    rate = 1.4 * cost.sum() / length.sum()
+    first_guess = np.array([math.log(0.3 * costs.preventive_total), 0.5, 0, 0, 0, 0])
+    rule = AdaptiveRule(costs, rate, scale, first_guess, np.array([[-6.0, 3], [-6, 3]]), max_risk)
+    for _ in range(_ROUNDS):
+        log: list = []
+        trials.follow(fit, paths, rule, costs, _TRAINING_STATES, log)
+        new = log[0][0][:100]
+        if len(log) > 1:
+            later = [np.concatenate(column) for column in zip(*log[1:], strict=True)]
+            beliefs, ages, left = (x[:: math.ceil(len(x) / _TRAINING_BELIEFS)] for x in later)
+        for _ in range(_SWEEPS):
+            if len(log) > 1:
+                rule = _refitted(rule, rule.weighed(beliefs, ages)[:, 2], left, ages)
+            loss = rule.weighed(new, np.zeros(len(new)))[:, 2].mean()
+            rule = replace(rule, rate=float((cost.mean() + loss) / length.mean()))
+    return rule
+
+
+def _refitted(
+    rule: AdaptiveRule, losses: np.ndarray, left: np.ndarray, ages: np.ndarray
+) -> AdaptiveRule:
+    """Regress the losses on the truth, by a Poisson fit so that their mean is kept."""
+    unit = rule.costs.preventive_total
+    target = np.maximum(losses / unit, 1e-6)
+    logs = np.log(np.maximum([left, ages], 1e-9 * rule.scale) / rule.scale)
+    ranges = np.ascontiguousarray(np.quantile(logs, [0.005, 0.995], axis=1).T)
+    x, y = np.clip(logs, ranges[:, :1], ranges[:, 1:])
+    design = np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
+    ridge, fitted = np.diag([0, 1, 1, 3, 3, 3]) * target.mean(), np.full(len(x), target.mean())
+    for _ in range(6):
+        working = fitted * np.log(fitted) + target - fitted
+        found = np.linalg.solve(design.T * fitted @ design + ridge, design.T @ working)
+        fitted = np.exp(np.clip(design @ found, -30, 30))
+    found[0] += math.log(unit)
+    return replace(rule, coefficients=found, ranges=ranges)
+
+
+@entry
+def _choose(
+    beliefs: np.ndarray, ages: np.ndarray, prices: tuple, later: np.ndarray, ranges: np.ndarray
+) -> np.ndarray:
+    """Try each action at each point of each belief, and keep the one that loses least."""
+    waste, failure, inspection, interest, max_risk = prices
+    chosen, points = np.empty((len(beliefs), 3)), beliefs.shape[1]
+    lives = np.empty(points + 1)
+    for unit in range(len(beliefs)):
+        times = beliefs[unit]
+        lives[0], lives[points] = times[0], times[-1]
+        lives[1:points] = np.sqrt(times[1:] * times[:-1])
+        best, risked = (1.0, 0.0, math.inf), 0.0
+        for point in range(-1, points):
+            wait = times[point] if point >= 0 else 0.0
+            if point >= 0:
+                risked += failure * _SHARES[point] * math.exp(-interest * lives[point])
+                if FAILED_BY[point] > max_risk or (failure > 0 and risked > best[2]):
+                    break
+            y = min(max(math.log(ages[unit] + wait + 1e-300), ranges[1, 0]), ranges[1, 1])
+            thrown, inspected = 0.0, 0.0
+            for other in range(point + 1, points + 1):
+                left = max(lives[other] - wait, 1e-300)
+                x = min(max(math.log(left), ranges[0, 0]), ranges[0, 1])
+                power = later[0] + x * (later[1] + later[3] * x + later[4] * y)
+                to_come = math.exp(power + y * (later[2] + later[5] * y))
+                if interest > 0:
+                    left = -math.expm1(-interest * left) / interest
+                thrown += _SHARES[other] * waste * left
+                inspected += _SHARES[other] * (inspection + to_come)
+            worth = math.exp(-interest * wait)
+            if risked + worth * thrown <= best[2]:
+                never = point == points - 1
+                best = (1.0, math.inf if never else wait, risked + worth * thrown)
+            if wait > 0 and risked + worth * inspected < best[2]:
+                best = (0.0, wait, risked + worth * inspected)
+        chosen[unit, 0], chosen[unit, 1], chosen[unit, 2] = best
+        if chosen[unit, 0] and chosen[unit, 1] < 1e-6:  # too soon to tell from now
+            chosen[unit, 1] = 0.0
+    return chosen

@@ -1,0 +1,345 @@
+"""Policies that inspect a wearing unit, costed by simulation over the posterior draws."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbm import checks
+from bayescbm.decide import trials
+from bayescbm.decide.adaptive import STATES, adaptive_rule
+from bayescbm.decide.age import age_replacement
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.decision import Decision
+from bayescbm.decide.trials import FAILED_BY, Cycles, Trial
+from bayescbm.life.paths import Paths
+from bayescbm.text import number, percent, span
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+_DRAWS, _MOST_UNITS = 40, 200_000
+_MOST_PERIODS = 2000
+_GRID = 25
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Monitoring(Decision):
+    """A `Decision` that was costed on simulated units, other than those it was chosen on.
+
+    Attributes
+    ----------
+    error : float
+        The Monte Carlo standard error of `expected`.
+    failure_probability, inspections : float
+        The share of units that fail, and the mean number of inspections of each.
+    """
+
+    trial: Trial
+    plan: str
+
+    @property
+    def error(self) -> float:
+        return self.trial.error
+
+    @property
+    def failure_probability(self) -> float:
+        return self.trial.failure_probability
+
+    @property
+    def inspections(self) -> float:
+        return self.trial.inspections
+
+    @property
+    def advice(self) -> str:
+        return (
+            f"{self.plan} {self.outlook} A unit is inspected {number(self.inspections, 2)} times "
+            f"on average, and {percent(self.failure_probability)} of units fail."
+        )
+
+    def facts(self) -> Mapping[str, str]:
+        facts = dict(super().facts())
+        if math.isnan(self.evpi):
+            del facts["Value of perfect information"]
+        return facts | {
+            "Monte Carlo error of the cost": number(self.error, 2),
+            "Inspections of each unit": number(self.inspections, 2),
+            "Units that fail": percent(self.failure_probability),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        extra = ("error", "failure_probability", "inspections")
+        return super().to_dict() | {name: getattr(self, name) for name in extra}
+
+
+def periodic_inspection(
+    fit: "Fit", costs: Costs, *, units: int = 40_000, seed: int = 0
+) -> Monitoring:
+    """Find how often to inspect, and the reading from which to replace.
+
+    Every option meets the same simulated units. The best is then costed on fresh ones.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of a degradation model.
+    costs : Costs
+        Each inspection is charged, the last one included.
+    units : int
+        The units to simulate, shared among the posterior draws.
+    seed : int
+        Sets the simulated units.
+
+    Returns
+    -------
+    Monitoring
+        A `Decision` with ``best == {"interval": ..., "level": ...}``. An infinite interval means
+        that no periodic inspection beats running to failure.
+    """
+    model = trials.monitored(fit)
+    interval, level, surface, regret = _search(
+        _simulate(fit, units, seed, 0), model.direction, costs
+    )
+    fresh = _simulate(fit, units, seed, 1)
+
+    @cache
+    def tried(interval: float, level: float) -> Trial:
+        if not interval > 0 or math.isnan(level):
+            raise ValueError(
+                f"interval must be above 0, and level a number, not {interval}, {level}."
+            )
+        return Trial.of(
+            _periodic(fresh, model.direction, costs, interval, [level])[0], fresh, costs
+        )
+
+    trial = tried(interval, level)
+    plan = (
+        f"Inspect every {span(interval, fit.time_unit)}, and replace once {model.measure} reads "
+        f"{number(level)} or {'more' if model.direction > 0 else 'less'}."
+    )
+    if math.isinf(interval):
+        plan = "Run to failure: no periodic inspection is expected to do better."
+    return Monitoring(
+        best={"interval": interval, "level": level},
+        surface=surface,
+        evaluate=lambda interval, level: tried(float(interval), float(level)).rates,
+        informed=trial.rates - regret,
+        time_unit=fit.time_unit,
+        caveats=fit.caveats,
+        trial=trial,
+        plan=plan,
+    )
+
+
+def adaptive_inspection(
+    fit: "Fit", costs: Costs, *, max_risk: float | None = None, units: int = 4000, seed: int = 0
+) -> Monitoring:
+    """Cost the policy behind `next_action`, which times each visit by what the last ones showed.
+
+    Parameters
+    ----------
+    fit, costs, units, seed
+        As for `periodic_inspection`. A unit's reading when new is free.
+    max_risk : float, optional
+        The most that a unit may risk failing before its next action.
+
+    Returns
+    -------
+    Monitoring
+        A `Decision` with ``best == {"first_visit": ...}``, the age at which to see a new unit. Its
+        `evpi` is NaN: a policy for each draw would be needed to know it.
+    """
+    rule = adaptive_rule(fit, costs, max_risk)
+    paths = _simulate(fit, units, seed, 1)
+    (replacing,), (first,) = rule(trials.belief(fit.life())[None], np.zeros(1))
+
+    @cache
+    def tried(first_visit: float) -> Trial:
+        if not first_visit > 0:
+            raise ValueError(f"first_visit must be above 0, not {first_visit!r}.")
+        used = rule if first_visit == first else partial(_beginning_at, first_visit, rule)
+        return Trial.of(trials.follow(fit, paths, used, costs, STATES // 2), paths, costs)
+
+    when = span(first, fit.time_unit)
+    plan = f"Inspect a new unit at about age {when}, then let each reading set the next visit."
+    if replacing:
+        plan = "Inspection does not pay: " + (
+            "run to failure." if math.isinf(first) else f"replace at about age {when}."
+        )
+    trial = tried(first)
+    return Monitoring(
+        best={"first_visit": float(first)},
+        surface=trial.rates.expand_dims(first_visit=[first], axis=-1),
+        evaluate=lambda first_visit: tried(float(first_visit)).rates,
+        informed=trial.rates * np.nan,
+        time_unit=fit.time_unit,
+        caveats=fit.caveats,
+        trial=trial,
+        plan=plan,
+    )
+
+
+def compare_monitoring(
+    fit: "Fit", costs: Costs, *, units: int = 4000, seed: int = 0
+) -> pd.DataFrame:
+    """Cost the four policies of Letot and others, and our adaptive one, on the same units.
+
+    Parameters
+    ----------
+    fit, costs, units, seed
+        As for `periodic_inspection`. Each policy is chosen first, on other units.
+
+    Returns
+    -------
+    DataFrame
+        For each policy: its `setting`, the `expected` cost rate with its Monte Carlo `error`, the
+        90% credible interval from `lower` to `upper`, the share of units that end in `failures`,
+        and the `inspections` of each unit. `plots.policies` draws it.
+    """
+    model, paths, unit = trials.monitored(fit), _simulate(fit, units, seed, 1), fit.time_unit
+    age = age_replacement(fit.thin(400).life(), costs).best["age"]
+    interval, level, _, _ = _search(_simulate(fit, 20_000, seed, 0), model.direction, costs)
+    criterion = partial(_beginning_at, age, partial(_cost_criterion, costs))
+    follow = partial(trials.follow, fit, paths, costs=costs, states=STATES // 2)
+    when = f"at {span(age, unit)}" if age < math.inf else "never"
+    often = f"every {span(interval, unit)}, replace from {number(level)}"
+    policies = {
+        "Run to failure": ("", Cycles.until(paths.life, math.inf)),
+        "Age replacement": (when, Cycles.until(paths.life, age)),
+        "Periodic inspection": (
+            often if interval < math.inf else "never",
+            _periodic(paths, model.direction, costs, interval, [level])[0],
+        ),
+        "Cost criterion K_C": (f"first visit {when}", follow(rule=criterion)),
+        "Adaptive inspection": ("by next_action", follow(rule=adaptive_rule(fit, costs))),
+    }
+    rows = {}
+    for name, (setting, cycles) in policies.items():
+        trial = Trial.of(cycles, paths, costs)
+        lower, upper = np.quantile(trial.rates, [0.05, 0.95])
+        rows[name] = {
+            "setting": setting,
+            "expected": float(trial.rates.mean()),
+            "error": trial.error,
+            "lower": lower,
+            "upper": upper,
+            "failures": trial.failure_probability,
+            "inspections": trial.inspections,
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+    table.attrs |= {"objective": "cost", "time_unit": unit, "caveats": list(fit.caveats)}
+    return table
+
+
+def _simulate(fit: "Fit", units: int, seed: int, stream: int) -> Paths:
+    """Simulate new units: stream 0 to choose a policy on, and stream 1 to cost it."""
+    model, units = trials.monitored(fit), checks.whole("units", units, 100, _MOST_UNITS)
+    draws = min(_DRAWS, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"], units // 50)
+    rng = np.random.default_rng([checks.whole("seed", seed, 0), 1 + stream])
+    return model.paths(fit, draws, units // draws, rng)
+
+
+def _periodic(
+    paths: Paths, direction: float, costs: Costs, interval: float, levels: Any
+) -> list[Cycles]:
+    """Inspect at one interval, and give the cycles for each level. Levels run toward failure."""
+    if math.isinf(interval):
+        return [Cycles.until(paths.life, math.inf)] * len(levels)
+    marks, size = direction * np.asarray(levels, dtype=float), len(paths.life)
+    first = np.full((len(marks) + 1, size), np.inf)  # row k: the first visit past exactly k marks
+    running, visit = np.arange(size), 0
+    while running.size and visit < _MOST_PERIODS:
+        visit += 1
+        running = running[paths.life[running] > visit * interval]
+        values = paths.signal(running, np.full(running.size, visit * interval), noisy=True)
+        passed = np.searchsorted(marks, direction * values, "right")
+        first[passed, running] = np.minimum(first[passed, running], visit)
+        running = running[passed < len(marks)]
+    found, step = [], costs.discount_rate * interval
+    for visits in np.minimum.accumulate(first[::-1])[::-1][1:]:
+        made = np.minimum(visits, np.ceil(paths.life / interval) - 1)
+        billed = -np.expm1(-step * made) / math.expm1(min(step, 700)) if step else made
+        found.append(
+            Cycles.until(paths.life, visits * interval)._replace(visits=made, billed=billed)
+        )
+    return found
+
+
+def _search(
+    paths: Paths, direction: float, costs: Costs
+) -> tuple[float, float, xr.DataArray, xr.DataArray]:
+    """Give the best interval and level, the surface searched, and each draw's regret."""
+    every, draws = np.arange(len(paths.life)), int(paths.draw[-1]) + 1
+
+    def rates(interval: float, levels: np.ndarray) -> np.ndarray:
+        """Give the cost rates by (level, half of the units, draw)."""
+        parts = np.array(
+            [x.parts(costs) for x in _periodic(paths, direction, costs, interval, levels)]
+        )
+        sums = parts.reshape(len(levels), 2, draws, -1)
+        halves = np.stack([sums[..., ::2].sum(-1), sums[..., 1::2].sum(-1), sums.sum(-1)], axis=2)
+        return halves[:, 0] / halves[:, 1]
+
+    # Levels are spaced by the share of life at which they are reached, which suits any curve.
+    shares = 1 - np.linspace(1, 0, _GRID) ** 1.3
+    reached = np.array([direction * paths.signal(every, share * paths.life) for share in shares])
+    levels = direction * np.unique(np.quantile(reached, 0.5, axis=1))
+    short, long = np.quantile(paths.life, [0.1, 0.9])
+    intervals = np.geomspace(short / 15, long, _GRID)
+    grid = np.array([rates(x, levels) for x in intervals])
+    while grid[:, :, 2].mean(-1).min(1).argmin() == 0 and intervals[0] > long / 400:
+        intervals = np.append(intervals[0] / 1.5, intervals)
+        grid = np.concatenate([rates(intervals[0], levels)[None], grid])
+    means = grid[:, :, 2].mean(axis=-1)
+    best = (float(rates(math.inf, levels[:1])[0, 2].mean()), math.inf, float(levels[-1]))
+    # The surface can have several valleys, so the three best intervals are each refined.
+    for row in np.argsort(means.min(axis=1))[:3]:
+        near = np.interp(
+            means[row].argmin() + np.linspace(-2, 2, 13), np.arange(len(levels)), levels
+        )
+        for interval in intervals[row] * (intervals[-1] / intervals[-2]) ** np.linspace(
+            -0.4, 0.4, 5
+        ):
+            found = rates(interval, near)[:, 2].mean(axis=-1)
+            if found.min() < best[0] * (1 - 1e-9):
+                best = (float(found.min()), float(interval), float(near[found.argmin()]))
+    # Each draw chooses on one half of its units and is judged on the other, so noise is no gain.
+    flat, each = grid.reshape(-1, 3, draws), np.arange(draws)
+    own = [flat[flat[:, half].argmin(axis=0), 1 - half, each] for half in (0, 1)]
+    regret = max(float((flat[means.argmin(), :2] - own).mean()), 0.0) * (draws > 1)
+    coords = {"interval": intervals, "level": levels}
+    surface = xr.DataArray(
+        np.moveaxis(grid[:, :, 2], -1, 0)[None], coords, ("chain", "draw", *coords)
+    )
+    return best[1], best[2], surface, xr.DataArray(regret)
+
+
+def _beginning_at(
+    first: float, rule: Callable[..., Any], beliefs: np.ndarray, ages: np.ndarray, visits: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if visits:
+        return rule(beliefs, ages, visits)
+    return np.full(len(ages), math.isinf(first)), np.full(len(ages), first)
+
+
+def _cost_criterion(
+    costs: Costs, beliefs: np.ndarray, ages: np.ndarray, visits: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Apply the paper's rule: go on only if the best later replacement is cheaper than one now.
+
+    This is its equation 33, with the age restored to the denominator as in equation 32.
+    """
+    working = np.append(1.0, 1 - FAILED_BY)
+    steps = np.diff(beliefs, axis=1, prepend=0.0)
+    uptime = ages[:, None] + np.cumsum(steps * (working[1:] + working[:-1]) / 2, axis=1)
+    ending = FAILED_BY * costs.failure_total + (1 - FAILED_BY) * costs.preventive_total
+    later = (ending + visits * costs.inspection) / uptime
+    replacing = (costs.preventive_total + (visits - 1) * costs.inspection) / ages <= later.min(
+        axis=1
+    )
+    return replacing, np.where(replacing, 0.0, beliefs[np.arange(len(ages)), later.argmin(axis=1)])

@@ -1,0 +1,159 @@
+"""Trying inspection policies on simulated units, and what that asks of a model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.renewal import cycle_loss
+from bayescbm.life.base import Life
+from bayescbm.life.paths import Paths
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+# A belief about a unit is its remaining life at these normal scores, each standing for its share.
+SCORES = np.linspace(-4.2, 3.6, 40)
+FAILED_BY = special.ndtr(SCORES)
+MOST_VISITS = 80
+
+
+@runtime_checkable
+class Monitored(Protocol):
+    """A model of a signal that wears toward failure."""
+
+    @property
+    def measure(self) -> str:
+        """The column of readings."""
+
+    @property
+    def direction(self) -> float:
+        """1 if the signal rises with wear, and -1 if it falls."""
+
+    def paths(
+        self,
+        fit: "Fit",
+        draws: int,
+        each: int,
+        rng: np.random.Generator,
+        table: pd.DataFrame | None = None,
+    ) -> Paths:
+        """Simulate `each` units for each of some draws: new ones, or futures of one in service."""
+
+
+def monitored(fit: "Fit") -> Monitored:
+    """Give a fit's model, if it has a signal to inspect."""
+    model = getattr(fit, "model", None)
+    if not isinstance(model, Monitored):
+        raise TypeError(
+            "This needs the fit of a degradation model, such as Paris or Wiener, not "
+            f"{type(fit if model is None else model).__name__}."
+        )
+    return model
+
+
+def belief(remaining: Life) -> np.ndarray:
+    """Give each unit's remaining life at the `SCORES`, with the draws averaged out."""
+    return remaining.predictive().inverse_values(-special.log_ndtr(-SCORES))
+
+
+def discounted(time: np.ndarray, rate: float) -> np.ndarray:
+    """Give the present value of a unit flow that lasts for a time."""
+    return -np.expm1(-rate * time) / rate if rate else time
+
+
+class Cycles(NamedTuple):
+    """How each simulated unit ended: its age, whether it failed, and its inspections.
+
+    `billed` is the number of inspections with each one discounted to the cycle's start.
+    """
+
+    age: np.ndarray
+    failed: np.ndarray
+    visits: np.ndarray
+    billed: np.ndarray
+
+    @classmethod
+    def until(cls, life: np.ndarray, age: float | np.ndarray) -> "Cycles":
+        """Replace at an age, with no inspection."""
+        return cls(np.minimum(life, age), life <= age, np.zeros(len(life)), np.zeros(len(life)))
+
+    def parts(self, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
+        """Give each cycle's cost and its length, both discounted."""
+        worth = np.exp(-costs.discount_rate * self.age)
+        durations = np.array([costs.preventive_duration, costs.failure_duration])
+        down = worth * discounted(durations, costs.discount_rate)[self.failed.astype(int)]
+        uptime = discounted(self.age, costs.discount_rate)
+        rate = cycle_loss(costs, "cost", worth * ~self.failed, worth * self.failed, uptime)
+        return rate * (uptime + down) + costs.inspection * self.billed, uptime + down
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A policy's cost rate for each draw, and the Monte Carlo error of their mean."""
+
+    rates: xr.DataArray
+    error: float
+    failure_probability: float
+    inspections: float
+
+    @classmethod
+    def of(cls, cycles: Cycles, paths: Paths, costs: Costs) -> "Trial":
+        """Apply the renewal-reward theorem to each draw's own units."""
+        draws = int(paths.draw[-1]) + 1
+        cost, length = (part.reshape(draws, -1) for part in cycles.parts(costs))
+        rates = cost.sum(axis=1) / length.sum(axis=1)
+        noise = (cost - rates[:, None] * length).var(axis=1) / length.mean(axis=1) ** 2
+        noise /= cost.shape[1]
+        # Simulation noise would pass for doubt about the fleet, so the spread is shrunk to undo it.
+        real = max(1 - noise.mean() / rates.var(ddof=1), 0.0) if np.ptp(rates) > 0 else 0.0
+        rates = rates.mean() + math.sqrt(real) * (rates - rates.mean())
+        return cls(
+            xr.DataArray(rates[None], dims=("chain", "draw")),
+            math.sqrt(noise.mean() / draws),
+            float(cycles.failed.mean()),
+            float(cycles.visits.mean()),
+        )
+
+
+type Rule = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+"""From units' beliefs, ages and inspections so far: whether to replace each, and after how long."""
+
+
+def follow(
+    fit: "Fit", paths: Paths, rule: Rule, costs: Costs, states: int, log: list | None = None
+) -> Cycles:
+    """Run a rule that knows each unit only by its inspections, and by its reading when new.
+
+    Each round's beliefs, ages and true remaining lives are added to `log`.
+    """
+    size, measure = len(paths.life), monitored(fit).measure
+    age, visits, billed = np.zeros(size), np.zeros(size), np.zeros(size)
+    running, seen = np.arange(size), []
+    for visit in range(MOST_VISITS + 1):
+        values = paths.signal(running, age[running], noisy=True)
+        if visit == 0 and getattr(fit.model, "exact_start", False):
+            values = paths.signal(running, age[running])
+        seen.append(pd.DataFrame({"unit": running, "time": age[running], measure: values}))
+        table = pd.concat(seen, ignore_index=True)
+        seen = [table[table["unit"].isin(running)]]
+        if visit == 0 and np.ptp(values) == 0:  # all alike, so one forecast serves
+            beliefs = belief(fit.remaining_life(seen[0][:1], states=8 * states)).repeat(size, 0)
+        else:
+            beliefs = belief(fit.remaining_life(seen[0], states=states))
+        if log is not None:
+            log.append((beliefs, age[running], paths.life[running] - age[running]))
+        replace, wait = rule(beliefs, age[running], visit)
+        age[running] += wait
+        running = running[~replace & (age[running] < paths.life[running]) & (visit < MOST_VISITS)]
+        visits[running] += 1
+        billed[running] += np.exp(-costs.discount_rate * age[running])
+        if not running.size:
+            break
+    return Cycles.until(paths.life, age)._replace(visits=visits, billed=billed)

@@ -1,0 +1,252 @@
+"""Signals that wear, their forecasts, and how well those did."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
+
+from bayescbm import checks
+from bayescbm.data.readings import check_readings, label_keys
+from bayescbm.data.source import require
+from bayescbm.decide.trials import monitored
+from bayescbm.errors import DataError
+from bayescbm.life.backtest import Backtest
+from bayescbm.life.paths import Paths
+from bayescbm.plots import style
+from bayescbm.text import counted, suggestion
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
+
+_DRAWS, _UNITS = 100, 2000
+_MOST_LINES, _MOST_FORECASTS = 100, 60
+
+
+def degradation_paths(
+    fit: "Fit", readings: pd.DataFrame | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot units' readings over the band in which the fit expects a new unit's signal to lie.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of a degradation model.
+    readings : DataFrame, optional
+        The fit's own, unless given.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    measure, ax = monitored(fit).measure, style.axes(ax)
+    table = _readings(fit, readings)
+    end = _fan(ax, fit, _futures(fit, None), 0.0, style.BLUE, "New unit: median and 90% band")
+    for order, (_, rows) in enumerate(table.groupby("unit", sort=False)):
+        if order < _MOST_LINES:
+            label = None if order else "Readings"
+            ax.plot(
+                rows["time"],
+                rows[measure],
+                ".-",
+                color=style.INK,
+                lw=0.6,
+                ms=2,
+                alpha=0.6,
+                label=label,
+            )
+    return _finish(ax, fit, "Readings against the fitted fleet", max([end, *table["time"]]))
+
+
+def pf_fan(
+    fit: "Fit",
+    readings: pd.DataFrame | None = None,
+    unit: Any = None,
+    *,
+    ages: Sequence[float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one unit's forecast P-F curve, as it narrows with each further stretch of readings.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of a degradation model.
+    readings : DataFrame, optional
+        The fit's own, unless given.
+    unit : optional
+        Which unit, if there are several.
+    ages : sequence of float, optional
+        The ages at which to forecast, each from the readings up to then. By default, three.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    measure, rows = monitored(fit).measure, _one_unit(fit, readings, unit)
+    if ages is None:
+        ages = rows["time"].iloc[-1] * np.array([0.25, 0.5, 0.75])
+    counts = np.unique(np.searchsorted(rows["time"], np.ravel(ages), "right"))
+    counts = counts[counts > 0] if counts.any() else np.ones(1, dtype=int)
+    ax = style.axes(ax)
+    end = _fan(ax, fit, _futures(fit, None), 0.0, style.GREY, "Before any reading")
+    for count, shade in zip(counts, np.linspace(0.75, 0.1, len(counts)), strict=True):
+        known, label = rows.iloc[:count], f"After {counted(count, 'reading')}"
+        colour = colormaps["viridis"](shade)
+        end = max(end, _fan(ax, fit, _futures(fit, known), known["time"].iloc[-1], colour, label))
+    ax.plot(rows["time"], rows[measure], "o", color=style.INK, ms=3, label="Readings")
+    title = style.literal(f"Unit {rows['unit'].iloc[0]}: median forecasts and 90% bands")
+    return _finish(ax, fit, title, max(end, rows["time"].iloc[-1]))
+
+
+def remaining_life_history(
+    fit: "Fit",
+    readings: pd.DataFrame | None = None,
+    unit: Any = None,
+    *,
+    life: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the remaining life that was forecast at each of a unit's readings, against the truth.
+
+    Parameters
+    ----------
+    fit, readings, unit, ax
+        As for `pf_fan`, but for any model of readings.
+    life : float, optional
+        The age at which the unit failed. By default, where its readings cross the limit, or else
+        the fit's record of it.
+
+    Returns
+    -------
+    Axes
+    """
+    rows = _one_unit(fit, readings, unit)
+    life = _known_life(fit, rows) if life is None else checks.positive("life", life)
+    rows = rows[rows["time"] < (life or np.inf)].drop(columns="failed", errors="ignore")
+    counts = np.unique(np.linspace(1, len(rows), _MOST_FORECASTS).round().astype(int))
+    cuts = pd.concat([rows.iloc[:count].assign(unit=count) for count in counts], ignore_index=True)
+    forecast = fit.thin(400).remaining_life(cuts).predictive()
+    lower, median, upper = forecast.quantile([0.05, 0.5, 0.95]).to_numpy().T
+    ages, ax = rows["time"].to_numpy()[counts - 1], style.axes(ax)
+    ax.fill_between(ages, lower, upper, color=style.BLUE, alpha=0.18, lw=0, label="90% interval")
+    ax.plot(ages, median, ".-", color=style.BLUE, label="Median forecast")
+    if life:
+        ax.plot([0, life], [life, 0], "--", color=style.INK, lw=1.2, label="Truth")
+    top = max(1.1 * (life or 0), min(1.05 * upper.max(), 2.5 * median.max()))
+    ax.set(xlim=(0, None), ylim=(0, top))
+    title = style.literal(f"Unit {rows['unit'].iloc[0]}: remaining life as readings arrive")
+    labels = (style.with_unit(label, fit.time_unit) for label in ("Age", "Remaining life"))
+    return style.finish(ax, title, *labels)
+
+
+def backtest_errors(test: Backtest, *, ax: Axes | None = None) -> Axes:
+    """Plot each prediction's error and interval by fraction of life, as a share of the truth.
+
+    Parameters
+    ----------
+    test : Backtest
+        From `bayescbm.backtest`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    ax, rows, scores = style.axes(ax), test.predictions.reset_index(drop=True), test.scores
+    lower, median, upper = (rows[name] / rows["truth"] - 1 for name in ("lower", "median", "upper"))
+    groups = median.groupby(rows["fraction"])
+    x = groups.ngroup() + 0.7 * (
+        (groups.rank(method="first") - 0.5) / groups.transform("size") - 0.5
+    )
+    held = (lower <= 0) & (upper >= 0)
+    ax.axhspan(
+        -test.alpha,
+        test.alpha,
+        color=style.GREEN,
+        alpha=0.12,
+        lw=0,
+        label=f"Within {test.alpha:.0%}",
+    )
+    ax.axhline(0, color=style.INK, lw=0.8)
+    for at, colour, label in ((held, style.BLUE, "holds the truth"), (~held, style.RED, "misses")):
+        if at.any():
+            ax.vlines(x[at], lower[at], upper[at], color=colour, alpha=0.4, lw=1.2)
+            ax.plot(
+                x[at],
+                median[at],
+                "o",
+                color=colour,
+                ms=3,
+                label=f"{test.mass:.0%} interval {label}",
+            )
+    ticks = [f"{share:.0%}\n{held:.0%} held" for share, held in scores["coverage"].items()]
+    ax.set_xticks(range(len(scores)), ticks)
+    ax.set_ylim(None, min(ax.get_ylim()[1], 2.0))
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    return style.finish(ax, "Errors in remaining life", "Share of life used", "Forecast less truth")
+
+
+def _readings(fit: "Fit", readings: pd.DataFrame | None) -> pd.DataFrame:
+    table = check_readings(fit.readings if readings is None else readings)
+    if measure := getattr(fit.model, "measure", None):
+        if len(table):
+            require(table, measure, "the readings")
+        table = table.reindex(columns=table.columns.union([measure])).dropna(subset=measure)
+    return table.sort_values("time", kind="stable")
+
+
+def _one_unit(fit: "Fit", readings: pd.DataFrame | None, unit: Any) -> pd.DataFrame:
+    table = _readings(fit, readings)
+    keys = label_keys(table["unit"])
+    names = pd.unique(keys)
+    if not len(names):
+        raise DataError("There are no readings to plot. Pass a unit's readings.")
+    wanted = names[0] if unit is None and len(names) == 1 else label_keys([unit])[0]
+    if wanted not in names:
+        raise ValueError(f"Name one unit of the readings, not {unit!r}. {suggestion(unit, names)}")
+    return table[keys == wanted]
+
+
+def _known_life(fit: "Fit", rows: pd.DataFrame) -> float | None:
+    lives, key = fit.lives, label_keys(rows["unit"])[0]
+    own = fit.readings[label_keys(fit.readings["unit"]) == key]
+    if "unit" in lives and rows["time"].isin(own["time"]).all():
+        ends = lives["time"][(label_keys(lives["unit"]) == key) & (lives["failed"] == 1)]
+        if len(ends):
+            return float(ends.iloc[0])
+    crossed = fit.model.failure_ages(rows) if hasattr(fit.model, "failure_ages") else []
+    return float(np.max(crossed)) if len(crossed) else None
+
+
+def _futures(fit: "Fit", known: pd.DataFrame | None) -> Paths:
+    draws = min(_DRAWS, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
+    return monitored(fit).paths(fit, draws, _UNITS // draws, np.random.default_rng(0), known)
+
+
+def _fan(ax: Axes, fit: "Fit", paths: Paths, age: float, colour: Any, label: str) -> float:
+    """Draw the signal's band, with failed units held where they failed. Give a late failure age."""
+    direction, every = monitored(fit).direction, np.arange(len(paths.life))
+    late = np.quantile(paths.life, 0.95)
+    times = np.unique(np.append(np.linspace(0, late, 120), np.quantile(paths.life, [0.05, 0.5])))
+    signals = np.array([paths.signal(every, np.minimum(time, paths.life)) for time in times])
+    best, median, worst = direction * np.quantile(direction * signals, [0.05, 0.5, 0.95], axis=1)
+    working = times <= np.median(paths.life)
+    ax.fill_between(age + times, best, worst, color=colour, alpha=0.22, lw=0)
+    ax.plot(age + times[working], median[working], color=colour, label=label)
+    return float(age + min(late, 3 * np.median(paths.life)))
+
+
+def _finish(ax: Axes, fit: "Fit", title: str, end: float) -> Axes:
+    if (limit := getattr(fit.model, "limit", None)) is not None:
+        ax.axhline(limit, color=style.RED, ls="--", lw=1.2, label="Failure")
+    ax.set_xlim(0, 1.03 * end or None)
+    measure = style.literal(monitored(fit).measure)
+    return style.finish(ax, title, style.with_unit("Age", fit.time_unit), measure)
