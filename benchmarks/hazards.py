@@ -28,7 +28,7 @@ def long_watch(size):
 
 
 def speed(_):
-    model, fits, times = cbm.WeibullPHM(list("abc")), [], []
+    model, fits, times = cbm.WeibullPHM(list("abc"), shrinkage=False), [], []
     cbm.decide.control_limit(model.fit(*long_watch(40), seed=1).thin(4), COSTS)  # compiles
     for tables in (long_watch(100), long_watch(1000)):
         times.append(seconds(lambda t=tables: fits.append(model.fit(*t, seed=1)), 1))
@@ -41,9 +41,7 @@ def speed(_):
     }
     for name, fit in cases.items():
         took = seconds(lambda f=fit: cbm.decide.control_limit(f.thin(1000), COSTS), 1)
-        print(
-            f"Control limit over 1,000 draws, {name}, {fit.posterior.sizes['band']} bands: {took:.1f} s"
-        )
+        print(f"Limit over 1,000 draws, {name}, {fit.posterior.sizes['band']} bands: {took:.1f} s")
 
 
 def ranking(seeds):
@@ -71,7 +69,7 @@ def ranking(seeds):
 
 
 def limit(_):
-    """Follow the chosen rule on readings that are continuous, and that the bands only approximate."""
+    """Follow the chosen rule on continuous readings, which the bands only approximate."""
     processes = {
         "drifting, shape 1.5": (0.3, lambda z, rng: z + rng.normal(0.15, 0.35, z.shape), 1.5, 300),
         "wandering, shape 1.5": (
@@ -110,7 +108,8 @@ def limit(_):
             rates.append((1 + 5 * failed.mean()) / ages.mean())
         print(
             f"{name}: predicted {plan.expected:.5f}, simulated {rates[0]:.5f} "
-            f"({plan.expected / rates[0] - 1:+.2%}); {rates[0] / min(rates) - 1:.2%} above the best of five limits",
+            f"({plan.expected / rates[0] - 1:+.2%}); "
+            f"{rates[0] / min(rates) - 1:.2%} above the best of five limits",
             flush=True,
         )
 
