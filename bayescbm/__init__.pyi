@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import decide as decide
+from . import extend as extend
 from . import fleet as fleet
 from . import pf as pf
 from . import plots as plots
@@ -20,7 +21,6 @@ from .inference.loo import compare as compare
 from .inference.storage import load as load
 from .life.backtest import backtest as backtest
 from .life.base import Life as Life
-from .models.base import Model as Model
 from .models.degradation.gamma import GammaProcess as GammaProcess
 from .models.degradation.general_path import GeneralPath as GeneralPath
 from .models.degradation.health_index import HealthIndex as HealthIndex

@@ -82,8 +82,8 @@ def report(name, trials):
     bayes, plug_in = both["bayes"].mean(), both["plug_in"].mean()
     print(
         f"{name}: {len(both)} fleets, regret {bayes:.1%} against {plug_in:.1%}, ratio "
-        f"{bayes / plug_in:.2f} ({low:.2f} to {high:.2f}), medians {both['bayes'].median():.1%} and "
-        f"{both['plug_in'].median():.1%}. {len(few)} with under two failures: "
+        f"{bayes / plug_in:.2f} ({low:.2f} to {high:.2f}), medians {both['bayes'].median():.1%} "
+        f"and {both['plug_in'].median():.1%}. {len(few)} with under two failures: "
         f"{few['bayes'].mean():.1%}",
         flush=True,
     )

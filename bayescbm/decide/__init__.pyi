@@ -1,4 +1,5 @@
 from .age import age_replacement as age_replacement
+from .custom import choose as choose
 from .detection import inspection_interval as inspection_interval
 from .detection import pf_interval as pf_interval
 from .history import compare_with_history as compare_with_history

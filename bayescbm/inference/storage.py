@@ -1,4 +1,4 @@
-"""Saved fits: one netCDF file, with no pickle. The format is described in docs/saved-fits.md."""
+"""Saved fits: one netCDF file, with no pickle. The format is described in docs/fits.md."""
 
 import hashlib
 import json

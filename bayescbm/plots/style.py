@@ -69,8 +69,8 @@ def finish(ax: Axes, title: str, x: str, y: str) -> Axes:
 def readable_log_ticks(ax: Axes) -> None:
     """Label a logarithmic x axis with ordinary numbers."""
     low, high = ax.get_xlim()
-    steps = (1,) if high / low > 300 else (1, 2, 5) if high / low > 6 else tuple(range(1, 10))
-    locator = ticker.LogLocator(subs=steps, numticks=9) if high / low > 2 else ticker.MaxNLocator(6)
+    steps = (1,) if high / low > 300 else (1, 2, 5)
+    locator = ticker.LogLocator(subs=steps, numticks=9) if high / low > 8 else ticker.MaxNLocator(6)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(lambda value, _: number(value, 4))
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -63,14 +63,7 @@ def decide(_: None, study: "Study") -> MixComparison:
         raise DataError(
             f"{study.file}: no mix is named {current!r}. {suggestion(current, given.mixes)}"
         )
-    components = [
-        _component(values, study, f"decision.components.{number}")
-        for number, values in enumerate(given.components, 1)
-    ]
-    money = given.model_dump(include={"product_value", "downtime_cost"})
-    plant = call(
-        Plant, money | {"production": _production(study)}, study.file, "decision", components
-    )
+    plant = make_plant(study)
     run = given.model_dump(include={"days", "start", "replications"})
     run["seed"] = study.layout.sampling.seed
     mixes = {
@@ -107,6 +100,19 @@ def explain(_: None, case: _Case, study: "Study") -> list[Section]:
         _inputs(case.plant),
         *(model_section(x.driver, f"The model of {x.name}") for x in fits),
     ]
+
+
+def make_plant(study: "Study") -> Plant:
+    """Make the plant that a study describes, fitting the components that have data."""
+    given: Options = study.options
+    components = [
+        _component(values, study, f"decision.components.{number}")
+        for number, values in enumerate(given.components, 1)
+    ]
+    money = given.model_dump(include={"product_value", "downtime_cost"})
+    return call(
+        Plant, money | {"production": _production(study)}, study.file, "decision", components
+    )
 
 
 def _component(values: dict[str, Any], study: "Study", key: str) -> Component:

@@ -1,0 +1,69 @@
+"""A decision from a cost function of the user's own."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayescbm import checks, limits
+from bayescbm.decide.decision import OBJECTIVES, Decision, Objective
+from bayescbm.life.base import DRAWS, Life
+
+
+def choose(
+    life: Life,
+    function: Callable[..., xr.DataArray],
+    *,
+    objective: Objective = "cost",
+    **options: Sequence[float],
+) -> Decision:
+    """Find the best option on a grid, for a cost function of your own.
+
+    Parameters
+    ----------
+    life : Life
+        From `Fit.life`. Its caveats follow the advice.
+    function : callable
+        ``function(life, **option)`` gives the objective of one option, for each draw.
+    objective : {"cost", "availability"}
+        Whether to lower the function, or to raise it.
+    **options
+        The values to try for each of the function's options. Every combination is tried.
+
+    Returns
+    -------
+    Decision
+    """
+    checks.one_of("objective", objective, OBJECTIVES)
+    grids = {name: np.unique(np.asarray(values)) for name, values in options.items()}
+    sizes = [grid.size for grid in grids.values()]
+    checks.whole("The number of options", math.prod(sizes) * bool(sizes), most=limits.GRID_POINTS)
+
+    def evaluate(**option: Any) -> xr.DataArray:
+        values = xr.DataArray(function(life, **option))
+        if set(values.dims) - set(DRAWS) or values.isnull().any():
+            raise ValueError(f"The function must give one number for each draw, also at {option}.")
+        return life.labelled(values.transpose(*DRAWS, missing_dims="ignore").to_numpy())
+
+    tried = [dict(zip(grids, x, strict=True)) for x in itertools.product(*grids.values())]
+    values = np.stack([evaluate(**option).to_numpy() for option in tried], axis=-1)
+    sign = 1 if objective == "cost" else -1
+    chosen = tried[int((sign * values.reshape(-1, len(tried)).mean(axis=0)).argmin())]
+    best = {name: value.item() for name, value in chosen.items()}
+    edges = [
+        f"The best {name} is at an end of the values tried. Try a wider range."
+        for name, grid in grids.items()
+        if grid.size > 2 and best[name] in (grid[0], grid[-1]) and best[name] != math.inf
+    ]
+    return Decision(
+        best=best,
+        objective=objective,
+        surface=life.labelled(values.reshape(*life.shape, *sizes), **grids),
+        evaluate=evaluate,
+        informed=life.labelled(sign * (sign * values).min(axis=-1)),
+        time_unit=life.time_unit,
+        caveats=(*life.caveats, *edges),
+    )

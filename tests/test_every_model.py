@@ -1,0 +1,152 @@
+"""What holds for every model: one path through fit, update, save, Life, decision and report."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from pytest import approx
+
+import bayescbm as cbm
+from bayescbm.errors import silenced
+from bayescbm.inference.description import Description
+from bayescbm.study.outcome import Outcome
+from bayescbm.study.study import Study
+from tests.simulated import cases
+
+CASES = cases()
+SAVED = Path(__file__).parent / "saved_fits"
+SAMPLING = {"seed": 1, "draws": 300, "chains": 2}
+every_model = pytest.mark.parametrize("name", CASES)
+
+
+@pytest.fixture(autouse=True)
+def short_runs_need_not_warn():
+    with silenced():
+        yield
+
+
+@cache
+def fitted(name):
+    return CASES[name].model.fit(*CASES[name].draw(0)[1:], **SAMPLING)
+
+
+def in_service(name):
+    return CASES[name].in_service(np.random.default_rng(0))
+
+
+def test_every_family_has_a_case_and_a_saved_fit():
+    families = {name for name in cbm.__all__ if name in Description.families or fits(name)}
+    assert families == {type(case.model).__name__ for case in CASES.values()} | {"NormalUpdate"}
+    assert families == {type(cbm.load(path).model).__name__ for path in SAVED.glob("*/*.nc")}
+
+
+def fits(name):
+    return name[0].isupper() and hasattr(getattr(cbm, name), "fit_records")
+
+
+@every_model
+def test_the_fit_is_in_the_users_terms(name):
+    fit, (truth, *tables) = fitted(name), CASES[name].draw(0)
+    assert {"posterior"} <= set(fit.idata.children)
+    assert list(fit.priors().index) == list(fit.model.parameters())
+    assert type(fit.model).__name__ in repr(fit) and "<table" in fit._repr_html_()
+    for parameter in fit.model.priors():
+        draws = fit.posterior[fit.model.variable(parameter)]
+        assert abs(draws.mean() - truth[parameter]) < 5 * draws.std()
+    graph = CASES[name].model.build(*tables)
+    assert isinstance(graph, pm.Model) and graph.observed_RVs and not graph.potentials
+
+
+@every_model
+def test_with_no_data_the_fit_is_the_prior(name):
+    fit = CASES[name].model.fit(**SAMPLING)
+    for parameter, prior in fit.model.priors().items():
+        law = prior.distribution(fit.model.parameters()[parameter].support)
+        assert law.cdf(fit.posterior[fit.model.variable(parameter)]).mean() == approx(0.5, abs=0.06)
+    assert "prior alone" in " ".join(fit.caveats)
+
+
+@every_model
+def test_an_update_is_a_fit_of_all_the_data(name):
+    tables = CASES[name].draw(0)[1:]
+    units = pd.concat([x["unit"] for x in tables if x is not None]).unique()
+    early, late = (
+        [None if x is None else x[x["unit"].isin(part)] for x in tables]
+        for part in np.array_split(units, 2)
+    )
+    updated, whole = CASES[name].model.fit(*early, **SAMPLING).update(*late), fitted(name)
+    assert str(updated.records) == str(whole.records)
+    one, other = updated.summary().dropna(), whole.summary().dropna()
+    error = np.sqrt(one["sd"] ** 2 / one["ess"] + other["sd"] ** 2 / other["ess"])
+    assert ((one["mean"] - other["mean"]).abs() <= 5 * error + 1e-9).all()
+
+
+@every_model
+def test_a_saved_fit_comes_back_whole(name, tmp_path):
+    fit = fitted(name)
+    fit.save(tmp_path / "fit.nc")
+    back = cbm.load(tmp_path / "fit.nc")
+    assert (back.model, back.stated, back.caveats) == (fit.model, fit.stated, fit.caveats)
+    assert back.diagnostics == fit.diagnostics
+    assert back.posterior.equals(fit.posterior)
+    for table in ("lives", "readings"):
+        pd.testing.assert_frame_equal(
+            getattr(back, table), getattr(fit, table).reset_index(drop=True)
+        )
+    assert back.thin(20).life().mean().equals(fit.thin(20).life().mean())
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.nc")), ids=lambda x: x.stem)
+def test_fits_from_each_format_still_open(path):
+    fit = cbm.load(path)
+    assert str(fit.records) == fit.notes["records"]
+    median = fit.life().predictive().quantile(0.5).item()
+    assert median == approx(fit.notes["median_life"], rel=0.02)
+
+
+@every_model
+def test_a_life_agrees_with_itself(name):
+    fit = fitted(name).thin(8)
+    units = in_service(name)["unit"].unique()
+    for life, extra in ((fit.life(), ()), (fit.remaining_life(in_service(name)), ("unit",))):
+        median = life.quantile(0.5)
+        assert median.dims == ("chain", "draw", *extra)
+        assert not extra or list(median["unit"]) == list(units)
+        assert life.survival(0).to_numpy() == approx(1, abs=1e-6)
+        assert life.survival(median).to_numpy() == approx(0.5, abs=0.01)
+        drop = np.log(life.survival(0.99 * median) / life.survival(1.01 * median))
+        assert life.hazard(median).to_numpy() == approx(
+            (drop / (0.02 * median)).to_numpy(), rel=0.1
+        )
+        average = life.quantile((np.arange(2000) + 0.5) / 2000).mean("quantile")
+        assert life.mean().to_numpy() == approx(average.to_numpy(), rel=0.03)
+        mixed = life.predictive()
+        assert mixed.survival(mixed.quantile(0.2)).to_numpy() == approx(0.8, abs=0.01)
+
+
+@every_model
+def test_the_work_list_and_the_spares(name):
+    fit, table = fitted(name).thin(60), in_service(name)
+    work = cbm.decide.next_action(fit, table, cbm.Costs(**CASES[name].costs))
+    ages = table.groupby("unit", sort=False)["time"].max()
+    assert work["unit"].tolist() == ages.index.tolist()
+    assert set(work["action"]) <= {"inspect", "replace"}
+    assert (work["at"].to_numpy() >= ages.to_numpy()).all() and work["risk"].between(0, 1).all()
+    soon = 0.2 * fit.life().predictive().quantile(0.05).item()  # too soon for a successor to fail
+    demand = cbm.fleet.forecast_demand(fit, table, period=soon, periods=1, seed=1).within(soon)
+    expected = (1 - fit.remaining_life(table).predictive().survival(soon)).sum().item()
+    assert demand.mean() == approx(expected, abs=0.05 + 0.05 * expected)
+
+
+@every_model
+def test_loo_and_the_report(name, tmp_path):
+    fit = fitted(name).thin(200)
+    assert fit.loo().elpd < fit.log_likelihood().sum("record").max()
+    study = Study.of({"costs": CASES[name].costs}, "study.toml")
+    Outcome.of(study, fit).write(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "How much the priors matter" in page
+    assert page.count("<img") >= 5
