@@ -64,7 +64,8 @@ class InspectionInterval:
         return (
             f"Inspect every {span(self.interval, self.time_unit)} to catch "
             f"{number(100 * self.catch, 4)}% of defects before they fail{doubt}. The median P-F "
-            f"interval is {span(median, self.time_unit)}, and one in twenty is under {number(short)}."
+            f"interval is {span(median, self.time_unit)}, and one in twenty is under "
+            f"{number(short)}."
         )
 
     def __repr__(self) -> str:

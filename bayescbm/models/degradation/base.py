@@ -226,7 +226,7 @@ class Degradation(Model):
 
     @property
     def scores_starts(self) -> bool:
-        """Whether exact starts are evidence, which they are unless the fleet has one known start."""
+        """Whether exact starts are evidence, as they are unless the fleet has one known start."""
         start, spread = (getattr(self, name) for name in self.start_names)
         return isinstance(start, Prior) or spread != 0
 

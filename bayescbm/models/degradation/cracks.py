@@ -194,14 +194,19 @@ def _margin(fleet: tuple, filtered: tuple, belief: tuple, time: float) -> Any:
     start, rate, rate_variance, log_gain = belief
     base, lever, past, future = _ahead(filtered, start, time)
     end, level = _level(log_gain, power), base + lever * rate
-    # The lognormal rate and gain are straightened along their chords to the point of failure.
-    by_rate = lever * rate
-    if plain(lever) > 0:
-        by_rate = regression.log_mean(by_rate, end - base)
-    by_gain = regression.log_mean(1 + power * end, 1 + power * level)
+    by_rate, by_gain, variance = (
+        lever * rate,
+        1 + power * end,
+        past + future * rate / filtered[2][5],
+    )
+    of_rate, of_gain = by_rate * by_rate * rate_variance, by_gain * by_gain * fleet[7]
+    total = variance + of_rate + of_gain + 1e-16
+    if plain(of_rate) > 0:
+        by_rate = regression.straightened(by_rate, end - level, of_rate / total)
+    if plain(of_gain) > 0:
+        by_gain = regression.straightened(by_gain, power * (level - end), of_gain / total)
     shared = by_rate - by_gain * link
-    variance = past + future * rate / filtered[2][5] + shared * shared * rate_variance
-    variance = variance + by_gain * by_gain * fleet[7]
+    variance = variance + shared * shared * rate_variance + by_gain * by_gain * fleet[7]
     return (end - level) / math.sqrt(variance + 1e-16)
 
 
@@ -263,8 +268,12 @@ def _gap(score: float, given: tuple) -> tuple[float, float, float, float, float]
     power, share, link = fleet[0], fleet[3], fleet[6]
     rate = math.exp(fleet[4] + power * share * offset + fleet[5] * score)
     end, level = _level(share * offset + link * fleet[5] * score, power), base + lever * rate
-    by_gain = regression.log_mean(1 + power * end, 1 + power * level) if fleet[7] else 0.0
-    return rate, level, past + future * rate / pace + 1e-24, end, by_gain**2 * fleet[7]
+    variance, of_gain = past + future * rate / pace + 1e-24, (1 + power * end) ** 2 * fleet[7]
+    if fleet[7] == 0:
+        return rate, level, variance, end, 0.0
+    borne = of_gain / (of_gain + variance)
+    by_gain = regression.straightened(1 + power * end, power * (level - end), borne)
+    return rate, level, variance, end, by_gain**2 * fleet[7]
 
 
 @inner

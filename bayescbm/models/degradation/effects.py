@@ -17,8 +17,15 @@ FAMILIES = ("normal", "lognormal", "uniform")
 NORMAL, LOGNORMAL, UNIFORM = range(3)
 IMPOSSIBLE = -1e300
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-_LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2 - LOG_ROOT_TAU
+
+def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give Gauss-Hermite nodes, and the logs of weights for a function that is roughly normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
+    return nodes, np.log(weights) + nodes**2 / 2 - LOG_ROOT_TAU
+
+
+_NODES, _LOG_WEIGHTS = _rule(7)
+_RATE_NODES, _RATE_LOG_WEIGHTS = _rule(5)
 _SIDE = 12  # cells on each side of the peak, for drawing
 SURVEY = 3 * (2 * _SIDE + 1)
 
@@ -66,11 +73,11 @@ def marginal(likelihood: Callable[..., Any]) -> tuple[Callable[..., Any], Callab
                 step = min(max(width * (high - low) / (2 * bend), -reach), reach)
                 fitted = min(max(width / math.sqrt(bend), 0.02 * width), 1.5)
             centre += step
-            if abs(step) < 0.25 * fitted and 0.75 < fitted / width < 1.33:
+            if abs(step) < 0.1 * fitted and 0.9 < fitted / width < 1.1:
                 return centre, fitted
             if not left <= centre <= right and right - left < math.inf:
                 centre = 0.5 * (left + right)
-            width = fitted if fitted < width else math.sqrt(fitted * width)
+            width = fitted if fitted < 1.5 * width else math.sqrt(fitted * width)
         return centre, width
 
     @inner
@@ -159,13 +166,13 @@ def lognormal_rate(centre: Any, spread: Any, precision: Any, pull: Any) -> tuple
         rate * (pull - 0.5 * precision * rate) - 0.5 * prior * (mode - centre) * (mode - centre)
     )
     total, first, second = 0.0, 0.0, 0.0
-    for node in range(len(_NODES)):
-        at = peak + width * _NODES[node]
+    for node in range(len(_RATE_NODES)):
+        at = peak + width * _RATE_NODES[node]
         rate, offset = math.exp(at), at - centre
         term = rate * (pull - 0.5 * precision * rate) - 0.5 * prior * offset * offset
-        weight = math.exp(term + (_LOG_WEIGHTS[node] - top))
-        total, first = total + weight, first + weight * _NODES[node]
-        second = second + weight * _NODES[node] ** 2
+        weight = math.exp(term + (_RATE_LOG_WEIGHTS[node] - top))
+        total, first = total + weight, first + weight * _RATE_NODES[node]
+        second = second + weight * _RATE_NODES[node] ** 2
     mean = first / total
     variance = width * width * (second / total - mean * mean)
     return math.log(total * width / spread) + top, peak + width * mean, variance

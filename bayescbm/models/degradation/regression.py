@@ -13,7 +13,7 @@ import math
 from typing import Any
 
 from bayescbm.life.special import LOG_ROOT_TAU, inlined, log_ndtr
-from bayescbm.models.degradation.dual import at_least, plain
+from bayescbm.models.degradation.dual import at_least, plain, relative_rise
 
 type Sums = tuple[Any, Any, Any, Any, Any, Any, Any]
 
@@ -85,13 +85,13 @@ def log_between(high: Any, low: Any) -> Any:
 
 
 @inlined
-def log_mean(x: Any, y: Any) -> Any:
-    """Give the slope of the chord of exp between the logs of `x`, which is positive, and `y`.
+def straightened(median: Any, change: Any, share: Any) -> Any:
+    """Give the factor that turns a lognormal variable's log spread into a normal spread.
 
-    A lognormal variable of median `x` is near enough normal between the two, with this times its
-    log spread as the standard deviation.
+    The variable has a `share` of the variance of some sum, and so bears that share of a `change`
+    in the sum. The factor is the slope of the chord of exp over that move, which makes the normal
+    score exact when the share is 1.
     """
-    ratio = at_least(y / x, 1e-6)
-    if abs(plain(ratio) - 1) < 1e-4:
-        return x * math.sqrt(ratio)
-    return x * (ratio - 1) / math.log(ratio)
+    ratio, softness = 1 + share * change / median, 0.3 * (1 - share) + 1e-3
+    ratio = 0.5 * (ratio + math.sqrt(ratio * ratio + softness * softness))  # smoothly above 0
+    return median * relative_rise(math.log(ratio + 1e-12))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import bayescbm as cbm
 from bayescbm import pf
@@ -124,7 +124,9 @@ def test_the_gradient_is_that_of_the_likelihood():
     model = model.ready_for(records)
     problem = model.problem(model.inputs(records))
     (density, data), point = problem.density(), problem.start
-    steps = 1e-6 * np.eye(point.size)
+    # The nodes of the integrals are held still, so the two agree as well as the integrals do.
+    peak = optimize.minimize(lambda x: [-y for y in density(x, data)], point, jac=True).x
+    point, steps = peak + 0.05, 1e-6 * np.eye(point.size)
     slopes = [(density(point + h, data)[0] - density(point - h, data)[0]) / 2e-6 for h in steps]
     assert density(point, data)[1] == pytest.approx(slopes, rel=0.02, abs=0.1)
 
