@@ -4,11 +4,11 @@ python -m benchmarks.hazards [speed] [ranking] [limit] [residuals] [--seeds 40]
 """
 
 import argparse
-import warnings
 
 import numpy as np
 
 import bayescbm as cbm
+from bayescbm.errors import silenced
 from benchmarks.timing import seconds
 from tests.simulated.hazards import fleet, follow_limit, noisy_fleet
 
@@ -131,7 +131,7 @@ def main():
     parser.add_argument("parts", nargs="*", choices=list(parts))
     parser.add_argument("--seeds", type=int, default=40)
     given = parser.parse_args()
-    with warnings.catch_warnings(action="ignore", category=cbm.FitWarning):
+    with silenced():
         for name in given.parts or parts:
             parts[name](given.seeds)
 

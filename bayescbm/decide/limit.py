@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -15,6 +16,7 @@ from bayescbm.decide.age import AgeReplacement, age_replacement
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Decision
 from bayescbm.decide.limit_cycles import Cycles
+from bayescbm.decide.limit_renewals import simulate
 from bayescbm.decide.risk_rule import RiskRule, risk_model
 from bayescbm.life.markov import MarkovLife
 from bayescbm.text import number, percent, span
@@ -52,7 +54,9 @@ class ControlLimit(Decision):
     covariates: Sequence[str]
     costs: Costs
     life: MarkovLife
-    renewal: Callable[[ArrayLike], tuple[xr.DataArray, xr.DataArray]]
+    states: np.ndarray  # the readings of each profile and state of `life`
+    fit: "Fit"
+    cycle: Callable[[ArrayLike], tuple[xr.DataArray, xr.DataArray]]
     near_best: tuple[float, float]
     best_of_draws: xr.DataArray
 
@@ -70,11 +74,11 @@ class ControlLimit(Decision):
 
     def failure_probability(self, limit: ArrayLike | None = None) -> xr.DataArray:
         """Give Q(d) for each draw: the chance that a cycle ends in failure. The default is d*."""
-        return self.renewal(self._or_best(limit))[0]
+        return self.cycle(self._or_best(limit))[0]
 
     def cycle_length(self, limit: ArrayLike | None = None) -> xr.DataArray:
         """Give W(d) for each draw: the mean time in service in a cycle. The default is d*."""
-        return self.renewal(self._or_best(limit))[1]
+        return self.cycle(self._or_best(limit))[1]
 
     def delta(self, limit: float | None = None) -> float:
         """Give the constant of the warning rule. The default limit is d*, which gives delta*."""
@@ -89,6 +93,20 @@ class ControlLimit(Decision):
         tail = (1 - checks.probability("mass", mass)) / 2
         low, high = np.quantile(self.best_of_draws, [tail, 1 - tail], method="nearest")
         return float(low), float(high)
+
+    def renewals(
+        self, units: pd.DataFrame | int, draws: int, each: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate the rule on units in service, or on a number of new ones.
+
+        Give the time until each is replaced, and whether it failed, as (draws, units, each).
+        """
+        if isinstance(units, pd.DataFrame):
+            life, states, ages = risk_model(self.fit).from_readings(self.fit, units)
+            now = ages.to_numpy()
+        else:
+            life, states, now = self.life, self.states[None], np.zeros(units)
+        return simulate(life, states, now, self.rule, self.best["limit"], (draws, each), rng)
 
     @cached_property
     def run_to_failure(self) -> float:
@@ -253,7 +271,9 @@ def control_limit(
         covariates=model.covariates,
         costs=costs,
         life=life,
-        renewal=renewal,
+        states=states,
+        fit=fit,
+        cycle=renewal,
         near_best=(float(min(near[0], best)), float(max(near[-1], best))),
         best_of_draws=labelled(of_draws, np.zeros(())),
     )

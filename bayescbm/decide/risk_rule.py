@@ -34,6 +34,10 @@ class RiskModel(Protocol):
         self, fit: "Fit", readings: Mapping[str, float]
     ) -> tuple[MarkovLife, np.ndarray]: ...
 
+    def from_readings(
+        self, fit: "Fit", table: pd.DataFrame
+    ) -> tuple[MarkovLife, np.ndarray, xr.DataArray]: ...
+
     def present_state(
         self, fit: "Fit", table: pd.DataFrame
     ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]: ...

@@ -2,8 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
+
+from bayescbm.life.compiling import compiled
 
 MOST_STEPS = 2560
 _SINGLE_STEPS = 2048
@@ -12,8 +13,6 @@ _MOST_NODES = 8192
 _TOLERANCE = 1e-4  # in survival, between the nodes of a table
 _LAST_LEVEL = 18.0  # the cumulative hazard at which a walk ends
 _NOTHING = 1e-30
-
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 @compiled

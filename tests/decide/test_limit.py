@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -185,3 +186,23 @@ def test_misuse_is_explained(wearing):
         cbm.decide.control_limit(wearing, COSTS).at(limit=0)
     with pytest.raises(ValueError, match="units that the lives lack: 'x'"):
         cbm.decide.compare_with_history(wearing, COSTS, running=["x"])
+
+
+@pytest.mark.parametrize(("shape", "scale"), [(0.7, 4000.0), (2.0, 300.0)])
+def test_simulated_renewals_match_q_and_w(shape, scale):
+    plan = cbm.decide.control_limit(known(shape, scale, 2.0, HEALING), COSTS)
+    time, failed = plan.renewals(2, 5, 20_000, np.random.default_rng(0))
+    assert time.shape == failed.shape == (5, 2, 20_000)
+    assert time.mean() == pytest.approx(plan.cycle_length().item(), rel=0.01)
+    assert failed.mean() == pytest.approx(plan.failure_probability().item(), abs=0.004)
+
+
+def test_simulated_renewals_start_from_each_units_state(wearing):
+    plan, rng = cbm.decide.control_limit(wearing, COSTS), np.random.default_rng(0)
+    table = pd.DataFrame({"unit": list("abb"), "time": [90.0, 20, 65], "z": [2, 0, np.nan]})
+    assert not plan.renewals(table, 1, 100, rng)[0][0, 0].any()
+    time, failed = replace(plan, best={"limit": math.inf}).renewals(table, 1, 100_000, rng)
+    assert failed.all()
+    np.testing.assert_allclose(
+        time[0].mean(axis=1), wearing.remaining_life(table).mean()[0, 0], rtol=0.01
+    )

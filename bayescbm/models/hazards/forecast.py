@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayescbm import checks
 from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life, unit_ages
+from bayescbm.life.base import unit_ages
 from bayescbm.life.markov import MarkovLife
 from bayescbm.models.hazards.arguments import by_covariate
 from bayescbm.models.hazards.chain import Banding
@@ -55,10 +55,11 @@ def new_unit(
     return life, profiles[:, None] + states
 
 
-def in_service(
-    model: "WeibullPHM", fit: Fit, units: pd.DataFrame, values: np.ndarray, read_at: np.ndarray
-) -> Life:
-    """Give the life that remains to each unit, from its latest readings."""
+def from_readings(
+    model: "WeibullPHM", fit: Fit, table: pd.DataFrame
+) -> tuple[MarkovLife, np.ndarray, xr.DataArray]:
+    """Give each unit's life from its latest readings, those of its states, and its age now."""
+    units, values, read_at = model.present_state(fit, table)
     now, posterior = unit_ages(units), fit.posterior
     readings = xr.DataArray(values, now.coords, ("unit", "covariate"))
     fixed = readings.where(xr.DataArray(posterior["changes"].to_numpy() == 0, dims="covariate"), 0)
@@ -66,8 +67,9 @@ def in_service(
     start = now.copy(data=read_at) if bands > 1 else now
     first = (("profile", "state"), np.eye(bands + 1)[-1:])
     life = _life(model, posterior, fixed.expand_dims("profile"), readings, first=first, age=start)
-    # Survival since the latest reading is evidence about the band that the unit is in now.
-    return life.after(now - start) if (now > start).any() else life
+    changes = posterior["changes"].to_numpy()
+    moved = fixed.to_numpy()[:, None] + posterior["band_readings"].to_numpy() * changes
+    return life, np.concatenate([moved, values[:, None]], axis=1)[:, None], now
 
 
 def _life(

@@ -104,7 +104,7 @@ class WeibullPHM(Model):
     def tuning(self) -> Tuning:  # type: ignore[override]
         if self.scale is not None:  # covariates of 0 can lie far off, which ties all together
             return Tuning(600, 0.92, "low_rank")
-        return Tuning(500, 0.9) if self.shrunk else Tuning(300, 0.85)
+        return Tuning(500, 0.9, thin=2) if self.shrunk else Tuning(300, 0.85)
 
     @property
     def shrunk(self) -> list[str]:
@@ -201,7 +201,10 @@ class WeibullPHM(Model):
         return forecast.new_unit(self, fit, readings)[0]
 
     def remaining_life(self, fit: Fit, table: pd.DataFrame) -> Life:
-        return forecast.in_service(self, fit, *self.present_state(fit, table))
+        life, _, now = self.from_readings(fit, table)
+        since = now - life.arrays["age"]
+        # Survival since the latest reading is evidence about the band that the unit is in now.
+        return life.after(since) if since.any() else life
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
         return cautions.serious(self, self.fitted_tracks(records), posterior)
@@ -258,6 +261,12 @@ class WeibullPHM(Model):
     def new_unit(self, fit: Fit, readings: Mapping[str, float]) -> tuple[MarkovLife, np.ndarray]:
         """Give a new unit's life, and the readings of each profile and state."""
         return forecast.new_unit(self, fit, readings)
+
+    def from_readings(
+        self, fit: Fit, table: pd.DataFrame
+    ) -> tuple[MarkovLife, np.ndarray, xr.DataArray]:
+        """Give each unit's life from its latest readings, those of its states, and its age now."""
+        return forecast.from_readings(self, fit, table)
 
     def present_state(
         self, fit: Fit, table: pd.DataFrame

@@ -1,6 +1,5 @@
 """The same data under a changed model, and the same model with lives left out."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescbm.data.records import Records
-from bayescbm.errors import FitWarning
+from bayescbm.errors import silenced
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.loo import MOST_PARETO_K, smoothed_weights
 from bayescbm.life.tracks import Hazard
@@ -36,7 +35,7 @@ def hazards_without(model: "WeibullPHM", fit: Fit, groups: Sequence[np.ndarray])
             fit.records.readings[~np.isin(found.life_of_reading, group)],
         )
         # Only the means are used, which a short run settles.
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with silenced():
             other = model.fit_records(rest, seed=fit.seed, draws=400, chains=2, progress=False)
         hazards.append(model.hazard(other.posterior))
     return hazards

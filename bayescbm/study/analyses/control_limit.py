@@ -1,6 +1,5 @@
 """The control limit on a unit's risk, for a proportional hazards model."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +9,7 @@ from bayescbm.decide.history import comparison
 from bayescbm.decide.limit import ControlLimit, control_limit
 from bayescbm.decide.replay import replay_limits
 from bayescbm.decide.risk_rule import RiskModel, risk_model
-from bayescbm.errors import DataError, FitWarning
+from bayescbm.errors import DataError, silenced
 from bayescbm.report.sections import Section, life_section
 from bayescbm.study.schema import Settings
 from bayescbm.text import number
@@ -75,7 +74,7 @@ def _readings(fit: "Fit") -> Section:
     from bayescbm.models.hazards.ranking import compare_with_weibull, rank_covariates
     from bayescbm.models.hazards.residuals import cox_snell
 
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the text reports them
+    with silenced():  # the text reports them
         scores = compare_with_weibull(fit)
     gain = scores["elpd"]["with readings"] - scores["elpd"]["age alone"]
     error = scores["difference_se"].max()
