@@ -1,0 +1,33 @@
+"""How long each kind of event stops a unit whose inspections grade its condition."""
+
+from dataclasses import dataclass, fields
+
+from bayescbm import checks
+
+
+@dataclass(frozen=True)
+class Downtimes:
+    """The mean time out of service for each kind of event, in the data's unit of time.
+
+    Parameters
+    ----------
+    inspection : float
+        One inspection.
+    age : float
+        A replacement at the planned age.
+    minor, severe : float
+        A replacement because an inspection found that defect.
+    failure : float
+        A replacement after a failure.
+    """
+
+    inspection: float
+    age: float
+    minor: float
+    severe: float
+    failure: float
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value = checks.non_negative(item.name, getattr(self, item.name))
+            object.__setattr__(self, item.name, value)

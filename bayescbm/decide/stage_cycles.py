@@ -1,0 +1,283 @@
+"""The renewal cycle of periodic inspection with age replacement, by quadrature for each draw.
+
+Given how long before an inspection the minor stage began, the rest of the cycle depends only on
+the periods that remain. So that is worked out once for every number of periods, and then averaged
+over the onset. Each probability is a difference of survivals, so together they come to 1.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from bayescbm.life.compiling import compiled
+from bayescbm.life.numerics import gauss_legendre
+from bayescbm.life.stage_laws import (
+    ABSENT,
+    WEIBULL,
+    cumulative,
+    log_density,
+    mean,
+    mean_up_to,
+    survival,
+)
+from bayescbm.life.stage_nodes import graded
+
+# What a cycle adds up: its inspections, the chance of each ending, and its time in service.
+INSPECTION, AGE, MINOR, SEVERE, FAILURE, UPTIME = range(6)
+_FAR = np.array(gauss_legendre(0.0, 1.0, 4))
+_GONE = 1e-10  # the chance at which a branch of a cycle is dropped
+_RARE = 1e-4  # with no age limit, the chance at which a branch is closed by its mean
+_MOST_WINDOWS = 256  # or the number of inspections at which it is
+
+
+def cycles(
+    laws: np.ndarray,
+    detection: np.ndarray,
+    intervals: np.ndarray,
+    periods: np.ndarray,
+    shortening: float,
+) -> np.ndarray:
+    """Give the means over a cycle as (draw, interval, periods, quantity).
+
+    A `shortening` of 0 replaces on a minor finding. Intervals and periods may be infinite.
+    """
+    found = np.zeros((len(laws), len(intervals), len(periods), 6))
+    counts = np.where(np.isinf(periods), 0, periods).astype(np.int64)
+    # Shortened inspections that fall on a common lattice are worked out once.
+    lattice = Fraction(shortening).limit_denominator(24)
+    ticks = lattice.denominator if abs(lattice - shortening) < 1e-12 else 0
+    peak = np.where(laws[..., 0] == WEIBULL, laws[..., 1], 1.3 / laws[..., 1])
+    sharpest = np.where(laws[..., 0] == ABSENT, 1.0, np.maximum(peak, 1 / peak)).max(axis=1)
+    orders = np.select([sharpest < 2.2, sharpest < 4.5, sharpest < 9], [12, 16, 28], 48)
+    for order in np.unique(orders).tolist():
+        rule = np.array(graded(order, 3, 3))
+        # Exact for a cubic density: what each fine node contributes to each of the few far ones.
+        basis = np.linalg.solve(np.vander(_FAR[0]).T, np.vander(rule[0], 4).T)
+        rules = rule, np.ascontiguousarray(basis * rule[2] / _FAR[1][:, None])
+        for d in np.flatnonzero(orders == order):
+            for i, interval in enumerate(intervals.tolist()):
+                policy = interval, float(shortening), float(detection[d]), ticks
+                _cycle(found[d, i], laws[d], policy, counts, rules)
+    return found
+
+
+@compiled
+def _cycle(
+    out: np.ndarray, laws: np.ndarray, policy: tuple, counts: np.ndarray, rules: tuple
+) -> None:
+    """Fill in one draw and interval. A count of 0 stands for no age limit."""
+    interval, normal, rule = policy[0], laws[0], rules[0]
+    if math.isinf(interval):
+        for p in range(len(counts)):
+            out[p, FAILURE], out[p, UPTIME] = 1.0, mean(normal) + mean(laws[1]) + mean(laws[2])
+        return
+    most, endless, size = counts.max(), counts.min() == 0, rule.shape[1]
+    # For a whole window, a shortened one, a first one, and each that an age limit cuts short.
+    tables = np.full((3 + most, 3, size + 4), -1.0)
+    _tabulate(tables[0], laws[2], interval, rules)
+    _tabulate(tables[1], laws[2], interval * policy[1], rules)
+    # `after[n, k]` is the rest of a cycle whose onset is at node k, with n further periods to go.
+    after, forever = np.zeros((most, size, 6)), np.zeros((size, 6))
+    known = np.empty(((most + 2 * _MOST_WINDOWS) * policy[3] + 1, 5))
+    for k in range(size):
+        known[:, 0].fill(-1.0)
+        if most:
+            _after_onset(
+                after[:, k], laws, policy, interval * rule[1, k], tables, rules, known, False
+            )
+        if endless:
+            lead = interval * rule[1, k]
+            _after_onset(forever[k : k + 1], laws, policy, lead, tables, rules, known, True)
+    weights, before, inspections, closed = np.empty(size), 1.0, 0.0, not endless
+    for period in range(max(most, _MOST_WINDOWS)):
+        left = survival(normal, (period + 1) * interval)
+        _weigh(weights, normal, period * interval, interval, rule[0], rule[2], before - left)
+        for p in range(len(counts)):
+            if period < counts[p] or (counts[p] == 0 and not closed):
+                for k in range(size):
+                    for q in range(6):
+                        rest = after[counts[p] - 1 - period, k, q] if counts[p] else forever[k, q]
+                        out[p, q] += weights[k] * rest
+                if period + 1 == counts[p]:
+                    out[p, AGE] += left
+                    out[p, INSPECTION] += inspections
+                elif counts[p] and left < _GONE:
+                    out[p, INSPECTION] += inspections
+                elif not counts[p] and (left < _RARE or period + 1 == _MOST_WINDOWS):
+                    # Later onsets fall evenly between inspections.
+                    for k in range(size):
+                        for q in range(6):
+                            out[p, q] += left * rule[2, k] * forever[k, q]
+                    beyond = mean(normal) - mean_up_to(normal, (period + 1) * interval)
+                    out[p, INSPECTION] += inspections + beyond / interval + left / 2
+        closed = closed or left < _RARE or period + 1 == _MOST_WINDOWS
+        before, inspections = left, inspections + left
+        if left < _GONE or (closed and period + 1 >= most):
+            break
+    for p in range(len(counts)):
+        out[p, UPTIME] += mean_up_to(normal, counts[p] * interval) if counts[p] else mean(normal)
+
+
+@compiled
+def _weigh(
+    weights: np.ndarray,
+    law: np.ndarray,
+    start: float,
+    width: float,
+    nodes: np.ndarray,
+    shares: np.ndarray,
+    total: float,
+) -> None:
+    """Share out the exact chance of a window among its nodes, as the density does."""
+    top, whole = -1e300, 0.0
+    for k in range(len(nodes)):
+        weights[k] = log_density(law, start + width * nodes[k])
+        top = max(top, weights[k])
+    for k in range(len(nodes)):
+        weights[k] = shares[k] * math.exp(weights[k] - top)
+        whole += weights[k]
+    for k in range(len(nodes)):
+        weights[k] *= total / whole
+
+
+@compiled
+def _tabulate(table: np.ndarray, severe: np.ndarray, width: float, rules: tuple) -> None:
+    """Give a severe defect born at each node of a window its chance of failing, and its lost time.
+
+    The last four columns serve windows with a smooth density. The last row is room for weights.
+    """
+    rule, basis = rules
+    size = rule.shape[1]
+    for k in range(size):
+        left = width * rule[1, k]
+        table[0, k], table[1, k] = 1 - survival(severe, left), left - mean_up_to(severe, left)
+    for row in range(2):
+        for far in range(4):
+            total = 0.0
+            for k in range(size):
+                total += basis[far, k] * table[row, k]
+            table[row, size + far] = total
+
+
+@compiled
+def _window(
+    minor: np.ndarray, end: float, width: float, table: np.ndarray, rule: np.ndarray
+) -> tuple:
+    """Follow the units that turn severe in the window up to `end` after their minor onset.
+
+    Give their share, the share that fails by its end, the time that those lose, and the share that
+    is still minor.
+    """
+    start, size, weights = max(end - width, 0.0), rule.shape[1], table[2]
+    early, late = cumulative(minor, start), cumulative(minor, end)
+    left = math.exp(-late)
+    turned, failed, lost = math.exp(-early) - left, 0.0, 0.0
+    if turned < _GONE:
+        return turned, 0.0, 0.0, left
+    smooth = start > 2 * width and late < min(early + 1.5, 4 * early + 1e-4)
+    first, nodes, shares = (size, _FAR[0], _FAR[1]) if smooth else (0, rule[0], rule[2])
+    _weigh(weights, minor, start, width, nodes, shares, turned)
+    for k in range(len(nodes)):
+        failed += weights[k] * table[0, first + k]
+        lost += weights[k] * table[1, first + k]
+    return turned, min(max(failed, 0.0), turned), lost, left
+
+
+@compiled
+def _add(row: np.ndarray, chance: float, window: tuple, end: float, ending: int) -> None:
+    """Add a window that closes with an inspection (SEVERE), or with the age limit (AGE)."""
+    turned, failed, lost, left = window
+    leaving = turned + left * (ending == AGE)
+    row[FAILURE] += chance * failed
+    row[ending] += chance * (leaving - failed)
+    row[UPTIME] += chance * (leaving * end - lost)
+    row[INSPECTION] += chance * (turned - failed + left) * (ending != AGE)
+
+
+@compiled
+def _close(
+    row: np.ndarray, chance: float, minor: np.ndarray, now: float, width: float, table: np.ndarray
+) -> None:
+    """End a branch whose remaining units turn severe evenly between inspections."""
+    left, beyond = survival(minor, now), max(mean(minor) - mean_up_to(minor, now), 0.0)
+    failed = lost = 0.0
+    for far in range(4):
+        failed += left * _FAR[1, far] * table[0, far - 4]
+        lost += left * _FAR[1, far] * table[1, far - 4]
+    row[FAILURE] += chance * failed
+    row[SEVERE] += chance * max(left - failed, 0.0)
+    row[UPTIME] += chance * (left * (now + width / 2) + beyond - lost)
+    row[INSPECTION] += chance * (beyond / width + left / 2 - failed)
+
+
+@compiled
+def _after_onset(
+    out: np.ndarray,
+    laws: np.ndarray,
+    policy: tuple,
+    lead: float,
+    tables: np.ndarray,
+    rules: tuple,
+    known: np.ndarray,
+    endless: bool,
+) -> None:
+    """Follow a minor defect that begins `lead` before the end of its period.
+
+    Row n of `out` has the age limit n periods after that end. With `endless` there is one row.
+    """
+    (interval, shortening, detection, ticks), minor, rule = policy, laws[1], rules[0]
+    # What happens before an age limit counts for that limit and for all later ones.
+    most, short = len(out), interval * shortening
+    # A density that is low, and smooth across windows, spreads evenly within them.
+    peak = minor[1] if minor[0] == WEIBULL else 1.3 / minor[1]
+    gentle = short * peak < 0.3 * math.exp(minor[2])
+    onward, unseen = np.zeros((most + 1, 6)), 1.0
+    for lag in range(_MOST_WINDOWS if endless else most):
+        end, later = lead + lag * interval, 0 if endless else lag + 1
+        if lag == 0:
+            _tabulate(tables[2], laws[2], lead, rules)
+        window = _window(minor, end, interval if lag else lead, tables[0 if lag else 2], rule)
+        if not endless:
+            _add(out[lag], unseen, window, end, AGE)
+        _add(onward[later], unseen, window, end, SEVERE)
+        left, seen = window[3], unseen * detection
+        unseen -= seen
+        if not short:
+            onward[later, MINOR] += seen * left
+            onward[later, UPTIME] += seen * left * end
+        still, step, limit = left, 0, lag + 1
+        while short and seen * still > _GONE and (endless or limit < most):
+            thin = step > 2 and seen * window[0] < 3 * _RARE and (gentle or still < 0.3)
+            if endless and (thin or seen * still < _RARE or step == _MOST_WINDOWS):
+                _close(onward[0], seen, minor, end + step * short, short, tables[1])
+                break
+            step += 1
+            place = lag + step * shortening
+            tick, now = round(place * ticks), end + step * short
+            if not ticks or known[tick, 0] < 0:
+                known[tick, 0] = 1.0
+                known[tick, 1], known[tick, 2], known[tick, 3], known[tick, 4] = _window(
+                    minor, now, short, tables[1], rule
+                )
+            window = known[tick, 1], known[tick, 2], known[tick, 3], known[tick, 4]
+            if not endless and place > limit - 1e-9:
+                last, cut = window, lead + limit * interval
+                if place > limit + 1e-9:  # the age limit cuts this window short
+                    table, width = tables[2 + limit - lag], cut - now + short
+                    if table[0, 0] < 0:
+                        _tabulate(table, laws[2], width, rules)
+                    last = _window(minor, cut, width, table, rule)
+                _add(out[limit], seen, last, cut, AGE)
+                limit += 1
+            _add(onward[0 if endless else limit], seen, window, now, SEVERE)
+            still = window[3]
+        if endless and (unseen * left < _RARE / 100 or lag + 1 == _MOST_WINDOWS):
+            _close(onward[0], unseen, minor, end, interval, tables[0])
+            break
+        if unseen * left < _GONE:
+            break
+    for n in range(most):
+        for q in range(6):
+            out[n, q] += onward[n, q]
+            onward[n + 1, q] += onward[n, q]

@@ -1,0 +1,141 @@
+"""The duration of one stage, for compiled code.
+
+A law is an array of (family, shape, log scale). A stage that is left out lasts no time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from bayescbm.life.compiling import compiled
+
+WEIBULL, LOGNORMAL, ABSENT = 0, 1, 2
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+
+
+@intrinsic
+def _as_float(_typing: Any, _bits: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate
+
+
+@compiled
+def quick_exp(x: float) -> float:
+    """Give ``exp(x)`` to 14 digits, for x held to ±200. Unlike the library's, it vectorises."""
+    x = 200.0 if x > 200.0 else x
+    x = x if x > -200.0 else -200.0
+    twos = np.floor(x / math.log(2) + 0.5)
+    r, c = x - twos * math.log(2), _SERIES
+    high = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
+    whole = (((((high * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]
+    return whole * _as_float((np.int64(np.int32(twos)) + 1023) << 52)  # type: ignore[call-arg]
+
+
+@compiled
+def log_densities(law: np.ndarray, log_age: np.ndarray, out: np.ndarray) -> None:
+    """Fill three rows: the log density, and its slopes in shape and in log scale."""
+    shape, log_scale, value, by_shape, by_scale = law[1], law[2], out[0], out[1], out[2]
+    log_shape, inverse = math.log(shape), 1 / shape
+    if law[0] == WEIBULL:
+        for i in range(len(log_age)):
+            ratio = log_age[i] - log_scale
+            hazard = quick_exp(shape * ratio)
+            value[i] = log_shape - log_age[i] + shape * ratio - hazard
+            by_shape[i], by_scale[i] = inverse + ratio * (1 - hazard), shape * (hazard - 1)
+    else:
+        for i in range(len(log_age)):
+            z = (log_age[i] - log_scale) * inverse
+            value[i] = -0.5 * z * z - log_shape - log_age[i] - _LOG_ROOT_TWO_PI
+            by_shape[i], by_scale[i] = (z * z - 1) * inverse, z * inverse
+
+
+@compiled
+def log_survivals(law: np.ndarray, log_age: np.ndarray, out: np.ndarray) -> None:
+    """Do as `log_densities`, for the chance of lasting longer."""
+    shape, log_scale, value, by_shape, by_scale = law[1], law[2], out[0], out[1], out[2]
+    if law[0] == WEIBULL:
+        for i in range(len(log_age)):
+            ratio = log_age[i] - log_scale
+            hazard = quick_exp(shape * ratio)
+            value[i], by_shape[i], by_scale[i] = -hazard, -hazard * ratio, hazard * shape
+    else:
+        for i in range(len(log_age)):
+            z = (log_age[i] - log_scale) / shape
+            value[i] = _log_normal_tail(z)
+            by_scale[i] = math.exp(-0.5 * z * z - _LOG_ROOT_TWO_PI - value[i]) / shape
+            by_shape[i] = by_scale[i] * z
+
+
+@compiled
+def _log_normal_tail(z: float) -> float:
+    if z < 30:
+        return math.log(0.5 * math.erfc(z / math.sqrt(2)))
+    return -0.5 * z * z - _LOG_ROOT_TWO_PI - math.log(z) + math.log1p(3 / z**4 - 1 / z**2)
+
+
+@compiled
+def cumulative(law: np.ndarray, age: float) -> float:
+    """Give the cumulative hazard."""
+    if age <= 0:
+        return 0.0
+    ratio = math.log(age) - law[2]
+    if law[0] == WEIBULL:
+        return math.exp(min(law[1] * ratio, 200.0))
+    return -_log_normal_tail(ratio / law[1]) if law[0] == LOGNORMAL else 1e87
+
+
+@compiled
+def survival(law: np.ndarray, age: float) -> float:
+    """Give the chance of lasting longer."""
+    return math.exp(-cumulative(law, age))
+
+
+@compiled
+def log_density(law: np.ndarray, age: float) -> float:
+    """Give the log density, less a constant."""
+    ratio = math.log(age) - law[2]
+    if law[0] == WEIBULL:
+        return (law[1] - 1) * ratio - math.exp(min(law[1] * ratio, 200.0))
+    return -0.5 * (ratio / law[1]) ** 2 - ratio
+
+
+@compiled
+def mean(law: np.ndarray) -> float:
+    """Give the mean duration."""
+    if law[0] == ABSENT:
+        return 0.0
+    extra = math.lgamma(1 + 1 / law[1]) if law[0] == WEIBULL else law[1] ** 2 / 2
+    return math.exp(min(law[2] + extra, 600.0))
+
+
+@compiled
+def mean_up_to(law: np.ndarray, age: float) -> float:
+    """Give the mean of the duration cut off at an age, which is the integral of survival."""
+    if age <= 0 or law[0] == ABSENT:
+        return 0.0
+    if law[0] == LOGNORMAL:
+        z = (math.log(age) - law[2]) / law[1]
+        return age * survival(law, age) + mean(law) * 0.5 * math.erfc((law[1] - z) / math.sqrt(2))
+    hazard, power = cumulative(law, age), 1 / law[1]
+    if hazard > 36 + 3 * power:
+        return mean(law)
+    total = term = 1.0  # the series of the lower incomplete gamma function
+    while term > 1e-15 * total:
+        power += 1
+        term *= hazard / power
+        total += term
+    return age * math.exp(-hazard) * total
+
+
+@compiled
+def reach(law: np.ndarray) -> float:
+    """Give an age that about one duration in a million exceeds."""
+    if law[0] == ABSENT:
+        return 0.0
+    return math.exp(min(law[2] + (2.64 / law[1] if law[0] == WEIBULL else 4.75 * law[1]), 300.0))

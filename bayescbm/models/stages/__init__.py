@@ -1,0 +1,1 @@
+"""The three-stage failure process: normal, minor defect, severe defect."""

@@ -1,0 +1,86 @@
+"""What a three-stage fit should say about its own limits."""
+
+import math
+from typing import TYPE_CHECKING
+
+from bayescbm.data import grades
+from bayescbm.data.records import Records
+from bayescbm.data.source import refuse
+from bayescbm.prior import Prior, Support
+from bayescbm.text import span
+
+if TYPE_CHECKING:
+    from bayescbm.models.stages.model import ThreeStage
+
+_SUSPICIOUS_REPEATS = 30
+
+
+def refuse_findings(model: "ThreeStage", records: Records) -> None:
+    """Refuse histories that cannot have happened, or that the model's options rule out."""
+    model.histories(records)
+    if model.detection == 0:
+        found = grades.STAGES[1:] if model.severe is None else ("minor",)
+        for table, column in ((records.lives, "outcome"), (records.readings, "grade")):
+            if column in table:
+                problem = "a finding that cannot happen with a `detection` of 0"
+                refuse(table, table[column].isin(found), column, problem, "Raise `detection`.")
+
+
+def stated_age(model: "ThreeStage") -> float | None:
+    """Give the length of life that the stated scales suggest, if there are any."""
+    beliefs = [x.scale if x.b_life is None else x.b_life for x in model.stages.values()]
+    scales = [
+        x.on(Support.POSITIVE).distribution(Support.POSITIVE).median()
+        if isinstance(x, Prior)
+        else x
+        for x in beliefs
+        if x is not None
+    ]
+    return len(beliefs) * sum(scales) / len(scales) if scales else None
+
+
+def serious(model: "ThreeStage", records: Records) -> list[str]:
+    """Warn where the prior, and not the data, sets how long a stage lasts."""
+    lives = model.histories(records)
+    if not lives or not model.priors() or any(history.failed for history in lives):
+        return []
+    if all(math.isinf(min(history.minor, history.severe)) for history in lives):
+        return [
+            "There are no defects or failures yet, so the prior, not the data, drives the result."
+        ]
+    last = list(model.stages)[-1]
+    if any(name.startswith(last) for name in model.priors()):
+        return [
+            f"There are no failures yet, so the prior, not the data, sets how long the {last} "
+            "stage can last."
+        ]
+    return []
+
+
+def mild(model: "ThreeStage", records: Records) -> list[str]:
+    """List what a reader of the advice should know."""
+    found = []
+    if records.empty and not stated_age(model):
+        found.append("Nothing sets the time scale: state a prior on each stage's scale.")
+    lives, step = (
+        model.histories(records),
+        model.earlier_interval or grades.usual_gap(records.lives),
+    )
+    if step and lives != grades.histories(
+        records, model.inspecting._replace(earlier_interval=step)
+    ):
+        found.append(
+            "Where only the last inspection is known, earlier ones are taken to have come every "
+            f"{span(step, records.time_unit)} and found nothing. Check earlier_interval."
+        )
+    repeats = sum(max(history.hits - 1, 0) for history in lives)
+    if (
+        repeats >= _SUSPICIOUS_REPEATS
+        and not any(h.misses for h in lives)
+        and not model.inspecting.perfect
+    ):
+        found.append(
+            "No minor defect was ever missed once it had been found. If inspectors carry a finding "
+            "forward, that overstates detection: use after_minor='remembered'."
+        )
+    return found

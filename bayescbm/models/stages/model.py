@@ -1,0 +1,272 @@
+"""The three-stage failure process of Yang, Kang and Wang."""
+
+import hashlib
+import math
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayescbm import checks, prior
+from bayescbm.data import grades
+from bayescbm.data.grades import STAGES, History, Inspecting
+from bayescbm.data.lives import bounds, no_lives, typical_age
+from bayescbm.data.readings import no_readings
+from bayescbm.data.records import Records
+from bayescbm.errors import silenced, warn
+from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.inference.tuning import Tuning
+from bayescbm.life.stage_laws import ABSENT, LOGNORMAL, WEIBULL
+from bayescbm.life.stage_nodes import Nodes, nodes_for
+from bayescbm.life.stages import StagedLife
+from bayescbm.models.base import Model, Table
+from bayescbm.models.lifetime.base import Lifetime
+from bayescbm.models.lifetime.lognormal import LogNormal
+from bayescbm.models.lifetime.weibull import Weibull
+from bayescbm.models.stages import accuracy, cautions
+from bayescbm.models.stages.integral import StageIntegral
+from bayescbm.prior import Support
+
+_FAMILIES = {Weibull: WEIBULL, LogNormal: LOGNORMAL}
+
+
+@dataclass(frozen=True)
+class ThreeStage(Model):
+    """A unit is normal, then has a minor defect, then a severe one, and then fails.
+
+    The three durations are independent, and nobody sees when a stage begins. An inspection always
+    finds a severe defect, and finds a minor one with the chance `detection`.
+
+    The lives have `time` and `outcome` (minor, severe, failure, age or running), and may have
+    `last_inspection`. The readings, if any, have `unit`, `time` and `grade`.
+
+    Parameters
+    ----------
+    normal, minor, severe : Weibull or LogNormal
+        The duration of each stage, with its own priors. Their parameters are named
+        `normal_shape`, `normal_scale` and so on. For the two-stage delay-time model, leave a
+        stage out with ``severe=None``, or with ``minor=None`` if the defect is never missed.
+    detection : prior or float, optional
+        1 for perfect inspection. The default is Beta(3, 1.5).
+    earlier_interval : float, optional
+        Where only a `last_inspection` is known, the spacing of the inspections before it, or
+        infinity for none. The default is the median gap before a finding.
+    after_minor : {"fresh", "remembered"}
+        Whether later inspections must find a minor defect anew, or only copy the first finding.
+    nodes : int, optional
+        The quadrature nodes for each dimension. By default they rise until the fit is accurate.
+    """
+
+    normal: Lifetime = field(default_factory=Weibull)
+    minor: Lifetime | None = field(default_factory=Weibull)
+    severe: Lifetime | None = field(default_factory=Weibull)
+    detection: Belief = parameter(Support.UNIT)
+    _: KW_ONLY
+    earlier_interval: float | None = None
+    after_minor: Literal["fresh", "remembered"] = "fresh"
+    nodes: int | None = None
+
+    tuning = Tuning(400, 0.9)
+    action_rule = "by_stage"
+
+    def __post_init__(self) -> None:
+        for name in STAGES:
+            stage = getattr(self, name)
+            if name != "normal" and (stage is None or stage is False):
+                object.__setattr__(self, name, None)
+            elif type(stage) not in _FAMILIES:
+                raise ValueError(f"{name} must be a Weibull or LogNormal model, not {stage!r}.")
+            elif stage.by is not None or stage.location != 0:
+                raise ValueError(f"The {name} stage cannot have a location, or groups.")
+        if self.minor is None and self.severe is None:
+            raise ValueError("Leave out only one stage. For a single stage, use Weibull.")
+        if self.minor is None and self.detection not in (None, 1):
+            raise ValueError("Only a minor defect can be missed: use severe=None with detection.")
+        if self.earlier_interval not in (None, math.inf):
+            checks.positive("earlier_interval", self.earlier_interval)  # type: ignore[arg-type]
+        if self.nodes is not None:
+            checks.whole("nodes", self.nodes, 6, 256)
+        checks.one_of("after_minor", self.after_minor, ("fresh", "remembered"))
+        super().__post_init__()
+
+    @property
+    def stages(self) -> dict[str, Lifetime]:
+        """The stages in use, in order."""
+        return {name: stage for name in STAGES if (stage := getattr(self, name)) is not None}
+
+    @property
+    def inspecting(self) -> Inspecting:
+        """How this model reads the grades."""
+        perfect = self.minor is None or self.detection == 1
+        remembered = self.after_minor == "remembered"
+        return Inspecting(
+            len(self.stages) == 2, perfect, remembered, self.earlier_interval or np.inf
+        )
+
+    def parameters(self) -> dict[str, Parameter]:
+        unused = {f"{name}_location" for name in STAGES} | (set() if self.minor else {"detection"})
+        return {name: x for name, x in super().parameters().items() if name not in unused}
+
+    def structure(self) -> tuple:
+        return (type(self), *super().structure()[-len(self.parameters()) :], *self._b_lives)
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        return Records(
+            no_lives() if lives is None else grades.check_outcomes(lives),
+            no_readings() if readings is None else grades.check_grades(readings),
+        )
+
+    def check(self, records: Records) -> None:
+        cautions.refuse_findings(self, records)
+
+    def ready_for(self, records: Records) -> Self:
+        gap = self.earlier_interval or grades.usual_gap(records.lives)
+        return Model.ready_for(replace(self, earlier_interval=gap), records)
+
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        age = typical_age(bounds(grades.lives_of(records))) or cautions.stated_age(self) or 3.0
+        defaults: dict[str, Belief] = {"detection": prior.Beta(3.0, 1.5)}
+        for name, stage in self.stages.items():
+            defaults[f"{name}_shape"] = stage.default_shape
+            defaults[f"{name}_scale"] = prior.LogNormal(math.log(age / len(self.stages)), 1.25)
+        return defaults
+
+    def histories(self, records: Records) -> list[History]:
+        """Give what is known of each life."""
+        return grades.histories(records, self.inspecting)
+
+    def inputs(self, records: Records) -> Inputs:
+        rows, lives = bounds(grades.lives_of(records)), self.histories(records)
+        # Equal histories are integrated once. A late entry is a history of mere survival.
+        distinct: dict[History, int] = {}
+        every = [*lives, *(History(float(entry)) for entry in rows.entry)]
+        which = np.array([distinct.setdefault(h, len(distinct)) for h in every], dtype=np.int64)
+        order = self.nodes or accuracy.order_for(len(distinct), accuracy.SAMPLING)
+        arrays = nodes_for(list(distinct), order, len(self.stages) == 2)._asdict() | {
+            "time": np.array([history.end for history in lives], dtype=float),
+            "hits": np.array([history.hits for history in lives], dtype=float),
+            "own": which[: len(lives)],
+            "entered": which[len(lives) :],
+            "families": self._families,
+        }
+        return Inputs(arrays, {"record": np.arange(len(lives))}, rows.weight)
+
+    def graph(self, graph: Graph) -> None:
+        rows = [self._duration(graph, name, stage) for name, stage in self.stages.items()]
+        values = pt.stack([*rows, *[pt.ones(2)] * (3 - len(rows))])
+        graph.observe(
+            "lives",
+            _logp,
+            graph.data["time"],
+            laws=pt.concatenate([graph.data["families"][:, None], values], axis=1),
+            detection=graph.parameter("detection") if self.minor else np.float64(1),
+            **{name: graph.data[name] for name in ("hits", "own", "entered", *Nodes._fields)},
+        )
+
+    def fit_records(self, records: Records, **sampling: Any) -> Fit:  # type: ignore[override]
+        model = self
+        while True:
+            with silenced():  # only the last fit is worth a warning
+                fit = Model.fit_records(model, records, **sampling)
+            finer, doubt = accuracy.review(fit)
+            if not finer:
+                break
+            model, sampling["seed"] = replace(model, nodes=finer), fit.seed
+        for caveat in (
+            *doubt,
+            *fit.diagnostics.problems,
+            *fit.model.warnings(records, fit.posterior),
+        ):
+            warn(caveat)
+        return replace(fit, stated=self, caveats=(*doubt, *fit.caveats))
+
+    def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
+        return Model.loglik(self._precise(lives, readings), lives, readings, **values)
+
+    def mle(self, lives: Table = None, readings: Table = None) -> dict[str, Any]:
+        return Model.mle(self._precise(lives, readings), lives, readings)
+
+    def life(self, fit: Fit) -> StagedLife:
+        return StagedLife(*self.laws(fit.posterior))
+
+    def remaining_life(self, fit: Fit, table: pd.DataFrame) -> StagedLife:
+        records = grades.in_service(table)
+        self.check(records)
+        units = records.lives["unit"].to_numpy()
+        return StagedLife(*self.laws(fit.posterior), self.histories(records), units)
+
+    def laws(self, posterior: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+        """Give each stage's family, shape and log scale, and the chance of detection."""
+        ones = xr.ones_like(posterior["normal_shape"])
+        laws = np.ones((*ones.shape, 3, 3))
+        laws[..., 0] = self._families
+        for at, name in enumerate(self.stages):
+            laws[..., at, 1] = posterior[f"{name}_shape"]
+            laws[..., at, 2] = np.log(posterior[f"{name}_scale"])
+        labelled = xr.DataArray(laws, ones.coords, (*ones.dims, "stage", "law"))
+        return labelled, posterior.get("detection", ones)
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        return cautions.serious(self, records)
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        return cautions.mild(self, records)
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        kinds = ("shape", "scale", "b_life", "rate")
+        names = [f"{stage}_{kind}" for stage in self.stages for kind in kinds]
+        return [name for name in (*names, "detection") if name in posterior]
+
+    def seen_lives(self, records: Records, **options: Any) -> None:
+        """Give nothing: units are removed for their defects, which would bias Kaplan-Meier."""
+
+    def evidence(self, records: Records) -> str:
+        lives = grades.histories(records, self.inspecting._replace(perfect=True, two_stage=True))
+        kept = [(h.end, h.failed, h.minor, h.last_look) for h in lives]
+        return hashlib.sha256(f"{len(self.stages)}{kept}".encode()).hexdigest()
+
+    @property
+    def _families(self) -> np.ndarray:
+        used = [_FAMILIES[type(stage)] for stage in self.stages.values()]
+        return np.array([*used, ABSENT][:3], dtype=float)
+
+    @property
+    def _b_lives(self) -> list[tuple]:
+        return [(type(x), x.b_percent) for x in self.stages.values() if x.b_life is not None]
+
+    def _precise(self, lives: Table, readings: Table) -> Self:
+        count = len(grades.lives_of(self.tables(lives, readings)))
+        return replace(self, nodes=self.nodes or accuracy.order_for(count, accuracy.PRECISE))
+
+    def _duration(self, graph: Graph, name: str, stage: Lifetime) -> Tensor:
+        """Give a stage's shape and log scale, from whichever parameter has the prior."""
+        shape, known = graph.parameter(f"{name}_shape"), self.parameters()
+        if f"{name}_scale" in known:
+            return pt.stack([shape, pt.log(graph.parameter(f"{name}_scale"))])
+        if stage.b_life is None:
+            log_scale = -pt.log(graph.parameter(f"{name}_rate")) / shape
+        else:
+            log_scale = pt.log(graph.parameter(f"{name}_b_life"))
+            log_scale -= stage.log_quantile(stage.b_percent / 100, shape)
+        pm.Deterministic(f"{name}_scale", pt.exp(log_scale))
+        return pt.stack([shape, log_scale])
+
+
+def _logp(time: Tensor, laws: Tensor, detection: Tensor, **x: Tensor) -> Tensor:
+    log_hit, log_miss = (pt.log(pt.maximum(p, 1e-300)) for p in (detection, 1 - detection))
+    terms = StageIntegral()(laws, log_miss, *(x[name] for name in Nodes._fields))[0]
+    return terms[x["own"]] - terms[x["entered"]] + x["hits"] * log_hit
+
+
+def require_stages(fit: Fit) -> ThreeStage:
+    """Give a fit's model, which must be a `ThreeStage`."""
+    if not isinstance(fit, Fit) or not isinstance(fit.model, ThreeStage):
+        found = type(getattr(fit, "model", fit)).__name__
+        raise TypeError(f"This needs the fit of a ThreeStage, not a {found}.")
+    return fit.model
