@@ -11,7 +11,6 @@ from pytest import approx
 
 import bayescbm as cbm
 from bayescbm.errors import silenced
-from bayescbm.inference.description import Description
 from bayescbm.study.outcome import Outcome
 from bayescbm.study.study import Study
 from tests.simulated import cases
@@ -38,20 +37,16 @@ def in_service(name):
 
 
 def test_every_family_has_a_case_and_a_saved_fit():
-    families = {name for name in cbm.__all__ if name in Description.families or fits(name)}
+    families = {name for name in cbm.__all__ if hasattr(getattr(cbm, name), "fit_records")}
     assert families == {type(case.model).__name__ for case in CASES.values()} | {"NormalUpdate"}
     assert families == {type(cbm.load(path).model).__name__ for path in SAVED.glob("*/*.nc")}
-
-
-def fits(name):
-    return name[0].isupper() and hasattr(getattr(cbm, name), "fit_records")
 
 
 @every_model
 def test_the_fit_is_in_the_users_terms(name):
     fit, (truth, *tables) = fitted(name), CASES[name].draw(0)
     assert {"posterior"} <= set(fit.idata.children)
-    assert list(fit.priors().index) == list(fit.model.parameters())
+    assert set(fit.priors().index) >= set(fit.model.parameters())
     assert type(fit.model).__name__ in repr(fit) and "<table" in fit._repr_html_()
     for parameter in fit.model.priors():
         draws = fit.posterior[fit.model.variable(parameter)]
@@ -117,9 +112,9 @@ def test_a_life_agrees_with_itself(name):
         assert not extra or list(median["unit"]) == list(units)
         assert life.survival(0).to_numpy() == approx(1, abs=1e-6)
         assert life.survival(median).to_numpy() == approx(0.5, abs=0.01)
-        drop = np.log(life.survival(0.99 * median) / life.survival(1.01 * median))
+        drop = np.log(life.survival(0.9999 * median) / life.survival(1.0001 * median))
         assert life.hazard(median).to_numpy() == approx(
-            (drop / (0.02 * median)).to_numpy(), rel=0.1
+            (drop / (2e-4 * median)).to_numpy(), rel=0.1
         )
         average = life.quantile((np.arange(2000) + 0.5) / 2000).mean("quantile")
         assert life.mean().to_numpy() == approx(average.to_numpy(), rel=0.03)

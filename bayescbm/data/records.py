@@ -118,10 +118,14 @@ def _supersede(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, pd.D
             if known[after.lower[row], after.upper[row]] > 0:
                 known[after.lower[row], after.upper[row]] -= 1
                 keep_new[row] = False
-        fresh = [row for row in new_rows[unit] if keep_new[row]]
+        fresh, last = [row for row in new_rows[unit] if keep_new[row]], old_rows[unit][-1]
         if not fresh:
+            again = new_rows[unit][-1]
+            if (after.lower[again], after.upper[again]) == (before.lower[last], before.upper[last]):
+                # At the same age it may say more, such as why the unit was then removed.
+                continued[again], keep_new[again] = last, True
             continue
-        last, first = old_rows[unit][-1], fresh[0]
+        first = fresh[0]
         running = np.isinf(before.upper[last])
         if running and after.entry[first] >= old_time[last] > 0:
             continue  # the new row starts where the old one ended

@@ -1,5 +1,6 @@
 """From a model and checked records to a Fit, by the cheapest exact route."""
 
+import itertools
 import secrets
 from typing import TYPE_CHECKING
 
@@ -56,15 +57,18 @@ def infer(
 def _sample(
     model: "Model", problem: Problem, size: tuple[int, int], seed: int, progress: bool
 ) -> tuple[xr.Dataset, xr.Dataset, Diagnostics]:
-    """Run NUTS, and again with smaller steps if that could mend a failed check."""
+    """Run NUTS, and again with smaller steps or for longer if that could mend a failed check."""
     from bayescbm.inference.nuts import sample  # nutpie is slow to import
 
     chains, draws = size
-    for attempt, tuning in enumerate(model.tuning.attempts(), start=1):
+    tuning, may_lengthen = model.tuning, chains * draws >= 4 * LEAST_ESS
+    for attempt in itertools.count(1):
         posterior, statistics = sample(problem, tuning, draws, chains, seed, progress)
         diagnostics = diagnose(posterior, statistics, attempt)
-        too_short_to_pass = chains * draws < 4 * LEAST_ESS
-        smaller_steps_help = diagnostics.divergences or (attempt == 1 and not too_short_to_pass)
-        if diagnostics.ok or not smaller_steps_help:
+        if diagnostics.divergences and tuning.retries:
+            tuning = tuning.with_smaller_steps()
+        elif not diagnostics.ok and not diagnostics.divergences and may_lengthen:
+            tuning, may_lengthen = tuning.longer(), False
+        else:
             break
     return posterior, statistics, diagnostics

@@ -10,8 +10,13 @@ class Tuning(NamedTuple):
     target_accept: float = 0.9
     adaptation: str = "diag"  # or "low_rank", for strongly correlated parameters
     thin: int = 1  # iterations for each draw that is kept
-    retries: tuple[float, ...] = (0.99,)  # `target_accept` of each run after a failed check
+    retries: tuple[float, ...] = (0.99,)  # `target_accept` of each run after divergences
 
-    def attempts(self) -> list["Tuning"]:
-        """Give these settings, then the slower ones to try in turn."""
-        return [self, *(self._replace(steps=2 * self.steps, target_accept=x) for x in self.retries)]
+    def with_smaller_steps(self) -> "Tuning":
+        """Give the settings that follow a run with divergences."""
+        first, *rest = self.retries
+        return self._replace(steps=max(self.steps, 800), target_accept=first, retries=tuple(rest))
+
+    def longer(self) -> "Tuning":
+        """Give the settings that follow a run that only mixed too slowly."""
+        return self._replace(steps=max(self.steps, 800), thin=3 * self.thin)

@@ -53,7 +53,7 @@ def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "M
     arguments = {
         key: make_argument(value, file, f"{table}.{key}", key in ("coefficients", "bands"))
         for key, value in values.items()
-        if key != "family"
+        if key != "family" and (value != "default" or key == "location")
     }
     return call(made, arguments, file, table)
 

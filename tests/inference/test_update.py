@@ -40,6 +40,11 @@ def test_a_running_unit_is_replaced_by_its_later_record():
     assert found.to_numpy().tolist() == [[160, 1, 50], [200, 0, 0], [300, 1, 0], [20, 0, 0]]
 
 
+def test_a_record_at_the_same_age_may_say_more():
+    old = {"unit": [1], "time": [100], "failed": [0], "ending": ["running"]}
+    assert merged(old, old | {"ending": ["removed"]})["ending"].tolist() == ["removed"]
+
+
 def test_an_asset_with_several_lives():
     old = {"unit": ["P", "P"], "time": [300, 40], "failed": [1, 0]}
     lives = merged(old, {"unit": ["P", "P"], "time": [90, 10], "failed": [1, 0]})
