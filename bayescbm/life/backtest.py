@@ -1,6 +1,5 @@
 """How well a model's remaining life would have been predicted, on units whose end is known."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ from bayescbm.data.lives import bounds, check_lives
 from bayescbm.data.readings import check_readings, label_keys, require_units
 from bayescbm.data.source import refuse
 from bayescbm.display import html_card
-from bayescbm.errors import DataError, FitWarning
+from bayescbm.errors import DataError, silenced
 from bayescbm.text import counted, number
 
 if TYPE_CHECKING:
@@ -218,7 +217,7 @@ def _without(fit: "Fit", keys: pd.Series) -> "Fit":
         table[~pd.Series(_keys(table)).isin(keys).to_numpy()] for table in (fit.lives, fit.readings)
     )
     settings: dict[str, Any] = {"seed": fit.seed, **fit.sampling}
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the caveats count them
+    with silenced():  # the caveats count them
         return fit.stated.fit(*(x if len(x) else None for x in (lives, readings)), **settings)
 
 

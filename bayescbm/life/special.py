@@ -57,7 +57,7 @@ def _compiled(name: str, arguments: int = 1) -> Callable[..., Any]:
 erfcx, log_ndtr, ndtri, ndtri_exp, psi = map(
     _compiled, ("erfcx", "log_ndtr", "ndtri", "ndtri_exp", "psi")
 )
-gammainc, gammaincc = _compiled("gammainc", 2), _compiled("gammaincc", 2)
+gammainc, gammaincc, gammaincinv = (_compiled(f"gammainc{end}", 2) for end in ("", "c", "inv"))
 
 
 @inner

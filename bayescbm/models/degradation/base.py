@@ -1,6 +1,7 @@
 """What every degradation model shares: the data, the graph, forecasts and simulated paths."""
 
 import hashlib
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ from bayescbm import checks
 from bayescbm.data.lives import Bounds, censor_zero_failures, typical_age
 from bayescbm.data.readings import check_readings
 from bayescbm.data.records import Records
+from bayescbm.inference.description import Belief
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.tuning import Tuning
@@ -38,7 +40,7 @@ from bayescbm.models.degradation.histories import (
     Histories,
 )
 from bayescbm.models.degradation.kernel import UnitTerms
-from bayescbm.prior import Prior
+from bayescbm.prior import Between, Prior
 from bayescbm.text import counted
 
 type Arrays = tuple[np.ndarray, np.ndarray]
@@ -321,3 +323,14 @@ class Degradation(Model):
         paths = self._paths(theta, np.array(given["settings"]), new, max(len(units), 1), rng)
         level = paths.level(owners, table[:, TIME])
         return paths.shown(0 * owners, level, rng.standard_normal(len(values)))
+
+
+def middle(belief: Belief) -> float:
+    """Give the median of a prior, a fixed value itself, or 0 for a parameter that is left out."""
+    if isinstance(belief, Between):
+        return (
+            (belief.low + belief.high) / 2
+            if belief.low <= 0
+            else math.sqrt(belief.low * belief.high)
+        )
+    return float(belief.distribution().median() if isinstance(belief, Prior) else belief or 0.0)

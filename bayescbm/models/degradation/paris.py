@@ -20,7 +20,7 @@ from bayescbm.inference.graph import Graph, Tensor
 from bayescbm.life.crossing import CRACK
 from bayescbm.models.base import Table
 from bayescbm.models.degradation import cracks
-from bayescbm.models.degradation.base import Arrays, Degradation
+from bayescbm.models.degradation.base import Arrays, Degradation, middle
 from bayescbm.models.degradation.histories import UPPER, VALUE, Histories
 from bayescbm.prior import Support
 
@@ -105,7 +105,7 @@ class Paris(Degradation):
         if self.critical_spread not in (None, 0) and not self.indirect:
             raise ValueError("critical_spread is for indirect readings: state indirect=True.")
         size = 1.0 if self.indirect else self.critical
-        if size is not None and self.initial is not None and _median(self.initial) >= _median(size):
+        if size is not None and self.initial is not None and middle(self.initial) >= middle(size):
             what = "a share of the critical size, so below 1" if self.indirect else "below critical"
             raise ValueError(f"initial must be {what}, not {self.initial}.")
 
@@ -155,7 +155,7 @@ class Paris(Degradation):
     def with_parameters(self, beliefs: Mapping[str, Belief]) -> Self:
         if self.rate is not None and beliefs.get("rate", 0) is None:
             # Setting the rate free must not hand its role to the median life.
-            beliefs = {**beliefs, "rate": prior.LogNormal(math.log(_median(self.rate)), 3.0)}
+            beliefs = {**beliefs, "rate": prior.LogNormal(math.log(middle(self.rate)), 3.0)}
         return super().with_parameters(beliefs)
 
     def default_priors(self, records: Records) -> dict[str, Belief]:
@@ -179,7 +179,7 @@ class Paris(Degradation):
             found["critical"] = prior.LogNormal(math.log(np.median(values[values > 0]) * 4), 1.5)
         if self.indirect:
             return found
-        critical = _median(self.critical or found["critical"])
+        critical = middle(self.critical or found["critical"])
         centre = min(np.median(early), 0.7 * critical) if early.size else 0.12 * critical
         found["initial"] = prior.LogNormal(
             math.log(centre), min(math.log(critical / centre) / 4, 0.55)
@@ -264,12 +264,6 @@ class Paris(Degradation):
             "a defect must have a size above 0 to grow",
             "Leave the reading blank where no defect was found.",
         )
-
-
-def _median(belief: Belief) -> float:
-    if isinstance(belief, prior.Prior):
-        return float(belief.on(Support.POSITIVE).distribution(Support.POSITIVE).median())
-    return float(belief or 0.0)
 
 
 def _smoothed(times: np.ndarray, values: np.ndarray, owners: np.ndarray) -> np.ndarray:

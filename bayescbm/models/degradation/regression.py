@@ -64,6 +64,15 @@ def over_start(sums: Sums, start: Any, variance: Any) -> tuple[Any, Any, Any, An
 
 
 @inlined
+def over_normal(precision: Any, pull: Any, mean: Any, variance: Any) -> tuple[Any, Any, Any]:
+    """Integrate out a normal rate. Give the gain in log-likelihood, and its mean and variance."""
+    growth, push = 1 + variance * precision, pull - precision * mean
+    left = variance / growth
+    weight = mean * (pull - 0.5 * precision * mean) + 0.5 * (left * push * push - math.log(growth))
+    return weight, mean + left * push, left
+
+
+@inlined
 def log_normal(offset: Any, spread: Any) -> Any:
     """Give the log density of a normal variable at an offset from its mean."""
     score = offset / spread
@@ -73,7 +82,7 @@ def log_normal(offset: Any, spread: Any) -> Any:
 @inlined
 def log_difference(larger: Any, smaller: Any) -> Any:
     """Give the log of the difference of two chances, from their logs."""
-    return larger + math.log(-math.expm1(-at_least(larger - smaller, 1e-12)))
+    return larger + math.log(-math.expm1(-at_least(larger - smaller, 1e-200)))
 
 
 @inlined

@@ -1,0 +1,154 @@
+"""The likelihood and the states of a smooth path with random coefficients.
+
+A unit runs from its start to its threshold along ``trend(age) / trend(life)``. The two levels are
+integrated out in closed form; the life and the shape by adaptive quadrature.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayescbm.life.crossing import FIELDS, LINEAR, POWER, trend
+from bayescbm.life.special import entry, inlined, inner, log_ndtr, ndtri_exp
+from bayescbm.models.degradation import effects, regression, trends
+from bayescbm.models.degradation.dual import parameters, plain
+from bayescbm.models.degradation.histories import EXACT, LOWER, UPPER
+from bayescbm.models.degradation.kernel import over_units
+from bayescbm.models.degradation.trends import ORIGIN, SIGN, TREND
+
+PARAMETERS = (
+    *trends.LEVELS,
+    *("median_life", "life_spread", "shape", "shape_spread", "noise"),
+    *("shape_coupling", "start_coupling"),
+)
+_MOST_BEND = 150.0  # beyond it, an exponential overflows
+
+
+@inner
+def _summary(score: float, given: tuple) -> tuple:
+    """Give the log-likelihood, the trend's shape and full rise, and the posterior of the levels."""
+    theta, settings, unit, offset = given
+    kind, life = int(settings[TREND]), theta[4] * math.exp(offset)
+    shape = 0.0 * life + 1
+    if kind != LINEAR:
+        shape = theta[6] * math.exp(theta[7] * score + theta[9] * offset)
+        shape = shape if plain(shape) < _MOST_BEND else 0.0 * shape + _MOST_BEND
+        shape = shape if kind == POWER else shape / life
+    size, value, value_one, value_trend, one, one_trend, itself = trends.looked_up(
+        kind, shape, theta[8], unit
+    )
+    # The columns of the regression become the weights of the start and of the threshold.
+    full = trend(kind, life, shape)
+    value_end, one_end, end = value_trend / full, one_trend / full, itself / full / full
+    sums = (
+        size,
+        value,
+        value_one - value_end,
+        value_end,
+        one - 2 * one_end + end,
+        one_end - end,
+        end,
+    )
+    threshold, threshold_variance, start, start_variance = trends.levels(theta, settings, unit)
+    start = start + (1 - unit[EXACT]) * settings[SIGN] * theta[10] * offset
+    constant, precision, pull, mean, slope, left = regression.over_start(
+        sums, start, start_variance
+    )
+    weight, centre, variance = regression.over_normal(
+        precision, pull, threshold, threshold_variance
+    )
+    return constant + weight, shape, full, (centre, variance, mean, slope, left)
+
+
+@inner
+def _at_shape(score: float, given: tuple) -> Any:
+    return _summary(score, given)[0]
+
+
+_over_shapes, _survey_shapes = effects.marginal(_at_shape)
+
+
+@inner
+def _given_life(given: tuple) -> Any:
+    theta, settings, unit, offset = given
+    term = _over_shapes(given) if plain(theta[7]) > 0 else _at_shape(0.0, given)
+    return term + trends.start_term(theta, settings, unit, theta[10] * offset)
+
+
+@inlined
+def _life_score(theta: tuple, age: float) -> Any:
+    return (math.log(max(age, 1e-300)) - math.log(theta[4])) / (theta[5] + 1e-9)
+
+
+@inner
+def _life_offset(score: float, given: tuple) -> tuple[Any, Any]:
+    """Give the log of a life within the unit's bounds over the median, and their log chance."""
+    theta, _, unit = given
+    low = _life_score(theta, unit[LOWER])
+    if unit[UPPER] == math.inf:
+        return (theta[5] + 1e-9) * effects.above(score, low), log_ndtr(-low)
+    high = _life_score(theta, unit[UPPER])
+    mass, beyond = regression.log_between(high, low), log_ndtr(-high)
+    tail = beyond + math.log1p(math.exp(mass + log_ndtr(-score) - beyond))
+    return -(theta[5] + 1e-9) * ndtri_exp(tail), mass
+
+
+@inner
+def _at_life(score: float, given: tuple) -> Any:
+    offset, mass = _life_offset(score, given)
+    return mass + _given_life((given[0], given[1], given[2], offset))
+
+
+_over_lives, _survey_lives = effects.marginal(_at_life)
+
+
+@inner
+def _likelihood(theta: tuple, settings: np.ndarray, unit: np.ndarray, _: np.ndarray) -> Any:
+    if unit[LOWER] != unit[UPPER]:
+        return _over_lives((theta, settings, unit))
+    offset = math.log(unit[LOWER] / theta[4])
+    density = regression.log_normal(offset, theta[5] + 1e-9) - math.log(unit[LOWER])
+    return density + _given_life((theta, settings, unit, offset))
+
+
+_run = over_units(_likelihood)
+
+
+def path_terms(theta: Any, settings: Any, units: Any, table: Any, out: Any, shapes: Any) -> None:
+    """Give each unit's log-likelihood. See `kernel`."""
+    _run(theta, settings, units, table, out, shapes)
+
+
+@entry
+def path_states(
+    thetas: np.ndarray,
+    settings: np.ndarray,
+    units: np.ndarray,
+    _readings: np.ndarray,
+    cells: np.ndarray,
+    scores: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """Draw states for each cell, which is a draw, a unit, and the first row of its scores."""
+    out = np.empty((len(cells), count, FIELDS))
+    lives, shapes = np.empty(effects.SURVEY), np.empty(effects.SURVEY)
+    for cell in range(len(cells)):
+        theta, unit = parameters(thetas, cells[cell, 0], None), units[cells[cell, 1]]
+        _survey_lives((theta, settings, unit), lives)
+        effects.blank(shapes)
+        for at in range(count):
+            row = cells[cell, 2] + at
+            offset = _life_offset(effects.pick(lives, scores[row, 0]), (theta, settings, unit))[0]
+            given = (theta, settings, unit, offset)
+            if theta[7] > 0 and unit[LOWER] > 0:
+                _survey_shapes(given, shapes)
+            _, shape, full, levels = _summary(effects.pick(shapes, scores[row, 1]), given)
+            end = levels[0] + math.sqrt(levels[1]) * scores[row, 2]
+            start = levels[2] - levels[3] * end + math.sqrt(levels[4]) * scores[row, 3]
+            rate = max(end - start, 1e-6 * abs(theta[0] - theta[2])) / full
+            left = max(full - trend(int(settings[TREND]), unit[LOWER], shape), 1e-12 * full)
+            state = (rate * left, rate, shape, 0.0, 0.0, end + unit[ORIGIN], 1.0)
+            for field in range(FIELDS):
+                out[cell, at, field] = state[field]
+    return out

@@ -1,0 +1,84 @@
+"""Wear that never heals, as a gamma process."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayescbm.data.records import Records
+from bayescbm.data.source import numbers, refuse
+from bayescbm.inference.description import Belief, parameter
+from bayescbm.life.crossing import GAMMA
+from bayescbm.models.degradation import jumps
+from bayescbm.models.degradation.base import Arrays
+from bayescbm.models.degradation.histories import VALUE, Histories
+from bayescbm.models.degradation.threshold import Threshold
+from bayescbm.prior import Support
+
+
+@dataclass(frozen=True)
+class GammaProcess(Threshold):
+    """A signal that moves only toward its threshold, by independent gamma steps.
+
+    It is read without noise. Each unit has a lognormal factor on the size of its steps. A reading
+    that repeats the last counts as a step below the least one in the table.
+
+    Parameters
+    ----------
+    measure, threshold, trend, drift, drift_spread, power, reference_age
+        As for `Wiener`. The fleet shares one power.
+    diffusion : prior or float, optional
+        The standard deviation of the wear in one unit of time, for a unit of mean drift.
+    start, start_spread, threshold_spread, rising, exact_start, resolution
+        As for `Wiener`.
+    """
+
+    _: KW_ONLY
+    drift: Belief = parameter()
+    drift_spread: Belief = parameter(Support.NON_NEGATIVE)
+    diffusion: Belief = parameter()
+    power: Belief = parameter()
+    reference_age: Belief = parameter()
+
+    process = GAMMA
+    lanes = jumps.PARAMETERS
+    curved_only = ("power", "reference_age")
+    terms = staticmethod(jumps.gamma_terms)
+    states = staticmethod(jumps.gamma_states)
+
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        return self.drift_priors(records, self.scales(records))
+
+    def check(self, records: Records) -> None:
+        self._require_monotone(records.readings)
+
+    def in_service(self, table: pd.DataFrame) -> Histories:
+        histories = super().in_service(table)
+        self._require_monotone(table)
+        return histories
+
+    def laid_out(self, histories: Histories) -> Arrays:
+        units, readings = super().laid_out(histories)
+        rises = np.diff(readings[:, VALUE])[np.diff(histories.owners) == 0]
+        least = rises[rises > 0].min(initial=np.inf)
+        if np.isinf(least):
+            least = 1e-3 * (np.abs(readings[:, VALUE]).max(initial=0.0) or 1.0)
+        return units, np.column_stack([readings, np.full(len(readings), least)])
+
+    def _require_monotone(self, table: pd.DataFrame) -> None:
+        if not len(table):
+            return
+        level = self.direction * numbers(table, self.measure, blanks=True)
+        rows = pd.DataFrame({"unit": table["unit"].to_numpy(), "level": level})
+        rows = rows.iloc[np.argsort(numbers(table, "time"), kind="stable")].dropna()
+        before = rows.groupby("unit")["level"].shift().reindex(range(len(table))).to_numpy()
+        if isinstance(self.start, int | float) and self.start_spread in (None, 0):
+            first = np.isnan(before) & (numbers(table, "time") > 0)
+            before = np.where(first, self.direction * self.start, before)
+        refuse(
+            table,
+            level < before,
+            self.measure,
+            "the signal moves away from the threshold, which a gamma process cannot",
+            "For noisy readings, use Wiener(noise=None) or GeneralPath.",
+        )
