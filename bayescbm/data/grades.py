@@ -13,14 +13,14 @@ from bayescbm.data.source import copy_of, refuse, require
 
 STAGES = ("normal", "minor", "severe")
 _MOST_ASSUMED = 200  # earlier inspections: a defect is never missed so often
-_GRADES = {
+GRADES = {
     "normal": ("green", "good", "ok"),
     "minor": ("yellow", "amber", "minor defect"),
     "severe": ("red", "severe defect"),
 }
-_OUTCOMES = {
-    "minor": _GRADES["minor"],
-    "severe": _GRADES["severe"],
+OUTCOMES = {
+    "minor": GRADES["minor"],
+    "severe": GRADES["severe"],
     "failure": ("failed", "fail"),
     "age": ("age replacement", "preventive", "removed", "suspension", "suspended"),
     "running": ("normal", "green", "still running", "in service", "censored"),
@@ -54,7 +54,7 @@ def check_outcomes(lives: pd.DataFrame) -> pd.DataFrame:
     """Validate a lives table, and give a copy with `outcome` in standard words, and `failed`."""
     table = copy_of(lives, "lives")
     if "outcome" in table:
-        outcome = _words(table, "outcome", _OUTCOMES, "minor, severe, failure, age or running")
+        outcome = _words(table, "outcome", OUTCOMES, "minor, severe, failure, age or running")
         missing = "the outcome is missing"
         refuse(table, outcome.isna(), "outcome", missing, "Write running if the life goes on.")
         if "failed" in table:
@@ -89,7 +89,7 @@ def check_grades(readings: pd.DataFrame) -> pd.DataFrame:
     """Validate a table of inspections, and give a copy with `grade` in standard words."""
     table = copy_of(readings, "readings")
     require(table, "grade", "what each inspection found: normal, minor or severe")
-    table["grade"] = _words(table, "grade", _GRADES, "normal, minor or severe (green, yellow, red)")
+    table["grade"] = _words(table, "grade", GRADES, "normal, minor or severe (green, yellow, red)")
     table = check_readings(table)
     refuse(
         table,

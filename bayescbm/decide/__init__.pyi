@@ -8,6 +8,6 @@ from .monitoring import adaptive_inspection as adaptive_inspection
 from .monitoring import compare_monitoring as compare_monitoring
 from .monitoring import periodic_inspection as periodic_inspection
 from .replay import replay_limits as replay_limits
-from .staged import compare_stage_policies as compare_stage_policies
+from .stage_comparison import compare_stage_policies as compare_stage_policies
 from .staged import inspect_and_replace as inspect_and_replace
 from .worklist import next_action as next_action

@@ -19,7 +19,7 @@ from bayescbm.text import suggestion
 if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
 
-type OnMinor = Literal["halve", "replace"]
+type OnMinor = Literal["halve", "replace", "best"]
 type StageCosts = Costs | Mapping[str, float]
 
 EVENTS = tuple(item.name for item in fields(Downtimes))
@@ -124,9 +124,9 @@ class Policies:
         fitted = self.life.detection
         return fitted if self.detection is None else np.full_like(fitted, self.detection)
 
-    def responding(self, on_minor: OnMinor | None, shortening: float) -> "Policies":
+    def responding(self, on_minor: OnMinor, shortening: float) -> "Policies":
         """Set the response. With two stages there is nothing worse to wait for."""
-        checks.one_of("on_minor", on_minor, ("halve", "replace", None))
+        checks.one_of("on_minor", on_minor, ("halve", "replace", "best"))
         if not 0.01 <= checks.finite("shortening", shortening) <= 1:
             raise ValueError(
                 f"shortening must lie from 0.01 to 1, such as 0.5, not {shortening!r}."
@@ -220,7 +220,7 @@ class Search(NamedTuple):
         return np.minimum(self._tips(self.losses)[1].min(axis=-1), self.losses.min(axis=(1, 2)))
 
     def _tips(self, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fit a parabola about the best log interval of each number of periods, and give its tip."""
+        """Give the tip of a parabola about the best log interval of each number of periods."""
         finite = np.isfinite(self.intervals)
         logs, losses = np.log(self.intervals[finite]), np.moveaxis(losses[..., finite, :], -2, -1)
         best = losses.argmin(axis=-1)

@@ -52,6 +52,11 @@ class InspectAndReplace(Decision):
         return self.best["interval"] * self.best["periods"]
 
     @property
+    def on_minor(self) -> OnMinor:
+        """What the plan does on a minor finding: "halve" or "replace"."""
+        return "halve" if self.policies.shortening else "replace"
+
+    @property
     def inspects(self) -> bool:
         """Whether the plan has any inspections."""
         return self.best["periods"] > 1 and math.isfinite(self.best["interval"])
@@ -110,7 +115,7 @@ class InspectAndReplace(Decision):
             return None
         # Inspections that come too late to happen are no plan, so each must reach most units.
         usual = float(np.median(self.policies.life.mean_values()))
-        rest = rest.isel(interval=rest["interval"] <= max(usual, rest["interval"].min()))
+        rest = rest.isel(interval=rest["interval"] <= max(usual, float(rest["interval"].min())))
         means = self.gain(rest.mean(("chain", "draw")), xr.DataArray(0.0))
         at = np.unravel_index(int(means.to_numpy().argmax()), means.shape)
         count = float(rest["periods"][at[1]])
@@ -171,6 +176,7 @@ class InspectAndReplace(Decision):
         return super().to_dict() | {
             "replacement_age": self.replacement_age,
             "inspects": self.inspects,
+            "on_minor": self.on_minor,
             "renewals": self.renewal_probabilities().mean(("chain", "draw")).to_series().to_dict(),
             "run_to_failure": self.run_to_failure,
         }
@@ -211,9 +217,9 @@ def inspect_and_replace(
         The fit of a `ThreeStage`.
     downtimes : Downtimes
         How long each event stops the unit. `Costs` in its place is taken as `costs`.
-    on_minor : {"halve", "replace"}
-        On the first minor finding, shorten the interval, or replace the unit. A model of two
-        stages always replaces.
+    on_minor : {"halve", "replace", "best"}
+        On the first minor finding, shorten the interval, replace the unit, or do whichever is
+        expected to be better. A model of two stages always replaces.
     shortening : float
         With "halve", the factor on the interval. 1 ignores a minor finding.
     costs : Costs or dict, optional
@@ -235,72 +241,17 @@ def inspect_and_replace(
     """
     policies = policies_of(fit, Stakes.of(downtimes, costs, objective), detection, draws)
     chosen = policies.responding(on_minor, shortening)
-    return decided(chosen, intervals, periods, fit.time_unit, fit.caveats)
-
-
-def compare_stage_policies(
-    fit: "Fit",
-    downtimes: Downtimes | Costs | None = None,
-    *,
-    shortening: float = 0.5,
-    costs: StageCosts | None = None,
-    objective: Objective | None = None,
-    draws: int = DRAWS,
-    mass: float = 0.9,
-) -> pd.DataFrame:
-    """Set the best plan of each kind side by side, on the same draws.
-
-    The kinds are the paper's four (shorten or replace, with the fitted and with perfect
-    detection), age replacement alone, and running to failure.
-
-    Parameters
-    ----------
-    fit, downtimes, shortening, costs, objective, draws
-        As for `inspect_and_replace`.
-    mass : float
-        The probability in each interval.
-
-    Returns
-    -------
-    DataFrame
-        A row for each policy: its `expected` objective from `lower` to `upper`, its `interval`
-        and `periods`, and the chance that a cycle ends in `failure`.
-    """
-    checks.probability("mass", mass)
-    base = policies_of(fit, Stakes.of(downtimes, costs, objective), None, draws)
-    shorten = (
-        "Halve the interval" if shortening == 0.5 else f"Shorten the interval to {shortening:g}"
-    )
-    kinds: dict[str, Policies] = {"Replace on a defect": base.responding("replace", shortening)}
-    if len(base.stages) == 3:
-        kinds = {
-            f"{shorten} on a minor defect": base.responding("halve", shortening),
-            "Replace on a minor defect": base.responding("replace", shortening),
-        }
-    if (base.life.detection < 1).any():
-        kinds |= {f"{name}, never missed": replace(x, detection=1.0) for name, x in kinds.items()}
-    inspecting = [2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, math.inf]
-    plans = {name: decided(x, None, inspecting, None, ()) for name, x in kinds.items()}
-    plans["Age replacement alone"] = decided(base, None, [1], None, ())
-    plans["Run to failure"] = decided(base, [math.inf], [1], None, ())
-    rows = {
-        name: (
-            plan.expected,
-            *plan.interval(mass),
-            *plan.best.values(),
-            plan.renewal_probabilities()[..., -1].mean().item(),
-        )
-        for name, plan in plans.items()
-    }
-    columns = ["expected", "lower", "upper", "interval", "periods", "failure"]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("policy")
-    caveats = [*fit.caveats, *base.stakes.caveats]
-    table.attrs = {
-        "objective": base.stakes.objective,
-        "time_unit": fit.time_unit,
-        "caveats": caveats,
-    }
-    return table
+    plan = decided(chosen, intervals, periods, fit.time_unit, fit.caveats)
+    if on_minor != "best" or not chosen.shortening:
+        return plan
+    other = decided(policies, intervals, periods, fit.time_unit, fit.caveats)
+    # If neither inspects, they are one plan, and it should be set against its strongest rival.
+    ours, theirs = plan, other
+    if not plan.inspects and not other.inspects:
+        ours, theirs = plan.alternative or plan, other.alternative or other
+    chosen_plan = other if plan.gain(theirs.draws, ours.draws).mean() > 0 else plan
+    informed = plan.informed.where(plan.gain(plan.informed, other.informed) > 0, other.informed)
+    return replace(chosen_plan, informed=informed)
 
 
 def policies_of(fit: "Fit", stakes: Stakes, detection: float | None, draws: int) -> Policies:
@@ -323,7 +274,7 @@ def decided(
     """Search the policies, and wrap the result."""
     found, stakes, life = policies.search(intervals, periods), policies.stakes, policies.life
     interval, count = found.best()
-    edges = found.intervals[[0, -1]] if len(found.intervals) > 1 else []
+    edges = found.intervals[[0, -1]] if len(found.intervals) > 1 else np.empty(0)
     if interval in edges and math.isfinite(interval):
         caveats += (
             "The best interval is at the edge of those searched: one beyond may do better.",

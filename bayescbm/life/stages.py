@@ -112,7 +112,7 @@ class StagedLife(Life):
         laws, detection = self.laws, self.detection
         states = (present(laws, detection, history) for history in self._histories)
         chances = [[x.normal, x.minor.sum(axis=1), x.severe.sum(axis=1)] for x in states]
-        return np.moveaxis(chances, 2, 0).reshape(*self.shape, 3)
+        return np.moveaxis(np.array(chances), 2, 0).reshape(*self.shape, 3)
 
     def sample_ends(self, rows: np.ndarray, each: int, rng: np.random.Generator) -> np.ndarray:
         """Draw the ages at which the stages end, as (stage, row, unit, each), for these draws.

@@ -1,6 +1,7 @@
 """Graded stages: how they follow one another, and the policies that inspect for them."""
 
 import math
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,7 +47,9 @@ def stages_by_age(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(0, ages[-1]), ylim=(0, 1))
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     label = style.with_unit("Age", fit.time_unit)
-    return style.finish(ax, "Stage of a unit that is left alone", label, "Probability")
+    style.finish(ax, "Stage of a unit that is left alone", label, "Probability")
+    ax.legend(loc="center right", fontsize=9, framealpha=0.85, edgecolor="none")
+    return ax
 
 
 def policy_surface(decision: InspectAndReplace, *, ax: Axes | None = None) -> Axes:
@@ -92,11 +95,17 @@ def policy_surface(decision: InspectAndReplace, *, ax: Axes | None = None) -> Ax
     ax.set_yticks(range(len(periods)), [names.get(count, f"{count:g}") for count in periods])
     interval, count = decision.best.values()
     if math.isfinite(interval):
-        row, text = list(periods).index(count), style.literal(f"Best: {decision.plan}")
+        row, text = (
+            list(periods).index(count),
+            style.literal(textwrap.fill(f"Best: {decision.plan}", 22)),
+        )
         ax.plot(interval, row, "o", color=style.RED, mec="white", ms=9, label=text)
     ax.set_xscale("log")
     ax.grid(False)
     style.readable_log_ticks(ax)
     title = f"{decision.objective.capitalize()} of each policy"
     label = style.with_unit("Interval", decision.time_unit)
-    return style.finish(ax, title, label, "Periods until replacement")
+    style.finish(ax, title, label, "Periods until replacement")
+    if legend := ax.get_legend():  # long intervals with many periods are never the best
+        legend.set_loc("center right")
+    return ax

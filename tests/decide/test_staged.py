@@ -109,6 +109,14 @@ def test_it_runs_to_failure_when_failure_costs_no_more(fit):
     assert "run to failure" in str(plan)
 
 
+@pytest.mark.parametrize(("severe", "response"), [(3, "halve"), (40, "replace")])
+def test_the_better_response_to_a_minor_finding_is_chosen(fit, severe, response):
+    downtimes = cbm.Downtimes(0.05, 3, 3, severe, 50)
+    plan = decide(fit, downtimes, "best")
+    assert plan.on_minor == response
+    assert plan.expected == max(decide(fit, downtimes, x).expected for x in ("halve", "replace"))
+
+
 def test_cost_rates(fit):
     prices = {"inspection": 2, "age": 30, "minor": 40, "severe": 90, "failure": 400}
     plan = decide(fit, DOWNTIMES, "replace", costs=prices | {"downtime_cost": 3})

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 # Each is (pairs of nodes over all histories, the most nodes along one dimension).
 SAMPLING, PRECISE = (300_000, 24), (12_000_000, 96)
-_FEWEST = 12
+_REFINED, _FEWEST = (3_000_000, 96), 12
 _TOLERANCE = 0.1  # in log-likelihood, for how much the error may vary over the posterior
-_CHECKED_DRAWS, _BATCH = 24, 200
+_CHECKED_DRAWS, _BATCH = 48, 200
 
 
 def order_for(histories: int, budget: tuple[int, int]) -> int:
@@ -44,20 +44,30 @@ def review(fit: Fit) -> tuple[int | None, list[str]]:
         weights.subtract({History(float(entry)): count})
     order = model.nodes or order_for(len(weights), SAMPLING)
     life, histories = model.life(fit.thin(_CHECKED_DRAWS)), list(weights)
-    errors = np.zeros(len(life.laws))
-    for at in range(0, len(histories), _BATCH):
-        batch = histories[at : at + _BATCH]
-        counts = np.array([weights[history] for history in batch])
-        for sign, count in ((1, order), (-1, 2 * order)):
+
+    def totals(count: int) -> np.ndarray:
+        found = np.zeros(len(life.laws))
+        for at in range(0, len(histories), _BATCH):
+            batch = histories[at : at + _BATCH]
+            counts = np.array([weights[history] for history in batch])
             nodes = tuple(nodes_for(batch, count, len(model.stages) == 2))
             for d, (laws, miss) in enumerate(zip(life.laws, log_miss(life.detection), strict=True)):
-                errors[d] += sign * counts @ log_likelihoods(laws, miss, nodes)[0]
-    if errors.std() <= _TOLERANCE:
+                found[d] += counts @ log_likelihoods(laws, miss, nodes)[0]
+        return found
+
+    needed, most, coarse = order, order_for(len(weights), _REFINED), totals(order)
+    while True:
+        fine = totals(math.ceil(1.5 * needed))
+        # A central range, so that one draw from a far tail does not set the cost of all.
+        spread = np.ptp(np.quantile(fine - coarse, [0.05, 0.95])) / 3.3
+        if spread <= _TOLERANCE or math.ceil(1.5 * needed) > most:
+            break
+        needed, coarse = math.ceil(1.5 * needed), fine
+    if needed > order:
+        return needed, []
+    if spread <= _TOLERANCE:
         return None, []
-    finer = math.ceil(1.6 * order)
-    if finer <= order_for(len(weights), PRECISE):
-        return finer, []
     return None, [
         f"With {order} nodes, the integrals over unseen onsets are rough: their error varies by "
-        f"{errors.std():.2g} in log-likelihood. Raise `nodes`, or use firmer priors on the shapes."
+        f"{spread:.2g} in log-likelihood. Raise `nodes`, or use firmer priors on the shapes."
     ]

@@ -7,13 +7,9 @@ import pandas as pd
 from bayescbm import plots
 from bayescbm.decide.by_stage import work_list
 from bayescbm.decide.downtimes import Downtimes
+from bayescbm.decide.stage_comparison import compare_stage_policies
 from bayescbm.decide.stage_policy import StageModel
-from bayescbm.decide.staged import (
-    DRAWS,
-    InspectAndReplace,
-    compare_stage_policies,
-    inspect_and_replace,
-)
+from bayescbm.decide.staged import DRAWS, InspectAndReplace, inspect_and_replace
 from bayescbm.errors import DataError
 from bayescbm.report.sections import Section, life_section, work_section
 from bayescbm.study.objects import call
@@ -29,7 +25,7 @@ class Options(Settings):
 
     downtimes: dict[str, Any] | None = None
     costs: dict[str, float] | None = None
-    on_minor: Literal["halve", "replace"] = "halve"
+    on_minor: Literal["halve", "replace", "best"] = "best"
     shortening: float = 0.5
     objective: Literal["cost", "availability"] | None = None
     intervals: list[float] | None = None
