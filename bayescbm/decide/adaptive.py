@@ -24,8 +24,8 @@ from bayescbm.life.special import entry
 if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
 
-STATES = 1024  # behind each belief that is acted on
-_TRAINING_STATES, _TRAINING_UNITS, _TRAINING_BELIEFS, _TRAINING_DRAWS = 256, 600, 2500, 50
+STATES = 512  # behind each belief that is acted on
+_TRAINING_STATES, _TRAINING_UNITS, _TRAINING_BELIEFS, _TRAINING_DRAWS = 128, 600, 2500, 50
 _ROUNDS, _SWEEPS = 2, 8
 _LEAST_INSPECTION = 2e-3  # of a replacement: free inspections would be taken without end
 _SHARES = np.diff(FAILED_BY, prepend=0.0, append=1.0)  # before, between and after the scores

@@ -163,7 +163,7 @@ def adaptive_inspection(
         if not first_visit > 0:
             raise ValueError(f"first_visit must be above 0, not {first_visit!r}.")
         used = rule if first_visit == first else partial(_beginning_at, first_visit, rule)
-        return Trial.of(trials.follow(fit, paths, used, costs, STATES // 2), paths, costs)
+        return Trial.of(trials.follow(fit, paths, used, costs, STATES), paths, costs)
 
     when = span(first, fit.time_unit)
     plan = f"Inspect a new unit at about age {when}, then let each reading set the next visit."
@@ -205,7 +205,7 @@ def compare_monitoring(
     age = age_replacement(fit.thin(400).life(), costs).best["age"]
     interval, level, _, _ = _search(_simulate(fit, 20_000, seed, 0), model.direction, costs)
     criterion = partial(_beginning_at, age, partial(_cost_criterion, costs))
-    follow = partial(trials.follow, fit, paths, costs=costs, states=STATES // 2)
+    follow = partial(trials.follow, fit, paths, costs=costs, states=STATES)
     when = f"at {span(age, unit)}" if age < math.inf else "never"
     often = f"every {span(interval, unit)}, replace from {number(level)}"
     policies = {

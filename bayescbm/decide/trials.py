@@ -144,7 +144,7 @@ def follow(
         table = pd.concat(seen, ignore_index=True)
         seen = [table[table["unit"].isin(running)]]
         if visit == 0 and np.ptp(values) == 0:  # all alike, so one forecast serves
-            beliefs = belief(fit.remaining_life(seen[0][:1], states=8 * states)).repeat(size, 0)
+            beliefs = belief(fit.remaining_life(seen[0][:1], states=states)).repeat(size, 0)
         else:
             beliefs = belief(fit.remaining_life(seen[0], states=states))
         if log is not None:

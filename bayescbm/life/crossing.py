@@ -31,7 +31,7 @@ BROWNIAN, GAMMA, CRACK = range(3)
 # A table gives the normal score of failure at these multiples of the spread in log time.
 NODES = 1.5 * np.sinh(np.linspace(-2.2, 2.2, 35))
 _CERTAIN = 7.5  # a normal score beyond which the answer is 0 or 1
-_LEAST_SPREAD = 1e-9
+_NEGLIGIBLE, _LEAST_SPREAD = 1e-5, 1e-9
 
 
 @inlined
@@ -174,16 +174,23 @@ def tabulate(process: int, kind: int, states: np.ndarray, ages: np.ndarray) -> n
             times[node], failed[node] = math.exp(min(centre + spread * NODES[node], 230.0)), 0.0
         blur = max(spread * min(0.5 * size**-0.25, 0.2), _LEAST_SPREAD)
         for at in range(size):
-            state, gone = unpacked(kind, states, cell, at, age), 0.0
-            for node in range(len(NODES)):
-                if gone < 1 and state[DIFFUSION] > 0:
-                    gone = max(gone, chances(process, kind, state, age, times[node])[0])
-                elif gone < 1:  # a smooth path fails at one instant, which would leave steps
-                    score = (centre + spread * NODES[node] - centres[at]) / blur
-                    gone = ndtr(score) if score > -_CERTAIN else 0.0
-                failed[node] += states[cell, at, WEIGHT] * gone
+            state, weight = unpacked(kind, states, cell, at, age), states[cell, at, WEIGHT]
+            middle = np.searchsorted(NODES, (centres[at] - centre) / spread)
+            # Work outward from the state's own time, until it has surely failed or surely not.
+            for step in (-1, 1):
+                node, gone = middle + min(step, 0), 0.5
+                while 0 <= node < len(NODES) and (step > 0 or gone > _NEGLIGIBLE):
+                    if gone > 1 - _NEGLIGIBLE and step > 0:
+                        gone = 1.0
+                    elif state[DIFFUSION] > 0:
+                        gone = chances(process, kind, state, age, times[node])[0]
+                    else:  # a smooth path fails at one instant, which would leave steps
+                        gone = ndtr((centre + spread * NODES[node] - centres[at]) / blur)
+                    failed[node] += weight * gone
+                    node += step
         table[cell, 0], table[cell, 1] = centre, spread
         for node in range(len(NODES)):
+            failed[node] = max(failed[node], failed[max(node - 1, 0)])
             score = ndtri(min(max(failed[node] / total, 1e-13), 1 - 1e-13))
             table[cell, 2 + node] = score + 1e-7 * NODES[node]  # strictly rising, to be inverted
     return table

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from bayescbm.life.crossing import FIELDS, LINEAR, POWER, trend
-from bayescbm.life.special import entry, inlined, inner, log_ndtr, ndtri_exp
+from bayescbm.life.special import entry, inlined, inner, log_ndtr
 from bayescbm.models.degradation import effects, regression, trends
-from bayescbm.models.degradation.dual import parameters, plain
+from bayescbm.models.degradation.dual import at_least, parameters, plain
 from bayescbm.models.degradation.histories import EXACT, LOWER, UPPER
 from bayescbm.models.degradation.kernel import over_units
 from bayescbm.models.degradation.trends import ORIGIN, SIGN, TREND
@@ -22,7 +22,7 @@ PARAMETERS = (
     *("median_life", "life_spread", "shape", "shape_spread", "noise"),
     *("shape_coupling", "start_coupling"),
 )
-_MOST_BEND = 150.0  # beyond it, an exponential overflows
+_MOST_BEND = (1.0, 15.0, 60.0, 1e6)  # for each trend: beyond it the sums overflow
 
 
 @inner
@@ -30,16 +30,17 @@ def _summary(score: float, given: tuple) -> tuple:
     """Give the log-likelihood, the trend's shape and full rise, and the posterior of the levels."""
     theta, settings, unit, offset = given
     kind, life = int(settings[TREND]), theta[4] * math.exp(offset)
-    shape = 0.0 * life + 1
+    shape, full = 0.0 * life + 1, life
     if kind != LINEAR:
-        shape = theta[6] * math.exp(theta[7] * score + theta[9] * offset)
-        shape = shape if plain(shape) < _MOST_BEND else 0.0 * shape + _MOST_BEND
-        shape = shape if kind == POWER else shape / life
+        bend = -at_least(
+            -theta[6] * math.exp(theta[7] * score + theta[9] * offset), -_MOST_BEND[kind]
+        )
+        shape = bend if kind == POWER else bend / life
+        full = math.exp(bend * math.log(life)) if kind == POWER else trend(kind, 1.0, bend)
     size, value, value_one, value_trend, one, one_trend, itself = trends.looked_up(
         kind, shape, theta[8], unit
     )
     # The columns of the regression become the weights of the start and of the threshold.
-    full = trend(kind, life, shape)
     value_end, one_end, end = value_trend / full, one_trend / full, itself / full / full
     sums = (
         size,
@@ -89,9 +90,7 @@ def _life_offset(score: float, given: tuple) -> tuple[Any, Any]:
     if unit[UPPER] == math.inf:
         return (theta[5] + 1e-9) * effects.above(score, low), log_ndtr(-low)
     high = _life_score(theta, unit[UPPER])
-    mass, beyond = regression.log_between(high, low), log_ndtr(-high)
-    tail = beyond + math.log1p(math.exp(mass + log_ndtr(-score) - beyond))
-    return -(theta[5] + 1e-9) * ndtri_exp(tail), mass
+    return (theta[5] + 1e-9) * effects.within(score, low, high), regression.log_between(high, low)
 
 
 @inner

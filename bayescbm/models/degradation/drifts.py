@@ -172,6 +172,20 @@ def _rate(score: float, family: int, mean: float, spread: float) -> float:
 
 
 @inner
+def _closed_rate(score: float, family: int, rate: tuple) -> float:
+    """Draw a normal or uniform drift, given readings that also show the unit to be working."""
+    _, precision, pull, mean, spread = rate
+    if family == NORMAL:
+        _, centre, variance = regression.over_normal(precision, pull, mean, spread**2)
+        return max(_rate(score, family, centre, math.sqrt(variance)), 1e-9 * mean)
+    if precision * spread**2 < 1e-9:
+        return _rate(score, family, mean, spread)
+    estimate, error, half = pull / precision, precision**-0.5, math.sqrt(3) * spread
+    low, high = (max(mean - half, 1e-6 * mean) - estimate) / error, (mean + half - estimate) / error
+    return estimate + error * effects.within(score, low, high)
+
+
+@inner
 def _at_rate(score: float, given: tuple) -> float:
     family, (_, precision, pull, mean, spread), base, lever, width = given
     rate = _rate(score, family, mean, spread)
@@ -204,12 +218,14 @@ def wiener_states(
         effects.blank(rates)
         if theta[9] > 0 and age > 0:
             _survey_powers(own, powers)
-        run = count if theta[7] == 0 and theta[9] == 0 else min(_RUN if age > 0 else 1, count)
+        if theta[7] > 0 and age > 0:  # the diffusion hardly depends on the power
+            _survey_diffusions(_with_power(effects.pick(powers, 0.0), own), diffusions)
+        closed = settings[TABLED] and wait == 0 and theta[1] == 0 and family != LOGNORMAL
+        surveyed = theta[5] > 0 and age > 0 and not closed
+        run = count if theta[7] == 0 and theta[9] == 0 else min(_RUN if surveyed else 1, count)
         for first in range(0, count, run):
             shared = (cells[cell, 2] + first) // run
             given = _with_power(effects.pick(powers, scores[shared, 1]), own)
-            if theta[7] > 0 and age > 0:
-                _survey_diffusions(given, diffusions)
             power = given[4]
             diffusion = effect(
                 effects.pick(diffusions, scores[shared, 3]), theta[6], theta[7], family
@@ -217,13 +233,16 @@ def wiener_states(
             rate, (base, lever), (variance, threshold_variance) = _summary(given, diffusion)
             ahead = lever + trend(kind, age, power) - trend(kind, unit[LAST], power)
             width = math.sqrt(variance + threshold_variance + diffusion**2 * wait)
-            if theta[5] > 0 and age > 0:
+            if surveyed:
                 _survey_rates((family, rate, base, ahead, width), rates)
             threshold = trends.levels(theta, settings, unit)[0] + unit[ORIGIN]
             least = 1e-9 * abs(theta[0] - theta[2])
             for at in range(first, min(first + run, count)):
                 row = cells[cell, 2] + at
-                drift = _rate(effects.pick(rates, scores[row, 0]), family, rate[3], rate[4])
+                if closed and theta[5] > 0:
+                    drift = _closed_rate(scores[row, 0], family, rate)
+                else:
+                    drift = _rate(effects.pick(rates, scores[row, 0]), family, rate[3], rate[4])
                 gap, end, weight = base - ahead * drift, threshold, 1.0
                 if width > 0:
                     surprise = width * effects.above(scores[row, 2], -gap / width)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bayescbm.life.special import LOG_ROOT_TAU, inner, log_ndtr, ndtr, ndtri_exp
-from bayescbm.models.degradation.dual import plain
+from bayescbm.models.degradation.dual import at_least, plain
+from bayescbm.models.degradation.regression import log_between
 
 FAMILIES = ("normal", "lognormal", "uniform")
 NORMAL, LOGNORMAL, UNIFORM = range(3)
@@ -46,6 +47,16 @@ def above(score: Any, floor: Any) -> Any:
     if plain(floor) < -8:
         return score
     return -ndtri_exp(log_ndtr(-score) + log_ndtr(-floor))
+
+
+@inner
+def within(score: Any, low: Any, high: Any) -> Any:
+    """Turn a standard normal score into one of a standard normal between two bounds."""
+    sign = -1.0 if plain(low) + plain(high) < 0 else 1.0  # upper tails keep their digits
+    near, far = (low, high) if sign > 0 else (-high, -low)
+    share, beyond = log_between(far, near) + log_ndtr(-sign * score), log_ndtr(-far)
+    larger = at_least(share, beyond)
+    return -sign * ndtri_exp(larger + math.log1p(math.exp(share + beyond - 2 * larger)))
 
 
 def marginal(likelihood: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:

@@ -1,0 +1,142 @@
+import numpy as np
+import pandas as pd
+
+import bayescbm as cbm
+from bayescbm.prior import Gamma, LogNormal, Normal
+from tests.simulated import Case
+
+AGES = np.arange(0, 6001) * 0.1
+LETOT = {"drift": (0.8, 1.2), "power": (0.8, 1.2), "diffusion": (0.8, 1.2)}
+
+
+def lognormal(rng, mean, spread):
+    variance = np.log1p((spread / mean) ** 2)
+    return mean * rng.lognormal(-variance / 2, np.sqrt(variance))
+
+
+def start(truth, rng):
+    return rng.normal(truth["start"], truth["start_spread"])
+
+
+def brownian(rng, ages, level, diffusion, threshold):
+    """Add Brownian motion to a rising level. Give the signal, and when it first meets a threshold."""
+    steps = np.diff(ages)
+    signal = level + np.append(
+        0, np.cumsum(diffusion * np.sqrt(steps) * rng.normal(size=len(steps)))
+    )
+    gap = threshold - signal
+    crossed = 2 * gap[:-1] * gap[1:] < diffusion**2 * steps * rng.exponential(size=len(steps))
+    return signal, (ages[1:] - steps / 2)[crossed.argmax()] if crossed.any() else np.inf
+
+
+def wiener_unit(truth, rng):
+    power = lognormal(rng, truth.get("power", 1.0), truth.get("power_spread", 0.0))
+    drift = rng.normal(truth["drift"], truth["drift_spread"])
+    reference = truth.get("reference_age", 1.0)
+    level = start(truth, rng) + drift * reference * (AGES / reference) ** power
+    diffusion = lognormal(rng, truth["diffusion"], truth["diffusion_spread"])
+    return brownian(
+        rng, AGES, level, diffusion, rng.normal(truth["threshold"], truth["threshold_spread"])
+    )
+
+
+def gamma_unit(truth, rng):
+    scale = truth["diffusion"] ** 2 / truth["drift"]
+    own = scale * lognormal(rng, 1, truth["drift_spread"] / truth["drift"])
+    signal = start(truth, rng) + np.append(
+        0, np.cumsum(rng.gamma(truth["drift"] * np.diff(AGES) / scale, own))
+    )
+    past = signal >= truth["threshold"]
+    return signal, AGES[past.argmax()] - 0.05 if past.any() else np.inf
+
+
+def path_unit(truth, rng):
+    offset = rng.normal(0, truth["life_spread"])
+    life = truth["median_life"] * np.exp(offset)
+    shape = truth["shape"] * rng.lognormal(truth["shape_coupling"] * offset, truth["shape_spread"])
+    first = start(truth, rng) + truth["start_coupling"] * offset
+    rise = rng.normal(truth["threshold"], truth["threshold_spread"]) - first
+    return first + rise * np.expm1(shape * np.minimum(AGES / life, 2)) / np.expm1(shape), life
+
+
+def fleet(unit, units=8, unwatched=2, until=(50, 200)):
+    """Make a simulator that reads units at uneven ages, until they fail or the study ends."""
+
+    def simulate(truth, rng):
+        lives, readings = [], []
+        for name in range(units + unwatched):
+            signal, life = unit(truth, rng)
+            end = min(life, rng.uniform(*until))
+            lives.append((name, end, life == end))
+            steps = np.cumsum(np.append(0 if name % 3 else 50, rng.integers(40, 160, 150)))
+            steps = steps[steps < 10 * end]
+            values = rng.normal(signal[steps], truth.get("noise", 0.0))
+            if name < units:
+                readings.append(pd.DataFrame({"unit": name, "time": AGES[steps], "wear": values}))
+        lives = pd.DataFrame(lives, columns=["unit", "time", "failed"])
+        return lives, pd.concat(readings, ignore_index=True)
+
+    return simulate
+
+
+def letot_unit(rng, ages=AGES):
+    drift, power, diffusion = rng.uniform(0.8, 1.2, 3)
+    return brownian(rng, ages, drift * ages**power, diffusion, 100)
+
+
+def letot_fleet(rng, units, every=10):
+    """Run the paper's units to failure, with a reading every so many days."""
+    ages, lives, readings = np.arange(0, 4001) * 0.25, [], []
+    for name in range(units):
+        signal, life = letot_unit(rng, ages)
+        seen = (ages % every == 0) & (ages < life)
+        lives.append((name, life, 1))
+        readings.append(pd.DataFrame({"unit": name, "time": ages[seen], "wear": signal[seen]}))
+    return pd.DataFrame(lives, columns=["unit", "time", "failed"]), pd.concat(
+        readings, ignore_index=True
+    )
+
+
+def in_service(rng):
+    rows = [("a", 0, 0.0), ("b", 0, 0.0), ("b", 30, 24.0), ("c", 50, 41.0), ("c", 80, 77.0)]
+    return pd.DataFrame(rows, columns=["unit", "time", "wear"]).astype({"time": float})
+
+
+DRIFT = {"drift": LogNormal(0, 0.15), "drift_spread": Gamma(10, 60), "diffusion": LogNormal(0, 0.3)}
+FROM_ZERO = {"start": 0.0, "start_spread": 0.0, "threshold_spread": 0.0}
+LEVELS = {"start": Normal(0, 3), "start_spread": Gamma(8, 3), "threshold_spread": Gamma(8, 2)}
+UNCERTAIN, NOISE = Normal(100, 5), LogNormal(np.log(2), 0.3)
+POWER = {
+    "power": LogNormal(0, 0.1),
+    "power_spread": Gamma(8, 80),
+    "coupling": 0.0,
+    "reference_age": 50.0,
+}
+PATH = {
+    **{"median_life": LogNormal(np.log(100), 0.15), "life_spread": Gamma(10, 40)},
+    **{"shape": LogNormal(np.log(2.5), 0.2), "shape_spread": Gamma(8, 40)},
+    **{"shape_coupling": Normal(0, 0.3), "start_coupling": Normal(0, 5), "noise": NOISE},
+}
+CASES = {
+    "wiener": Case(cbm.Wiener("wear", 100, **DRIFT, **FROM_ZERO), fleet(wiener_unit), in_service),
+    "wiener_noisy": Case(
+        cbm.Wiener("wear", UNCERTAIN, noise=NOISE, **DRIFT, **LEVELS),
+        fleet(wiener_unit),
+        in_service,
+    ),
+    "wiener_power": Case(
+        cbm.Wiener(
+            "wear", 100, "power", diffusion_spread=Gamma(8, 40), **DRIFT, **POWER, **FROM_ZERO
+        ),
+        fleet(wiener_unit, 6, 0),
+        in_service,
+    ),
+    "gamma_process": Case(
+        cbm.GammaProcess("wear", 100, **DRIFT, **FROM_ZERO), fleet(gamma_unit), in_service
+    ),
+    "general_path": Case(
+        cbm.GeneralPath("wear", UNCERTAIN, "exponential", **PATH, **LEVELS),
+        fleet(path_unit, 8, 1, (80, 250)),
+        in_service,
+    ),
+}
