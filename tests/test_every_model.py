@@ -112,9 +112,9 @@ def test_a_life_agrees_with_itself(name):
         assert not extra or list(median["unit"]) == list(units)
         assert life.survival(0).to_numpy() == approx(1, abs=1e-6)
         assert life.survival(median).to_numpy() == approx(0.5, abs=0.01)
-        drop = np.log(life.survival(0.9999 * median) / life.survival(1.0001 * median))
+        drop = np.log(life.survival((1 - 1e-7) * median) / life.survival((1 + 1e-7) * median))
         assert life.hazard(median).to_numpy() == approx(
-            (drop / (2e-4 * median)).to_numpy(), rel=0.1
+            (drop / (2e-7 * median)).to_numpy(), rel=0.1
         )
         average = life.quantile((np.arange(2000) + 0.5) / 2000).mean("quantile")
         assert life.mean().to_numpy() == approx(average.to_numpy(), rel=0.03)

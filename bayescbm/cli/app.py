@@ -1,5 +1,6 @@
 """The commands. Slow imports wait inside them, so that --help answers at once."""
 
+import gc
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -190,4 +191,7 @@ def _decide(study: "Study", fit: "Fit | None", out: Path | None, as_json: bool, 
 
 def main() -> None:
     """Run the command line."""
-    app()
+    try:
+        app()
+    finally:
+        gc.freeze()  # collecting the compilers' objects at exit would take half a second

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayescbm.data.grades import GRADES
 from bayescbm.data.read.dates import elapsed
 from bayescbm.data.read.grid import Layout
 from bayescbm.data.read.sheet import Input, Sheet
@@ -14,7 +15,9 @@ from bayescbm.errors import DataError
 from bayescbm.text import counted, plain_name
 
 _ROLES = ("unit", "time", "date", "grade")
-_GRADES = {"normal", "minor", "severe", "green", "yellow", "red"}
+_GRADES = {plain_name(word) for grade, others in GRADES.items() for word in (grade, *others)} - {
+    "ok"
+}
 
 
 def read_readings(

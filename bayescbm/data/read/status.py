@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from bayescbm.data.grades import OUTCOMES
 from bayescbm.data.read.sheet import Sheet, mapping_remedy
 from bayescbm.errors import DataError
 from bayescbm.text import listed, plain_name
@@ -25,8 +26,8 @@ NOT_FAILED = _meaning(
     "preventive replacement, preventive maintenance, pm, planned, scheduled",
     0,
 )
-# How a life that is inspected for stages can end, short of failure.
-_OUTCOMES = _meaning("normal, minor, severe, green, yellow, red, age, age replacement", 0)
+# How a life that is inspected for stages can end.
+_OUTCOMES = {plain_name(w): int(x == "failure") for x in OUTCOMES for w in (x, *OUTCOMES[x])}
 _TRUTHS = _meaning("1, yes, y, true, t", 1) | _meaning("0, no, n, false", 0)
 _STATE_WORDS = 'failure=["..."] and preventive=["..."] (--failure-word, --preventive-word)'
 
