@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -58,7 +57,7 @@ def test_links_lead_somewhere(page):
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
-    run([shutil.which("uv") or os.environ["UV"], "build", "--wheel", "-o", folder], ROOT)
+    run([os.environ.get("UV", "uv"), "build", "--wheel", "-o", folder], ROOT)
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
     return folder / "site"
 

@@ -202,3 +202,13 @@ def test_the_plots_show_the_simulation():
     assert mean == approx(simulated.daily()["production", "mean"].to_numpy(), rel=1e-5)
     shares = cbm.plots.production_histogram(simulated).patches[0].get_data().values
     assert shares.sum() == approx(1, abs=0.002)
+
+
+def test_a_degradation_fit_drives_its_own_warning():
+    # Wear of 1 a day, nearly without scatter, is seen from day 70 and fails on day 100.
+    model = cbm.Wiener(measure="wear", threshold=100, drift=1, diffusion=0.01, start=0)
+    component = replace(PUMP, driver=model.fit(), count=1, detectable=70, detection=1)
+    assert days_with(run(component, Tactic("condition_based", interval=25), 160, 2)) == [75, 150]
+    assert days_with(
+        run(component, Tactic("condition_based", interval=55), 160, 2), "failures"
+    ) in ([99], [100])
