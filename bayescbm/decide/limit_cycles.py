@@ -98,11 +98,18 @@ def _whole_step(
     width, origin = end - start, start**shape
     rise, early, late = end**shape - origin, _SHORT[0, 0] * width, _SHORT[0, 1] * width
     first, second = (start + early) ** shape - origin, (start + late) ** shape - origin
+    bow = (shape - 1) * width / (start + end)
     for s in range(len(rates)):
         rate = rates[s]
         if rate * rise + discount * width < 0.2 and end < 1.25 * start:
             mean = decay(rate * first + discount * early) + decay(rate * second + discount * late)
             stays[s, 0], stays[s, 1] = decay(rate * rise + discount * width), mean * width / 2
+        elif abs(bow) < 0.01 and end < 1.25 * start and rise < 1e150:
+            # The clock is nearly straight across the step, so a closed form takes its bow in.
+            total = rate * rise + discount * width
+            left = math.exp(-total)
+            bowed = rate * rise * bow * (total - 2 + (total + 2) * left) / total**3
+            stays[s, 0], stays[s, 1] = left, width * ((1 - left) / total + bowed)
         else:
             stays[s, 0], stays[s, 1] = _stay(rate, shape, start, end, discount)
 
@@ -157,29 +164,30 @@ def _follow(
     """Add one profile's cycle to `found`, under all limits at once. `mass` is (state, limit)."""
     (states, limits), inspected = mass.shape, math.isfinite(interval)
     matrix, stays, alive = np.empty((states, states)), np.empty((states, 2)), np.empty(limits)
+    planned, uptime, inspections = found[0], found[1], found[2]
     kept, start, pace, loaded = np.empty((states, limits)), 0.0, (0, 0), (-1, 0)
     for step in range(MOST_STEPS if inspected else 150):
         end = start + interval * 2.0 ** pace[0] if inspected else max(1.5 * start, 1e-6)
         _whole_step(stays, rates, shape, start, end, discount)
-        for s in range(states):
-            for k in range(limits):
-                share, age = mass[s, k], ages[s, k]
-                if share > 0 and (age < end if wears else inspected and 0 < start <= age):
-                    lasting, served = 1.0, 0.0
-                    if wears and age > start:
-                        lasting, served = _stay(rates[s], shape, start, age, discount)
-                    found[0, k] += share * lasting
-                    found[1, k] += share * served
-                    mass[s, k] = 0.0
         alive.fill(0.0)
+        looked = start if inspected and start else np.nan  # no age reaches NaN
         for s in range(states):
-            lasting, served = stays[s, 0], stays[s, 1]
+            lasting, served, crossings = stays[s, 0], stays[s, 1], 0
             for k in range(limits):
-                found[1, k] += mass[s, k] * served
-                kept[s, k] = mass[s, k] * lasting if mass[s, k] > 1e-30 else 0.0
+                share, age = mass[s, k] if mass[s, k] > 1e-30 else 0.0, ages[s, k]
+                leaving = share if (age < end if wears else age >= looked) else 0.0
+                crossings += (leaving > 0) & (age > start)
+                planned[k] += leaving
+                uptime[k] += (share - leaving) * served
+                kept[s, k] = (share - leaving) * lasting
                 alive[k] += kept[s, k]
+            for k in range(limits if wears and crossings else 0):
+                if mass[s, k] > 1e-30 and start < ages[s, k] < end:
+                    lasting, served = _stay(rates[s], shape, start, ages[s, k], discount)
+                    planned[k] += mass[s, k] * (lasting - 1)
+                    uptime[k] += mass[s, k] * served
         for k in range(limits):
-            found[2, k] += alive[k] * 2.0 ** pace[0] * inspected
+            inspections[k] += alive[k] * 2.0 ** pace[0] * inspected
         if alive[-1] < _GONE:
             return
         loaded = load(matrix, loaded, chain, start, pace[0])

@@ -7,6 +7,7 @@ over the onset. Each probability is a difference of survivals, so together they 
 
 import math
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bayescbm.life.stage_laws import (
     log_density,
     mean,
     mean_up_to,
+    reach,
     survival,
 )
 from bayescbm.life.stage_nodes import graded
@@ -26,6 +28,7 @@ from bayescbm.life.stage_nodes import graded
 # What a cycle adds up: its inspections, the chance of each ending, and its time in service.
 INSPECTION, AGE, MINOR, SEVERE, FAILURE, UPTIME = range(6)
 _FAR = np.array(gauss_legendre(0.0, 1.0, 4))
+_ORDERS = (12, 16, 26, 44, 72)
 _GONE = 1e-10  # the chance at which a branch of a cycle is dropped
 _RARE = 1e-4  # with no age limit, the chance at which a branch is closed by its mean
 _MOST_WINDOWS = 256  # or the number of inspections at which it is
@@ -49,17 +52,22 @@ def cycles(
     ticks = lattice.denominator if abs(lattice - shortening) < 1e-12 else 0
     peak = np.where(laws[..., 0] == WEIBULL, laws[..., 1], 1.3 / laws[..., 1])
     sharpest = np.where(laws[..., 0] == ABSENT, 1.0, np.maximum(peak, 1 / peak)).max(axis=1)
-    orders = np.select([sharpest < 2.2, sharpest < 4.5, sharpest < 9], [12, 16, 28], 48)
-    for order in np.unique(orders).tolist():
-        rule = np.array(graded(order, 3, 3))
-        # Exact for a cubic density: what each fine node contributes to each of the few far ones.
-        basis = np.linalg.solve(np.vander(_FAR[0]).T, np.vander(rule[0], 4).T)
-        rules = rule, np.ascontiguousarray(basis * rule[2] / _FAR[1][:, None])
-        for d in np.flatnonzero(orders == order):
-            for i, interval in enumerate(intervals.tolist()):
-                policy = interval, float(shortening), float(detection[d]), ticks
-                _cycle(found[d, i], laws[d], policy, counts, rules)
+    narrowest = np.where(laws[..., 0] == ABSENT, np.inf, np.exp(laws[..., 2]) / peak).min(axis=1)
+    # More nodes for extreme shapes, and where a stage's spread is a small part of the interval.
+    by_shape = np.searchsorted([2.2, 4.5, 9, np.inf], sharpest)
+    by_width = np.searchsorted([3, 7, 20, 60], intervals / narrowest[:, None])
+    for (d, i), level in np.ndenumerate(np.maximum(by_shape[:, None], by_width)):
+        policy = float(intervals[i]), float(shortening), float(detection[d]), ticks
+        _cycle(found[d, i], laws[d], policy, counts, _rules(_ORDERS[level]))
     return found
+
+
+@cache
+def _rules(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the fine rule, and what each node of it adds to each far node, for a cubic density."""
+    rule = np.array(graded(order, 3, 3))
+    basis = np.linalg.solve(np.vander(_FAR[0]).T, np.vander(rule[0], 4).T)
+    return rule, np.ascontiguousarray(basis * rule[2] / _FAR[1][:, None])
 
 
 @compiled
@@ -68,7 +76,7 @@ def _cycle(
 ) -> None:
     """Fill in one draw and interval. A count of 0 stands for no age limit."""
     interval, normal, rule = policy[0], laws[0], rules[0]
-    if math.isinf(interval):
+    if interval > 10 * (reach(normal) + reach(laws[1]) + reach(laws[2])):  # no unit gets there
         for p in range(len(counts)):
             out[p, FAILURE], out[p, UPTIME] = 1.0, mean(normal) + mean(laws[1]) + mean(laws[2])
         return
@@ -181,6 +189,11 @@ def _window(
     for k in range(len(nodes)):
         failed += weights[k] * table[0, first + k]
         lost += weights[k] * table[1, first + k]
+    if not smooth:
+        # In a window far wider than the stage, nodes place the mean onset poorly. It is known.
+        lost += width * (turned + left) - mean_up_to(minor, end) + mean_up_to(minor, start)
+        for k in range(size):
+            lost -= weights[k] * width * rule[1, k]
     return turned, min(max(failed, 0.0), turned), lost, left
 
 

@@ -8,7 +8,7 @@ from bayescbm.life.compiling import compiled
 
 MOST_STEPS = 2560
 _SINGLE_STEPS = 2048
-_TAIL = 1e-3  # the survival below which inspections are taken in groups
+_TAIL = 3e-3  # the survival below which inspections are taken in groups
 _MOST_NODES = 8192
 _TOLERANCE = 1e-4  # in survival, between the nodes of a table
 _LAST_LEVEL = 18.0  # the cumulative hazard at which a walk ends

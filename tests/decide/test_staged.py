@@ -47,7 +47,7 @@ def numbers(low, high):
 @given(
     st.tuples(*[numbers(0.5, 8), numbers(10, 200)] * 3),
     st.sampled_from([0.0, 0.15, 0.6, 1.0]),
-    numbers(8, 300),
+    numbers(8, 2000),
     st.sampled_from([1, 2, 3, 7, 40, math.inf]),
     st.sampled_from([0.0, 0.5, 1 / 3, 0.37, 0.8, 1.0]),
     st.booleans(),
@@ -77,7 +77,8 @@ def test_no_age_limit_is_the_limit_of_many_periods(fit):
     far = plan.at(interval=[3, 30, 300], periods=[1000, math.inf]).squeeze()
     np.testing.assert_allclose(far[:, 0], far[:, 1], atol=2e-5)
     mean = fit.life().mean().item()
-    assert plan.at(interval=math.inf).item() == pytest.approx(mean / (mean + 50))
+    never = plan.at(interval=[2000, 1e4, 1e20, math.inf], periods=[1, 3, math.inf])
+    np.testing.assert_allclose(never, mean / (mean + 50), atol=1e-6)
 
 
 def test_the_advice_says_when_inspection_does_not_pay(fit):

@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bayescbm.life.nonparametric import nonparametric_survival
 from bayescbm.life.tracks import Tracks
+from bayescbm.models.hazards.forecast import new_unit
 from bayescbm.models.hazards.reference import LARGEST_LOG
 from bayescbm.prior import Prior
-from bayescbm.text import counted, listed, percent
+from bayescbm.text import counted, listed, number, percent
 
 if TYPE_CHECKING:
     from bayescbm.models.hazards.model import WeibullPHM
 
+_FAILURES_TO_JUDGE = 20
 _SEPARATED = 0.9  # the share of failures that fall on the unit with the worst reading
 
 
@@ -39,6 +42,30 @@ def serious(model: "WeibullPHM", tracks: Tracks, posterior: xr.Dataset) -> list[
         f"The data is nearly separated by {by}: almost every failure fell on the unit with the "
         "worst reading at that age. That shows a strong effect but hardly bounds it, so the "
         "priors limit the coefficients. Check fit.sensitivity()."
+    ]
+
+
+def of_chain(model: "WeibullPHM", tracks: Tracks, posterior: xr.Dataset) -> list[str]:
+    """Warn if the chain of readings cannot reproduce the lives that it was fitted to."""
+    lives = tracks.lives.take(tracks.lives.entry == 0)
+    failures = lives.weight[lives.failed].sum()
+    if not model.priors() or posterior.sizes["band"] == 1 or failures < _FAILURES_TO_JUDGE:
+        return []
+    ages, recorded = nonparametric_survival(lives)
+    seen = ages <= np.quantile(lives.time, 0.9)  # past that, few units remain to judge by
+    if not seen.any():
+        return []
+    life = new_unit(model, posterior, {})[0].thin(20).predictive()
+    step = -(-int(seen.sum()) // 200)
+    ages, recorded = ages[seen][::step], recorded[seen][::step]
+    expected = life.survival(ages).to_numpy()
+    at = np.abs(expected - recorded).argmax()
+    if abs(expected[at] - recorded[at]) < 0.05 + 1.6 / np.sqrt(failures):
+        return []
+    return [
+        f"The chain of readings forecasts lives poorly: it has {percent(1 - expected[at])} failed "
+        f"by age {number(ages[at])}, and the records have {percent(1 - recorded[at])}. Lives and "
+        "cost rates are in doubt, but replays are not. Try age_bands, or smooth noisy readings."
     ]
 
 

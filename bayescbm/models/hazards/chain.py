@@ -62,7 +62,9 @@ def usual_interval(found: Histories) -> float | None:
         return None
     life, age = _sequence(found)[:2]
     gap = np.median(np.diff(age)[np.diff(life) == 0])
-    return float(max(gap, np.quantile(found.tracks.lives.time, 0.9) / _MOST_STEPS))
+    return float(
+        gap * max(np.ceil(np.quantile(found.tracks.lives.time, 0.9) / _MOST_STEPS / gap), 1)
+    )
 
 
 def with_chain(

@@ -21,13 +21,13 @@ if TYPE_CHECKING:
 
 
 def new_unit(
-    model: "WeibullPHM", fit: Fit, stated: Mapping[str, float]
+    model: "WeibullPHM", posterior: xr.Dataset, stated: Mapping[str, float]
 ) -> tuple[MarkovLife, np.ndarray]:
     """Give a new unit's life, and the readings of each (profile, state).
 
     Covariates that are not `stated` vary as they did among the fitted units when new.
     """
-    posterior, names = fit.posterior, model.covariates
+    names = model.covariates
     by_covariate("life", stated, names)
     changes = posterior["changes"].to_numpy() == 1
     given = np.array([name in stated for name in names], dtype=bool)

@@ -198,7 +198,7 @@ class WeibullPHM(Model):
         )
 
     def life(self, fit: Fit, /, **readings: float) -> MarkovLife:  # type: ignore[override]
-        return forecast.new_unit(self, fit, readings)[0]
+        return forecast.new_unit(self, fit.posterior, readings)[0]
 
     def remaining_life(self, fit: Fit, table: pd.DataFrame) -> Life:
         life, _, now = self.from_readings(fit, table)
@@ -207,7 +207,10 @@ class WeibullPHM(Model):
         return life.after(since) if since.any() else life
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
-        return cautions.serious(self, self.fitted_tracks(records), posterior)
+        tracks = self.fitted_tracks(records)
+        return cautions.serious(self, tracks, posterior) + cautions.of_chain(
+            self, tracks, posterior
+        )
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
         return cautions.mild(self, self.histories(records).tracks, posterior)
@@ -260,7 +263,7 @@ class WeibullPHM(Model):
 
     def new_unit(self, fit: Fit, readings: Mapping[str, float]) -> tuple[MarkovLife, np.ndarray]:
         """Give a new unit's life, and the readings of each profile and state."""
-        return forecast.new_unit(self, fit, readings)
+        return forecast.new_unit(self, fit.posterior, readings)
 
     def from_readings(
         self, fit: Fit, table: pd.DataFrame

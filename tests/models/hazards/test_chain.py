@@ -60,6 +60,29 @@ def test_rows_and_readings_give_one_chain(tables, known):
     np.testing.assert_allclose(matrix(cbm.WeibullPHM(**KNOWN).fit(rows)), matrix(known))
 
 
+def test_noise_on_a_steady_trend_is_warned_of_and_age_bands_mend_it():
+    rng = np.random.default_rng(0)
+    lives, readings = fleet(
+        1.0,
+        1e5,
+        {"z": 1.0},
+        lambda _: np.zeros(1),
+        lambda z, _: z + 0.2,
+        150,
+        rng,
+        gap=2.0,
+        watch=(500, 501),
+    )
+    readings["z"] += rng.normal(0, 1, len(readings))
+    with pytest.warns(cbm.FitWarning, match="forecasts lives poorly"):
+        cbm.WeibullPHM(["z"]).fit(lives, readings, seed=1, draws=500)
+    banded = cbm.WeibullPHM(["z"], age_bands=range(10, 100, 10)).fit(
+        lives, readings, seed=1, draws=500
+    )
+    median = banded.thin(40).life().predictive().quantile(0.5).item()
+    assert median == pytest.approx(lives["time"].median(), rel=0.05)
+
+
 def test_age_bands_and_stated_edges():
     readings = pd.DataFrame(
         [
