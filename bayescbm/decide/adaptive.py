@@ -106,7 +106,7 @@ def _learn(fit: "Fit", costs: Costs, max_risk: float) -> AdaptiveRule:
     rule = AdaptiveRule(costs, rate, scale, first_guess, np.array([[-6.0, 3], [-6, 3]]), max_risk)
     for _ in range(_ROUNDS):
         log: list = []
-        trials.follow(fit, paths, rule, costs, _TRAINING_STATES, log)
+        trials.follow(fit, paths, rule, costs, _TRAINING_STATES, log=log)
         new = log[0][0][:100]
         if len(log) > 1:
             later = [np.concatenate(column) for column in zip(*log[1:], strict=True)]

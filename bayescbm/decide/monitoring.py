@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayescbm import checks
 from bayescbm.decide import trials
@@ -16,6 +15,7 @@ from bayescbm.decide.adaptive import STATES, adaptive_rule
 from bayescbm.decide.age import age_replacement
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Decision
+from bayescbm.decide.periodic import continued, periodic_cycles, search
 from bayescbm.decide.trials import FAILED_BY, Cycles, Trial
 from bayescbm.life.paths import Paths
 from bayescbm.text import number, percent, span
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
 
 _DRAWS, _MOST_UNITS = 40, 200_000
-_MOST_PERIODS = 2000
-_GRID = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +40,28 @@ class Monitoring(Decision):
 
     trial: Trial
     plan: str
+    simulate: Callable[..., tuple[np.ndarray, np.ndarray]]
+
+    def renewals(
+        self, units: pd.DataFrame | int, draws: int, each: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate the time until each unit is replaced, and whether that is a failure.
+
+        Parameters
+        ----------
+        units : DataFrame or int
+            The readings of units in service, or a number of new units.
+        draws, each : int
+            How many rows to give, each of one posterior draw, and how many futures in each.
+        rng : Generator
+            The source of randomness.
+
+        Returns
+        -------
+        tuple of arrays
+            Both have the axes (draws, units, each). A long request is resampled from fewer futures.
+        """
+        return self.simulate(units, draws, each, rng)
 
     @property
     def error(self) -> float:
@@ -102,7 +122,7 @@ def periodic_inspection(
         that no periodic inspection beats running to failure.
     """
     model = trials.monitored(fit)
-    interval, level, surface, regret = _search(
+    interval, level, surface, regret = search(
         _simulate(fit, units, seed, 0), model.direction, costs
     )
     fresh = _simulate(fit, units, seed, 1)
@@ -114,7 +134,7 @@ def periodic_inspection(
                 f"interval must be above 0, and level a number, not {interval}, {level}."
             )
         return Trial.of(
-            _periodic(fresh, model.direction, costs, interval, [level])[0], fresh, costs
+            periodic_cycles(fresh, model.direction, costs, interval, [level])[0], fresh, costs
         )
 
     trial = tried(interval, level)
@@ -133,6 +153,9 @@ def periodic_inspection(
         caveats=fit.caveats,
         trial=trial,
         plan=plan,
+        simulate=partial(
+            trials.renewals, fit, partial(continued, model, costs, interval, level), 100_000
+        ),
     )
 
 
@@ -165,6 +188,9 @@ def adaptive_inspection(
         used = rule if first_visit == first else partial(_beginning_at, first_visit, rule)
         return Trial.of(trials.follow(fit, paths, used, costs, STATES), paths, costs)
 
+    def run(futures: Paths, history: pd.DataFrame | None) -> Cycles:
+        return trials.follow(fit, futures, rule, costs, STATES // 4, history=history)
+
     when = span(first, fit.time_unit)
     plan = f"Inspect a new unit at about age {when}, then let each reading set the next visit."
     if replacing:
@@ -181,6 +207,7 @@ def adaptive_inspection(
         caveats=fit.caveats,
         trial=trial,
         plan=plan,
+        simulate=partial(trials.renewals, fit, run, 4000),
     )
 
 
@@ -203,7 +230,7 @@ def compare_monitoring(
     """
     model, paths, unit = trials.monitored(fit), _simulate(fit, units, seed, 1), fit.time_unit
     age = age_replacement(fit.thin(400).life(), costs).best["age"]
-    interval, level, _, _ = _search(_simulate(fit, 20_000, seed, 0), model.direction, costs)
+    interval, level, _, _ = search(_simulate(fit, 20_000, seed, 0), model.direction, costs)
     criterion = partial(_beginning_at, age, partial(_cost_criterion, costs))
     follow = partial(trials.follow, fit, paths, costs=costs, states=STATES)
     when = f"at {span(age, unit)}" if age < math.inf else "never"
@@ -213,7 +240,7 @@ def compare_monitoring(
         "Age replacement": (when, Cycles.until(paths.life, age)),
         "Periodic inspection": (
             often if interval < math.inf else "never",
-            _periodic(paths, model.direction, costs, interval, [level])[0],
+            periodic_cycles(paths, model.direction, costs, interval, [level])[0],
         ),
         "Cost criterion K_C": (f"first visit {when}", follow(rule=criterion)),
         "Adaptive inspection": ("by next_action", follow(rule=adaptive_rule(fit, costs))),
@@ -242,81 +269,6 @@ def _simulate(fit: "Fit", units: int, seed: int, stream: int) -> Paths:
     draws = min(_DRAWS, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"], units // 50)
     rng = np.random.default_rng([checks.whole("seed", seed, 0), 1 + stream])
     return model.paths(fit, draws, units // draws, rng)
-
-
-def _periodic(
-    paths: Paths, direction: float, costs: Costs, interval: float, levels: Any
-) -> list[Cycles]:
-    """Inspect at one interval, and give the cycles for each level. Levels run toward failure."""
-    if math.isinf(interval):
-        return [Cycles.until(paths.life, math.inf)] * len(levels)
-    marks, size = direction * np.asarray(levels, dtype=float), len(paths.life)
-    first = np.full((len(marks) + 1, size), np.inf)  # row k: the first visit past exactly k marks
-    running, visit = np.arange(size), 0
-    while running.size and visit < _MOST_PERIODS:
-        visit += 1
-        running = running[paths.life[running] > visit * interval]
-        values = paths.signal(running, np.full(running.size, visit * interval), noisy=True)
-        passed = np.searchsorted(marks, direction * values, "right")
-        first[passed, running] = np.minimum(first[passed, running], visit)
-        running = running[passed < len(marks)]
-    found, step = [], costs.discount_rate * interval
-    for visits in np.minimum.accumulate(first[::-1])[::-1][1:]:
-        made = np.minimum(visits, np.ceil(paths.life / interval) - 1)
-        billed = -np.expm1(-step * made) / math.expm1(min(step, 700)) if step else made
-        found.append(
-            Cycles.until(paths.life, visits * interval)._replace(visits=made, billed=billed)
-        )
-    return found
-
-
-def _search(
-    paths: Paths, direction: float, costs: Costs
-) -> tuple[float, float, xr.DataArray, xr.DataArray]:
-    """Give the best interval and level, the surface searched, and each draw's regret."""
-    every, draws = np.arange(len(paths.life)), int(paths.draw[-1]) + 1
-
-    def rates(interval: float, levels: np.ndarray) -> np.ndarray:
-        """Give the cost rates by (level, half of the units, draw)."""
-        parts = np.array(
-            [x.parts(costs) for x in _periodic(paths, direction, costs, interval, levels)]
-        )
-        sums = parts.reshape(len(levels), 2, draws, -1)
-        halves = np.stack([sums[..., ::2].sum(-1), sums[..., 1::2].sum(-1), sums.sum(-1)], axis=2)
-        return halves[:, 0] / halves[:, 1]
-
-    # Levels are spaced by the share of life at which they are reached, which suits any curve.
-    shares = 1 - np.linspace(1, 0, _GRID) ** 1.3
-    reached = np.array([direction * paths.signal(every, share * paths.life) for share in shares])
-    levels = direction * np.unique(np.quantile(reached, 0.5, axis=1))
-    short, long = np.quantile(paths.life, [0.1, 0.9])
-    intervals = np.geomspace(short / 15, long, _GRID)
-    grid = np.array([rates(x, levels) for x in intervals])
-    while grid[:, :, 2].mean(-1).min(1).argmin() == 0 and intervals[0] > long / 400:
-        intervals = np.append(intervals[0] / 1.5, intervals)
-        grid = np.concatenate([rates(intervals[0], levels)[None], grid])
-    means = grid[:, :, 2].mean(axis=-1)
-    best = (float(rates(math.inf, levels[:1])[0, 2].mean()), math.inf, float(levels[-1]))
-    # The surface can have several valleys, so the three best intervals are each refined.
-    for row in np.argsort(means.min(axis=1))[:3]:
-        near = np.interp(
-            means[row].argmin() + np.linspace(-2, 2, 13), np.arange(len(levels)), levels
-        )
-        for interval in intervals[row] * (intervals[-1] / intervals[-2]) ** np.linspace(
-            -0.4, 0.4, 5
-        ):
-            found = rates(interval, near)[:, 2].mean(axis=-1)
-            if found.min() < best[0] * (1 - 1e-9):
-                best = (float(found.min()), float(interval), float(near[found.argmin()]))
-    # Each draw chooses on one half of its units and is judged on the other, so noise is no gain.
-    flat, each = grid.reshape(-1, 3, draws), np.arange(draws)
-    own = [flat[flat[:, half].argmin(axis=0), 1 - half, each] for half in (0, 1)]
-    regret = max(float((flat[means.argmin(), :2] - own).mean()), 0.0) * (draws > 1)
-    coords = {"interval": intervals, "level": levels}
-    surface = xr.DataArray(
-        np.moveaxis(grid[:, :, 2], -1, 0)[None], coords, ("chain", "draw", *coords)
-    )
-    return best[1], best[2], surface, xr.DataArray(regret)
 
 
 def _beginning_at(

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 SCORES = np.linspace(-4.2, 3.6, 40)
 FAILED_BY = special.ndtr(SCORES)
 MOST_VISITS = 80
+_RENEWAL_DRAWS = 50
 
 
 @runtime_checkable
@@ -127,33 +128,75 @@ type Rule = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray
 
 
 def follow(
-    fit: "Fit", paths: Paths, rule: Rule, costs: Costs, states: int, log: list | None = None
+    fit: "Fit",
+    paths: Paths,
+    rule: Rule,
+    costs: Costs,
+    states: int,
+    *,
+    history: pd.DataFrame | None = None,
+    log: list | None = None,
 ) -> Cycles:
     """Run a rule that knows each unit only by its inspections, and by its reading when new.
 
-    Each round's beliefs, ages and true remaining lives are added to `log`.
+    If the paths are futures of a unit in service, `history` holds its readings, and the cycles
+    count from its age now. Each round's beliefs, ages and true remaining lives are added to `log`.
     """
     size, measure = len(paths.life), monitored(fit).measure
-    age, visits, billed = np.zeros(size), np.zeros(size), np.zeros(size)
-    running, seen = np.arange(size), []
+    time, visits, billed, running = np.zeros(size), np.zeros(size), np.zeros(size), np.arange(size)
+    if history is None:
+        values = paths.signal(running, time, noisy=not getattr(fit.model, "exact_start", False))
+        seen = pd.DataFrame({"unit": running, "time": 0.0, measure: values})
+    else:
+        seen = pd.DataFrame({"unit": running}).merge(history[["time", measure]], how="cross")
+    start, alike = float(seen["time"].max()), history is not None or np.ptp(values) == 0
     for visit in range(MOST_VISITS + 1):
-        values = paths.signal(running, age[running], noisy=True)
-        if visit == 0 and getattr(fit.model, "exact_start", False):
-            values = paths.signal(running, age[running])
-        seen.append(pd.DataFrame({"unit": running, "time": age[running], measure: values}))
-        table = pd.concat(seen, ignore_index=True)
-        seen = [table[table["unit"].isin(running)]]
-        if visit == 0 and np.ptp(values) == 0:  # all alike, so one forecast serves
-            beliefs = belief(fit.remaining_life(seen[0][:1], states=states)).repeat(size, 0)
+        if visit == 0 and alike:  # one forecast serves them all
+            beliefs = belief(fit.remaining_life(seen[seen["unit"] == 0], states=states))
+            beliefs = beliefs.repeat(size, axis=0)
         else:
-            beliefs = belief(fit.remaining_life(seen[0], states=states))
+            beliefs = belief(fit.remaining_life(seen, states=states))
         if log is not None:
-            log.append((beliefs, age[running], paths.life[running] - age[running]))
-        replace, wait = rule(beliefs, age[running], visit)
-        age[running] += wait
-        running = running[~replace & (age[running] < paths.life[running]) & (visit < MOST_VISITS)]
-        visits[running] += 1
-        billed[running] += np.exp(-costs.discount_rate * age[running])
+            log.append((beliefs, time[running], paths.life[running] - time[running]))
+        replace, wait = rule(beliefs, start + time[running], visit)
+        time[running] += wait
+        running = running[~replace & (time[running] < paths.life[running]) & (visit < MOST_VISITS)]
         if not running.size:
             break
-    return Cycles.until(paths.life, age)._replace(visits=visits, billed=billed)
+        visits[running] += 1
+        billed[running] += np.exp(-costs.discount_rate * time[running])
+        values = paths.signal(running, time[running], noisy=True)
+        new = pd.DataFrame({"unit": running, "time": start + time[running], measure: values})
+        seen = pd.concat([seen[seen["unit"].isin(running)], new], ignore_index=True)
+    return Cycles.until(paths.life, time)._replace(visits=visits, billed=billed)
+
+
+def renewals(
+    fit: "Fit",
+    run: Callable[[Paths, pd.DataFrame | None], Cycles],
+    budget: int,
+    units: pd.DataFrame | int,
+    draws: int,
+    each: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give when units are next replaced under a policy, and whether by failure.
+
+    Both have the axes (draws, units, each). About `budget` cycles are simulated. If more are asked
+    for, they are resampled, and rows share fewer posterior draws, the same ones in every call.
+    """
+    model, count = monitored(fit), fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    used = min(draws, count, _RENEWAL_DRAWS)
+    if isinstance(units, pd.DataFrame):
+        groups = [(rows, 1) for _, rows in units.groupby("unit", sort=False)]
+    else:
+        groups = [(None, units)]
+    times, failures, row = [], [], (np.arange(draws) * used // draws)[:, None, None]
+    for history, copies in groups:
+        wanted = math.ceil(draws / used) * copies * each
+        pool = max(min(wanted, budget // (used * len(groups))), 1)
+        cycles = run(model.paths(fit, used, pool, rng, history), history)
+        picks = row * pool + rng.integers(pool, size=(draws, copies, each))
+        times.append(cycles.age[picks])
+        failures.append(cycles.failed[picks])
+    return np.concatenate(times, axis=1), np.concatenate(failures, axis=1)

@@ -22,6 +22,7 @@ PARAMETERS = (
     *("median_life", "life_spread", "shape", "shape_spread", "noise"),
     *("shape_coupling", "start_coupling"),
 )
+_FAR_PAST = 1e8  # the square of how many times over a path has covered the way to its threshold
 _MOST_BEND = (1.0, 15.0, 60.0, 1e6)  # for each trend: beyond it the sums overflow
 
 
@@ -59,6 +60,8 @@ def _summary(score: float, given: tuple) -> tuple:
     weight, centre, variance = regression.over_normal(
         precision, pull, threshold, threshold_variance
     )
+    if plain(end) > _FAR_PAST * plain(one):  # here the sums lose their digits
+        constant, weight = -_FAR_PAST * math.log(end / one), 0.0 * weight
     return constant + weight, shape, full, (centre, variance, mean, slope, left)
 
 

@@ -69,26 +69,25 @@ def marginal(likelihood: Callable[..., Any]) -> tuple[Callable[..., Any], Callab
 
     @inner
     def peak(given: tuple) -> tuple[float, float]:
-        """Find the posterior's centre and width by parabolas, kept within a shrinking bracket."""
-        centre, width, left, right = 0.0, 1.0, -math.inf, math.inf
-        for _ in range(40):
-            low, middle = height(centre - width, given), height(centre, given)
-            high = height(centre + width, given)
-            left = max(left, centre if high > middle else centre - width if middle >= low else left)
-            right = min(
-                right, centre if low > middle else centre + width if middle > high else right
-            )
-            bend, reach = 2 * middle - low - high, max(3.0, abs(centre))
-            step, fitted = math.copysign(reach, high - low), min(2 * width, 1.0)
+        """Find the posterior's centre and width by parabolas, never going far downhill."""
+        centre, width, middle = 0.0, 1.0, height(0.0, given)
+        for _ in range(60):
+            low, high = height(centre - width, given), height(centre + width, given)
+            bend, side = 2 * middle - low - high, math.copysign(width, high - low)
+            step, fitted = 2 * side, min(2 * width, 1.0)
             if bend > 1e-3 * width * width:
-                step = min(max(width * (high - low) / (2 * bend), -reach), reach)
+                step = min(max(width * (high - low) / (2 * bend), -2.0), 2.0)
                 fitted = min(max(width / math.sqrt(bend), 0.02 * width), 1.5)
-            centre += step
             if abs(step) < 0.1 * fitted and 0.9 < fitted / width < 1.1:
-                return centre, fitted
-            if not left <= centre <= right and right - left < math.inf:
-                centre = 0.5 * (left + right)
-            width = fitted if fitted < 1.5 * width else math.sqrt(fitted * width)
+                return centre + step, fitted
+            trial, best = height(centre + step, given), max(low, high)
+            if trial > max(best, middle) - 0.5:
+                centre, middle = centre + step, trial
+                width = fitted if fitted < 1.5 * width else math.sqrt(fitted * width)
+            elif best > middle:
+                centre, middle, width = centre + side, best, min(1.5 * width, 1.0)
+            else:
+                width *= 0.4
         return centre, width
 
     @inner

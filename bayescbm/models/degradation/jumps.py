@@ -89,7 +89,7 @@ def _gap(given: tuple) -> tuple[Any, Any]:
     """Give the mean and variance of the gap to the threshold at the last reading."""
     theta, settings, unit, _, summary = given
     threshold, variance, _, start_variance = trends.levels(theta, settings, unit)
-    return threshold - summary[5], variance + (unit[STOP] == unit[FIRST]) * start_variance
+    return threshold - summary[5], variance + 1.0 * (unit[STOP] == unit[FIRST]) * start_variance
 
 
 @inner

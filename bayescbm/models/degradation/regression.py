@@ -66,10 +66,9 @@ def over_start(sums: Sums, start: Any, variance: Any) -> tuple[Any, Any, Any, An
 @inlined
 def over_normal(precision: Any, pull: Any, mean: Any, variance: Any) -> tuple[Any, Any, Any]:
     """Integrate out a normal rate. Give the gain in log-likelihood, and its mean and variance."""
-    growth, push = 1 + variance * precision, pull - precision * mean
-    left = variance / growth
-    weight = mean * (pull - 0.5 * precision * mean) + 0.5 * (left * push * push - math.log(growth))
-    return weight, mean + left * push, left
+    shrink = 1 / (1 + variance * precision)
+    weight = shrink * (mean * (2 * pull - precision * mean) + variance * pull * pull)
+    return 0.5 * (weight + math.log(shrink)), shrink * (mean + variance * pull), shrink * variance
 
 
 @inlined

@@ -1,0 +1,41 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayescbm as cbm
+
+TIMES = np.arange(0.0, 111, 10)
+READINGS = pd.DataFrame({"unit": "$a$", "time": TIMES, "wear": TIMES})
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cbm.Wiener("wear", 100, drift=1, drift_spread=0.15, diffusion=0.5).fit()
+
+
+def test_the_fan_narrows_as_readings_arrive(fit):
+    ax = cbm.plots.pf_fan(fit, READINGS)
+    ends = [band.get_paths()[0].vertices[:, 0].max() for band in ax.collections]
+    assert len(ends) == 4 and (np.diff(ends) < 0).all() and ends[-1] > 100
+    ax.figure.canvas.draw()
+
+
+def test_the_history_is_drawn_against_the_truth(fit):
+    forecast, truth = cbm.plots.remaining_life_history(fit, READINGS).lines
+    assert truth.get_xydata().tolist() == [[0, 100], [100, 0]]
+    assert forecast.get_ydata() == pytest.approx(100 - TIMES[:10], abs=1)
+
+
+def test_paths_are_drawn_with_or_without_readings(fit):
+    assert len(cbm.plots.degradation_paths(fit, READINGS).lines) == 3
+    assert len(cbm.plots.degradation_paths(fit).lines) == 2
+
+
+def test_backtest_errors_show_each_prediction(fit):
+    ax = cbm.plots.backtest_errors(cbm.backtest(fit, None, READINGS))
+    assert len(ax.lines[-1].get_xdata()) == 4
+
+
+def test_one_of_several_units_must_be_named(fit):
+    with pytest.raises(ValueError, match="Name one unit"):
+        cbm.plots.pf_fan(fit, pd.concat([READINGS, READINGS.assign(unit="b")]))
