@@ -61,7 +61,7 @@ def policy(_):
     for name, fit in fits.items():
         rate, error, failed, visits = by_work_list(fit, 8000, np.random.default_rng(0))
         print(
-            f"{name}: {rate:.3f} ± {error:.3f} a day; {failed:.2%} fail, {visits:.2f} inspections each",
+            f"{name}: {rate:.3f} ± {error:.3f} a day; {failed:.2%} fail; {visits:.2f} visits",
             flush=True,
         )
 

@@ -11,7 +11,6 @@ import xarray as xr
 from scipy import special
 
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.renewal import cycle_loss
 from bayescbm.life.base import Life
 from bayescbm.life.paths import Paths
 
@@ -87,12 +86,14 @@ class Cycles(NamedTuple):
 
     def parts(self, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
         """Give each cycle's cost and its length, both discounted."""
-        worth = np.exp(-costs.discount_rate * self.age)
-        durations = np.array([costs.preventive_duration, costs.failure_duration])
-        down = worth * discounted(durations, costs.discount_rate)[self.failed.astype(int)]
-        uptime = discounted(self.age, costs.discount_rate)
-        rate = cycle_loss(costs, "cost", worth * ~self.failed, worth * self.failed, uptime)
-        return rate * (uptime + down) + costs.inspection * self.billed, uptime + down
+        worth = np.exp(-costs.discount_rate * self.age) if costs.discount_rate else 1.0
+        planned, forced = discounted(
+            np.array([costs.preventive_duration, costs.failure_duration]), costs.discount_rate
+        )
+        down = worth * np.where(self.failed, forced, planned)
+        spent = worth * np.where(self.failed, costs.failure, costs.preventive)
+        spent += costs.downtime_cost * down + costs.inspection * self.billed
+        return spent, discounted(self.age, costs.discount_rate) + down
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ SCORES = 5  # the normal scores from which a model makes one state
 MOST_STATES = 1 << 14
 _BUDGET = 1 << 21  # states that one table is made from, where there is a choice
 _BLOCK = 1 << 17  # states held at once
-_LEAST_STATES, _LEAST_DRAWS, _MOST_POOLED_DRAWS = 32, 16, 512
+_LEAST_STATES, _LEAST_DRAWS, _MOST_POOLED_DRAWS = 32, 8, 512
 
 
 @cache

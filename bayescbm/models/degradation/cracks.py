@@ -45,6 +45,12 @@ SMOOTH, EXCESS = 2, 3
 # `settings`: the least spread by which an exact start is scored, or negative if it is not scored;
 # whether readings are indirect; and whether each unit sets its own scale, for want of the fleet's.
 START_FLOOR, INDIRECT, OWN_SCALE = range(3)
+# What `_fleet` gives. The log of a new unit's reading has START_SPREAD, of whose variance the gain
+# has GAIN_SHARE; this unit's first reading is OFFSET above the typical one. The log of the gain has
+# the slope LINK on the log of the rate, and GAIN_VARIANCE is what is left. SPAN is the whole rise.
+POWER, LOG_INITIAL, START_SPREAD, GAIN_SHARE, LOG_RATE, RATE_SPREAD = range(6)
+LINK, GAIN_VARIANCE, LOG_CRITICAL, OFFSET, SPAN = range(6, 11)
+PACE = 5  # the place of `_pace` in the last part of what `_filtered` gives
 LARGEST_INITIAL = 0.98  # as a share of the critical size
 _UNKNOWN_SCALE = 3.0
 _RUN = 4  # states that share a start, and so one survey of the rate
@@ -97,11 +103,11 @@ def _reading(gauge: tuple, readings: np.ndarray, row: int) -> tuple[Any, Any]:
 def _pace(wander: Any, gauge: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) -> Any:
     """Estimate the rate from the first and last readings. It sets only the scale of the wander."""
     power, log_initial, start_spread, share, log_rate, rate_spread = fleet[:6]
-    log_rate = log_rate + power * share * fleet[9]
+    log_rate = log_rate + power * share * fleet[OFFSET]
     first, last = int(unit[FIRST]), int(unit[STOP]) - 1
     if last < first:
         return math.exp(log_rate)
-    start = _level(log_initial + unit[EXACT] * fleet[9], power)
+    start = _level(log_initial + unit[EXACT] * fleet[OFFSET], power)
     start_noise = (1 - unit[EXACT]) * start_spread * (1 + power * start)
     start_noise = start_noise * start_noise
     precision, pull, time = 0.0, 0.0, 0.0
@@ -118,7 +124,7 @@ def _pace(wander: Any, gauge: tuple, fleet: tuple, unit: np.ndarray, readings: n
 def _filtered(theta: tuple, fleet: tuple, unit: np.ndarray, readings: np.ndarray) -> tuple:
     """Sum up the readings. Give the sums, the last level and surge, and their uncertainty."""
     wander, persistence, noise, noise_growth = theta[7:11]
-    power, log_critical, span = fleet[0], fleet[8], fleet[10]
+    power, log_critical, span = fleet[POWER], fleet[LOG_CRITICAL], fleet[SPAN]
     noise_power = 2 * (noise_growth - 1 + power)
     log_noise = 2 * math.log(noise + 1e-6) - noise_power * log_critical
     gauge = (power, log_critical, log_noise, noise_power)
@@ -190,23 +196,23 @@ def _ahead(filtered: tuple, start: Any, time: float) -> tuple[Any, Any, Any, Any
 @inner
 def _margin(fleet: tuple, filtered: tuple, belief: tuple, time: float) -> Any:
     """Give the normal score of still working, some time after the last reading."""
-    power, link = fleet[0], fleet[6]
+    power, link = fleet[POWER], fleet[LINK]
     start, rate, rate_variance, log_gain = belief
     base, lever, past, future = _ahead(filtered, start, time)
     end, level = _level(log_gain, power), base + lever * rate
     by_rate, by_gain, variance = (
         lever * rate,
         1 + power * end,
-        past + future * rate / filtered[2][5],
+        past + future * rate / filtered[2][PACE],
     )
-    of_rate, of_gain = by_rate * by_rate * rate_variance, by_gain * by_gain * fleet[7]
+    of_rate, of_gain = by_rate * by_rate * rate_variance, by_gain * by_gain * fleet[GAIN_VARIANCE]
     total = variance + of_rate + of_gain + 1e-16
     if plain(of_rate) > 0:
         by_rate = regression.straightened(by_rate, end - level, of_rate / total)
     if plain(of_gain) > 0:
         by_gain = regression.straightened(by_gain, power * (level - end), of_gain / total)
     shared = by_rate - by_gain * link
-    variance = variance + shared * shared * rate_variance + by_gain * by_gain * fleet[7]
+    variance = variance + shared * shared * rate_variance + by_gain * by_gain * fleet[GAIN_VARIANCE]
     return (end - level) / math.sqrt(variance + 1e-16)
 
 
@@ -234,7 +240,7 @@ def _given_start(offset: Any, given: tuple) -> Any:
 
 @inner
 def _at_start(score: float, given: tuple) -> Any:
-    return _given_start(given[0][2] * score, given)
+    return _given_start(given[0][START_SPREAD] * score, given)
 
 
 _over_starts, _survey_starts = effects.marginal(_at_start)
@@ -244,12 +250,12 @@ _over_starts, _survey_starts = effects.marginal(_at_start)
 def _likelihood(theta: tuple, settings: np.ndarray, unit: np.ndarray, readings: np.ndarray) -> Any:
     fleet = _fleet(theta, settings, unit, readings)
     given = (fleet, _filtered(theta, fleet, unit, readings), unit[LOWER], unit[UPPER], unit[LAST])
-    if not unit[EXACT] and plain(fleet[2]) > 0:
+    if not unit[EXACT] and plain(fleet[START_SPREAD]) > 0:
         return _over_starts(given)
-    term = _given_start(unit[EXACT] * fleet[9], given)
+    term = _given_start(unit[EXACT] * fleet[OFFSET], given)
     if unit[EXACT] and settings[START_FLOOR] >= 0:
-        spread = math.sqrt(fleet[2] * fleet[2] + settings[START_FLOOR] ** 2)
-        term = term + regression.log_normal(fleet[9], spread) - math.log(unit[START])
+        spread = math.sqrt(fleet[START_SPREAD] * fleet[START_SPREAD] + settings[START_FLOOR] ** 2)
+        term = term + regression.log_normal(fleet[OFFSET], spread) - math.log(unit[START])
     return term
 
 
@@ -265,22 +271,28 @@ def paris_terms(theta: Any, settings: Any, units: Any, table: Any, out: Any, sha
 def _gap(score: float, given: tuple) -> tuple[float, float, float, float, float]:
     """Give the rate at a score, and the level and its end now, each with its variance."""
     fleet, (base, lever, past, future), pace, offset, _, _ = given
-    power, share, link = fleet[0], fleet[3], fleet[6]
-    rate = math.exp(fleet[4] + power * share * offset + fleet[5] * score)
-    end, level = _level(share * offset + link * fleet[5] * score, power), base + lever * rate
-    variance, of_gain = past + future * rate / pace + 1e-24, (1 + power * end) ** 2 * fleet[7]
-    if fleet[7] == 0:
+    power, share, link = fleet[POWER], fleet[GAIN_SHARE], fleet[LINK]
+    rate = math.exp(fleet[LOG_RATE] + power * share * offset + fleet[RATE_SPREAD] * score)
+    end, level = (
+        _level(share * offset + link * fleet[RATE_SPREAD] * score, power),
+        base + lever * rate,
+    )
+    variance, of_gain = (
+        past + future * rate / pace + 1e-24,
+        (1 + power * end) ** 2 * fleet[GAIN_VARIANCE],
+    )
+    if fleet[GAIN_VARIANCE] == 0:
         return rate, level, variance, end, 0.0
     borne = of_gain / (of_gain + variance)
     by_gain = regression.straightened(1 + power * end, power * (level - end), borne)
-    return rate, level, variance, end, by_gain**2 * fleet[7]
+    return rate, level, variance, end, by_gain**2 * fleet[GAIN_VARIANCE]
 
 
 @inner
 def _at_rate(score: float, given: tuple) -> float:
-    rate, level, variance, end, end_variance = _gap(score, given)
+    (rate, level, variance, end, end_variance), (precision, pull) = _gap(score, given), given[4:]
     margin = (end - level) / math.sqrt(variance + end_variance + 1e-16)
-    return rate * (given[5] - 0.5 * given[4] * rate) + (log_ndtr(margin) if margin < 6 else 0.0)
+    return rate * (pull - 0.5 * precision * rate) + (log_ndtr(margin) if margin < 6 else 0.0)
 
 
 _, _survey_rates = effects.marginal(_at_rate)
@@ -291,17 +303,22 @@ def _state(theta: tuple, filtered: tuple, given: tuple, wait: float, scores: tup
     """Draw what is left once the start and the rate are known: the level, its end, the surge."""
     fleet, _, pace, offset, _, _ = given
     rate, level, variance, end, end_variance = _gap(scores[0], given)
-    power, spread = fleet[0], math.sqrt(variance + end_variance)
+    power, spread = fleet[POWER], math.sqrt(variance + end_variance)
     surprise = spread * effects.above(scores[1], (level - end) / spread)
     now = level - surprise * variance / spread**2
     gap = end - level + surprise
-    if fleet[7] > 0:  # the level given that the unit works, and then its lognormal end above that
+    if (
+        fleet[GAIN_VARIANCE] > 0
+    ):  # the level given that the unit works, and then its lognormal end above that
         now += scores[3] * math.sqrt(variance * end_variance) / spread
         reached = math.log(max(1 + power * now, 1e-12)) / power if abs(power) > 1e-9 else now
-        centre, width = fleet[3] * offset + fleet[6] * fleet[5] * scores[0], math.sqrt(fleet[7])
+        centre, width = (
+            fleet[GAIN_SHARE] * offset + fleet[LINK] * fleet[RATE_SPREAD] * scores[0],
+            math.sqrt(fleet[GAIN_VARIANCE]),
+        )
         end = _level(centre + width * effects.above(scores[1], (reached - centre) / width), power)
         gap = end - now
-    start = _level(fleet[1] + offset, power)
+    start = _level(fleet[LOG_INITIAL] + offset, power)
     _, covariance, surge_variance, diffusion, lasts, _ = filtered[2]
     faded, steady = surge_memory(wait, lasts)[0], 0.5 * diffusion / lasts
     kept, (value_surge, one_surge, trend_surge) = 1 - faded, filtered[1][3:]
@@ -311,7 +328,7 @@ def _state(theta: tuple, filtered: tuple, given: tuple, wait: float, scores: tup
     surge += covariance / variance * (now - level)
     surge += scores[2] * math.sqrt(max(left, 0.0)) * rate / pace
     scatter = math.sqrt(diffusion * rate / pace)
-    return max(gap, 1e-9 * fleet[10]), rate, lasts * pace / rate, scatter, surge, end, 1.0
+    return max(gap, 1e-9 * fleet[SPAN]), rate, lasts * pace / rate, scatter, surge, end, 1.0
 
 
 @entry
@@ -331,7 +348,7 @@ def paris_states(
         theta, unit = parameters(thetas, cells[cell, 0], None), units[cells[cell, 1]]
         fleet = _fleet(theta, settings, unit, readings)
         filtered = _filtered(theta, fleet, unit, readings)
-        wait, varies = unit[LOWER] - unit[LAST], not unit[EXACT] and fleet[2] > 0
+        wait, varies = unit[LOWER] - unit[LAST], not unit[EXACT] and fleet[START_SPREAD] > 0
         run = _RUN if unit[LOWER] > 0 else 1
         effects.blank(starts)
         effects.blank(rates)
@@ -339,12 +356,19 @@ def paris_states(
             _survey_starts((fleet, filtered, unit[LOWER], math.inf, unit[LAST]), starts)
         for at in range(count):
             row = cells[cell, 2] + at
-            offset = unit[EXACT] * fleet[9]
+            offset = unit[EXACT] * fleet[OFFSET]
             if varies:
-                offset = fleet[2] * effects.pick(starts, scores[row // run, 1])
-            start = _level(fleet[1] + offset, fleet[0])
+                offset = fleet[START_SPREAD] * effects.pick(starts, scores[row // run, 1])
+            start = _level(fleet[LOG_INITIAL] + offset, fleet[POWER])
             _, precision, pull = regression.given_start(filtered[0], start)
-            given = (fleet, _ahead(filtered, start, wait), filtered[2][5], offset, precision, pull)
+            given = (
+                fleet,
+                _ahead(filtered, start, wait),
+                filtered[2][PACE],
+                offset,
+                precision,
+                pull,
+            )
             if unit[LOWER] > 0 and (at == 0 or (varies and at % run == 0)):
                 _survey_rates(given, rates)
             own = (

@@ -22,6 +22,8 @@ PARAMETERS = (
     *("median_life", "life_spread", "shape", "shape_spread", "noise"),
     *("shape_coupling", "start_coupling"),
 )
+LIFE, LIFE_SPREAD, SHAPE, SHAPE_SPREAD = range(4, 8)
+NOISE, SHAPE_COUPLING, START_COUPLING = range(8, 11)
 _FAR_PAST = 1e8  # the square of how many times over a path has covered the way to its threshold
 _MOST_BEND = (1.0, 15.0, 60.0, 1e6)  # for each trend: beyond it the sums overflow
 
@@ -30,16 +32,17 @@ _MOST_BEND = (1.0, 15.0, 60.0, 1e6)  # for each trend: beyond it the sums overfl
 def _summary(score: float, given: tuple) -> tuple:
     """Give the log-likelihood, the trend's shape and full rise, and the posterior of the levels."""
     theta, settings, unit, offset = given
-    kind, life = int(settings[TREND]), theta[4] * math.exp(offset)
+    kind, life = int(settings[TREND]), theta[LIFE] * math.exp(offset)
     shape, full = 0.0 * life + 1, life
     if kind != LINEAR:
         bend = -at_least(
-            -theta[6] * math.exp(theta[7] * score + theta[9] * offset), -_MOST_BEND[kind]
+            -theta[SHAPE] * math.exp(theta[SHAPE_SPREAD] * score + theta[SHAPE_COUPLING] * offset),
+            -_MOST_BEND[kind],
         )
         shape = bend if kind == POWER else bend / life
         full = math.exp(bend * math.log(life)) if kind == POWER else trend(kind, 1.0, bend)
     size, value, value_one, value_trend, one, one_trend, itself = trends.looked_up(
-        kind, shape, theta[8], unit
+        kind, shape, theta[NOISE], unit
     )
     # The columns of the regression become the weights of the start and of the threshold.
     value_end, one_end, end = value_trend / full, one_trend / full, itself / full / full
@@ -53,7 +56,7 @@ def _summary(score: float, given: tuple) -> tuple:
         end,
     )
     threshold, threshold_variance, start, start_variance = trends.levels(theta, settings, unit)
-    start = start + (1 - unit[EXACT]) * settings[SIGN] * theta[10] * offset
+    start = start + (1 - unit[EXACT]) * settings[SIGN] * theta[START_COUPLING] * offset
     constant, precision, pull, mean, slope, left = regression.over_start(
         sums, start, start_variance
     )
@@ -76,13 +79,13 @@ _over_shapes, _survey_shapes = effects.marginal(_at_shape)
 @inner
 def _given_life(given: tuple) -> Any:
     theta, settings, unit, offset = given
-    term = _over_shapes(given) if plain(theta[7]) > 0 else _at_shape(0.0, given)
-    return term + trends.start_term(theta, settings, unit, theta[10] * offset)
+    term = _over_shapes(given) if plain(theta[SHAPE_SPREAD]) > 0 else _at_shape(0.0, given)
+    return term + trends.start_term(theta, settings, unit, theta[START_COUPLING] * offset)
 
 
 @inlined
 def _life_score(theta: tuple, age: float) -> Any:
-    return (math.log(max(age, 1e-300)) - math.log(theta[4])) / (theta[5] + 1e-9)
+    return (math.log(max(age, 1e-300)) - math.log(theta[LIFE])) / (theta[LIFE_SPREAD] + 1e-9)
 
 
 @inner
@@ -91,9 +94,11 @@ def _life_offset(score: float, given: tuple) -> tuple[Any, Any]:
     theta, _, unit = given
     low = _life_score(theta, unit[LOWER])
     if unit[UPPER] == math.inf:
-        return (theta[5] + 1e-9) * effects.above(score, low), log_ndtr(-low)
+        return (theta[LIFE_SPREAD] + 1e-9) * effects.above(score, low), log_ndtr(-low)
     high = _life_score(theta, unit[UPPER])
-    return (theta[5] + 1e-9) * effects.within(score, low, high), regression.log_between(high, low)
+    return (theta[LIFE_SPREAD] + 1e-9) * effects.within(score, low, high), regression.log_between(
+        high, low
+    )
 
 
 @inner
@@ -109,8 +114,8 @@ _over_lives, _survey_lives = effects.marginal(_at_life)
 def _likelihood(theta: tuple, settings: np.ndarray, unit: np.ndarray, _: np.ndarray) -> Any:
     if unit[LOWER] != unit[UPPER]:
         return _over_lives((theta, settings, unit))
-    offset = math.log(unit[LOWER] / theta[4])
-    density = regression.log_normal(offset, theta[5] + 1e-9) - math.log(unit[LOWER])
+    offset = math.log(unit[LOWER] / theta[LIFE])
+    density = regression.log_normal(offset, theta[LIFE_SPREAD] + 1e-9) - math.log(unit[LOWER])
     return density + _given_life((theta, settings, unit, offset))
 
 
@@ -143,12 +148,15 @@ def path_states(
             row = cells[cell, 2] + at
             offset = _life_offset(effects.pick(lives, scores[row, 0]), (theta, settings, unit))[0]
             given = (theta, settings, unit, offset)
-            if theta[7] > 0 and unit[LOWER] > 0:
+            if theta[SHAPE_SPREAD] > 0 and unit[LOWER] > 0:
                 _survey_shapes(given, shapes)
             _, shape, full, levels = _summary(effects.pick(shapes, scores[row, 1]), given)
             end = levels[0] + math.sqrt(levels[1]) * scores[row, 2]
             start = levels[2] - levels[3] * end + math.sqrt(levels[4]) * scores[row, 3]
-            rate = max(end - start, 1e-6 * abs(theta[0] - theta[2])) / full
+            rate = (
+                max(end - start, 1e-6 * abs(theta[trends.THRESHOLD] - theta[trends.MEAN_START]))
+                / full
+            )
             left = max(full - trend(int(settings[TREND]), unit[LOWER], shape), 1e-12 * full)
             state = (rate * left, rate, shape, 0.0, 0.0, end + unit[ORIGIN], 1.0)
             for field in range(FIELDS):

@@ -23,6 +23,8 @@ PARAMETERS = (
     *("drift", "drift_spread", "diffusion", "diffusion_spread", "power", "power_spread"),
     *("coupling", "reference_age", "noise"),
 )
+DRIFT, DRIFT_SPREAD, DIFFUSION, DIFFUSION_SPREAD, MEAN_POWER = range(4, 9)
+POWER_SPREAD, COUPLING, REFERENCE, NOISE = range(9, 13)
 _RUN = 4  # states that share a power and a diffusion, and so one survey of the drift
 
 
@@ -38,7 +40,7 @@ def _summary(given: tuple, diffusion: Any) -> tuple:
         sums, variance = trends.looked_up(kind, power, diffusion, unit), zero
         value, one, curve = zero + readings[int(unit[STOP]) - 1, VALUE] - unit[ORIGIN], zero, zero
     else:
-        noise = theta[12] * theta[12]
+        noise = theta[NOISE] * theta[NOISE]
         sums, last, variance = trends.followed(
             kind, power, diffusion * diffusion, noise, unit, readings
         )
@@ -49,9 +51,11 @@ def _summary(given: tuple, diffusion: Any) -> tuple:
     )
     factor = zero + 1
     if kind == POWER:
-        factor = math.exp((1 - power) * math.log(theta[11]) + theta[10] * (power - theta[8]))
+        factor = math.exp(
+            (1 - power) * math.log(theta[REFERENCE]) + theta[COUPLING] * (power - theta[MEAN_POWER])
+        )
     return (
-        (constant, precision, pull, factor * theta[4], factor * theta[5]),
+        (constant, precision, pull, factor * theta[DRIFT], factor * theta[DRIFT_SPREAD]),
         (threshold - value - one * mean, curve - one * slope),
         (variance + one * one * left, threshold_variance),
     )
@@ -112,7 +116,11 @@ def _ending(given: tuple, diffusion: Any, gap: tuple, age: float, exact: bool) -
 def _at_diffusion(score: float, given: tuple) -> Any:
     theta, settings, unit, _, _ = given
     family = int(settings[FAMILY])
-    diffusion = effect(score, theta[6], theta[7], family) if plain(theta[7]) > 0 else theta[6]
+    diffusion = (
+        effect(score, theta[DIFFUSION], theta[DIFFUSION_SPREAD], family)
+        if plain(theta[DIFFUSION_SPREAD]) > 0
+        else theta[DIFFUSION]
+    )
     rate, (base, lever), variances = _summary(given, diffusion)
     term, centre, rate_variance = _over_rate(family, rate)
     lower, upper, variance = unit[LOWER], unit[UPPER], variances[0] + variances[1]
@@ -131,16 +139,16 @@ _over_diffusions, _survey_diffusions = effects.marginal(_at_diffusion)
 def _with_power(score: float, given: tuple) -> tuple:
     theta, settings, unit, readings = given
     power = (
-        effect(score, theta[8], theta[9], int(settings[FAMILY]))
-        if plain(theta[9]) > 0
-        else theta[8]
+        effect(score, theta[MEAN_POWER], theta[POWER_SPREAD], int(settings[FAMILY]))
+        if plain(theta[POWER_SPREAD]) > 0
+        else theta[MEAN_POWER]
     )
     return theta, settings, unit, readings, power
 
 
 @inner
 def _at_power(score: float, given: tuple) -> Any:
-    if plain(given[0][7]) > 0:
+    if plain(given[0][DIFFUSION_SPREAD]) > 0:
         return _over_diffusions(_with_power(score, given))
     return _at_diffusion(0.0, _with_power(score, given))
 
@@ -151,7 +159,7 @@ _over_powers, _survey_powers = effects.marginal(_at_power)
 @inner
 def _likelihood(theta: tuple, settings: np.ndarray, unit: np.ndarray, readings: np.ndarray) -> Any:
     given = (theta, settings, unit, readings)
-    term = _over_powers(given) if plain(theta[9]) > 0 else _at_power(0.0, given)
+    term = _over_powers(given) if plain(theta[POWER_SPREAD]) > 0 else _at_power(0.0, given)
     return term + trends.start_term(theta, settings, unit, 0.0)
 
 
@@ -216,19 +224,31 @@ def wiener_states(
         effects.blank(powers)
         effects.blank(diffusions)
         effects.blank(rates)
-        if theta[9] > 0 and age > 0:
+        if theta[POWER_SPREAD] > 0 and age > 0:
             _survey_powers(own, powers)
-        if theta[7] > 0 and age > 0:  # the diffusion hardly depends on the power
+        if theta[DIFFUSION_SPREAD] > 0 and age > 0:  # the diffusion hardly depends on the power
             _survey_diffusions(_with_power(effects.pick(powers, 0.0), own), diffusions)
-        closed = settings[TABLED] and wait == 0 and theta[1] == 0 and family != LOGNORMAL
-        surveyed = theta[5] > 0 and age > 0 and not closed
-        run = count if theta[7] == 0 and theta[9] == 0 else min(_RUN if surveyed else 1, count)
+        closed = (
+            settings[TABLED]
+            and wait == 0
+            and theta[trends.THRESHOLD_SPREAD] == 0
+            and family != LOGNORMAL
+        )
+        surveyed = theta[DRIFT_SPREAD] > 0 and age > 0 and not closed
+        run = (
+            count
+            if theta[DIFFUSION_SPREAD] == 0 and theta[POWER_SPREAD] == 0
+            else min(_RUN if surveyed else 1, count)
+        )
         for first in range(0, count, run):
             shared = (cells[cell, 2] + first) // run
             given = _with_power(effects.pick(powers, scores[shared, 1]), own)
             power = given[4]
             diffusion = effect(
-                effects.pick(diffusions, scores[shared, 3]), theta[6], theta[7], family
+                effects.pick(diffusions, scores[shared, 3]),
+                theta[DIFFUSION],
+                theta[DIFFUSION_SPREAD],
+                family,
             )
             rate, (base, lever), (variance, threshold_variance) = _summary(given, diffusion)
             ahead = lever + trend(kind, age, power) - trend(kind, unit[LAST], power)
@@ -236,10 +256,10 @@ def wiener_states(
             if surveyed:
                 _survey_rates((family, rate, base, ahead, width), rates)
             threshold = trends.levels(theta, settings, unit)[0] + unit[ORIGIN]
-            least = 1e-9 * abs(theta[0] - theta[2])
+            least = 1e-9 * abs(theta[trends.THRESHOLD] - theta[trends.MEAN_START])
             for at in range(first, min(first + run, count)):
                 row = cells[cell, 2] + at
-                if closed and theta[5] > 0:
+                if closed and theta[DRIFT_SPREAD] > 0:
                     drift = _closed_rate(scores[row, 0], family, rate)
                 else:
                     drift = _rate(effects.pick(rates, scores[row, 0]), family, rate[3], rate[4])

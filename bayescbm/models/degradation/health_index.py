@@ -172,7 +172,8 @@ class HealthIndex:
         regimes = f" in {len(self.regimes)} regimes" if len(self.regimes) > 1 else ""
         return (
             f"Health index of {counted(len(self.sensors), 'sensor')}{regimes}: 0 when new, 1 at "
-            f"failure (give or take {number(self.end_spread, 2)}), with noise {number(self.noise, 2)}."
+            f"failure (give or take {number(self.end_spread, 2)}), "
+            f"with noise {number(self.noise, 2)}."
         )
 
 
@@ -218,7 +219,7 @@ def _nearest(
 
 
 def _scaling(conditions: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Give the matrix from (1, settings, sensors) to standardised sensors, less the settings' effect."""
+    """Give the matrix from (1, settings, sensors) to standard sensors, free of the settings."""
     centre, mean = conditions.mean(axis=0), values.mean(axis=0)
     moved = np.where(np.ptp(conditions, axis=0) > 0, conditions - centre, 0.0)
     effect = np.linalg.lstsq(moved, values - mean, rcond=1e-8)[0]

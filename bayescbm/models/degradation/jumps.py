@@ -33,6 +33,8 @@ from bayescbm.models.degradation.kernel import over_units
 from bayescbm.models.degradation.trends import ORIGIN, SCORED, TREND
 
 PARAMETERS = (*trends.LEVELS, "drift", "drift_spread", "diffusion", "power", "reference_age")
+DRIFT, DRIFT_SPREAD, DIFFUSION = range(4, 7)
+MEAN_POWER, REFERENCE = range(7, 9)
 # A further column of `readings`: the least rise that the gauge shows.
 LEAST_RISE = 2
 
@@ -60,10 +62,14 @@ def log_gamma_below(shape: Any, x: Any) -> Any:
 @inner
 def _summary(theta: tuple, settings: np.ndarray, unit: np.ndarray, readings: np.ndarray) -> tuple:
     """Sum up the rises between readings, for a unit whose scale is not yet known."""
-    kind, power, scale = int(settings[TREND]), theta[7], theta[6] * theta[6] / theta[4]
-    pace = theta[4] / scale  # of the gamma shape, along the trend
+    kind, power, scale = (
+        int(settings[TREND]),
+        theta[MEAN_POWER],
+        theta[DIFFUSION] * theta[DIFFUSION] / theta[DRIFT],
+    )
+    pace = theta[DRIFT] / scale  # of the gamma shape, along the trend
     if kind == POWER:
-        pace = pace * math.exp((1 - power) * math.log(theta[8]))
+        pace = pace * math.exp((1 - power) * math.log(theta[REFERENCE]))
     _, _, level, _ = trends.levels(theta, settings, unit)
     first, ties, zero = int(unit[FIRST]), 0, 0.0 * pace
     constant, shapes, rises, worn = zero, zero, zero, zero
@@ -97,7 +103,9 @@ def _working(given: tuple, scale: Any, age: float) -> Any:
     """Give the log of the chance of working at an age. Doubt about the gap widens the gamma law."""
     theta, settings, unit, _, summary = given
     kind, (gap, variance) = int(settings[TREND]), _gap(given)
-    shape = summary[1] * (trend(kind, age, theta[7]) - trend(kind, unit[LAST], theta[7]))
+    shape = summary[1] * (
+        trend(kind, age, theta[MEAN_POWER]) - trend(kind, unit[LAST], theta[MEAN_POWER])
+    )
     if plain(variance) > 9 * plain(scale * scale * (shape + 1)):
         spread = math.sqrt(variance + shape * scale * scale)
         return log_ndtr((gap - shape * scale) / spread)
@@ -108,7 +116,7 @@ def _working(given: tuple, scale: Any, age: float) -> Any:
 @inner
 def _at_scale(score: float, given: tuple) -> Any:
     theta, settings, unit, readings, (typical, pace, constant, shapes, rises, _, ties) = given
-    scale = typical * effect(score, theta[4], theta[5], LOGNORMAL) / theta[4]
+    scale = typical * effect(score, theta[DRIFT], theta[DRIFT_SPREAD], LOGNORMAL) / theta[DRIFT]
     term, kind = constant - shapes * math.log(scale) - rises / scale, int(settings[TREND])
     _, _, start, start_variance = trends.levels(theta, settings, unit)
     first = int(unit[FIRST])
@@ -120,7 +128,8 @@ def _at_scale(score: float, given: tuple) -> Any:
         if unknown_start or plain(rise) <= 0:
             before = readings[row - 1, TIME] if row > first else 0.0
             shape = pace * (
-                trend(kind, readings[row, TIME], theta[7]) - trend(kind, before, theta[7])
+                trend(kind, readings[row, TIME], theta[MEAN_POWER])
+                - trend(kind, before, theta[MEAN_POWER])
             )
             if unknown_start:
                 spread = math.sqrt(start_variance + shape * scale * scale)
@@ -130,7 +139,7 @@ def _at_scale(score: float, given: tuple) -> Any:
                 term = term + log_gamma_below(shape, least / scale) - math.log(least)
     lower, upper = unit[LOWER], unit[UPPER]
     working = 0.0 * term
-    if lower > unit[LAST] or (lower > 0 and plain(theta[1]) > 0):
+    if lower > unit[LAST] or (lower > 0 and plain(theta[trends.THRESHOLD_SPREAD]) > 0):
         working = _working(given, scale, lower)
     if upper == math.inf:
         return term + working
@@ -145,7 +154,7 @@ _over_scales, _survey_scales = effects.marginal(_at_scale)
 @inner
 def _likelihood(theta: tuple, settings: np.ndarray, unit: np.ndarray, readings: np.ndarray) -> Any:
     given = (theta, settings, unit, readings, _summary(theta, settings, unit, readings))
-    term = _over_scales(given) if plain(theta[5]) > 0 else _at_scale(0.0, given)
+    term = _over_scales(given) if plain(theta[DRIFT_SPREAD]) > 0 else _at_scale(0.0, given)
     return term + trends.start_term(theta, settings, unit, 0.0)
 
 
@@ -184,13 +193,18 @@ def gamma_states(
         mean, variance = _gap(given)
         threshold, threshold_variance, _, _ = trends.levels(theta, settings, unit)
         since = summary[1] * (
-            trend(kind, unit[LOWER], theta[7]) - trend(kind, unit[LAST], theta[7])
+            trend(kind, unit[LOWER], theta[MEAN_POWER]) - trend(kind, unit[LAST], theta[MEAN_POWER])
         )
-        least, width = 1e-9 * abs(theta[0] - theta[2]), math.sqrt(variance)
+        least, width = (
+            1e-9 * abs(theta[trends.THRESHOLD] - theta[trends.MEAN_START]),
+            math.sqrt(variance),
+        )
         for at in range(count):
             row = cells[cell, 2] + at
-            factor = effect(effects.pick(scales, scores[row, 0]), theta[4], theta[5], LOGNORMAL)
-            scale, gap, end = summary[0] * factor / theta[4], mean, threshold + unit[ORIGIN]
+            factor = effect(
+                effects.pick(scales, scores[row, 0]), theta[DRIFT], theta[DRIFT_SPREAD], LOGNORMAL
+            )
+            scale, gap, end = summary[0] * factor / theta[DRIFT], mean, threshold + unit[ORIGIN]
             if width > 0:
                 surprise, share = (
                     width * effects.above(scores[row, 2], -mean / width),
@@ -203,7 +217,15 @@ def gamma_states(
             if since > 0 and gap > 0:
                 gap -= scale * _rise_below(since, gap / scale, ndtr(scores[row, 1]))
             rate = summary[1] * scale
-            state = (max(gap, least), rate, theta[7], math.sqrt(rate * scale), 0.0, end, 1.0)
+            state = (
+                max(gap, least),
+                rate,
+                theta[MEAN_POWER],
+                math.sqrt(rate * scale),
+                0.0,
+                end,
+                1.0,
+            )
             for field in range(FIELDS):
                 out[cell, at, field] = state[field]
     return out

@@ -137,7 +137,7 @@ class Paris(Degradation):
         ratio = math.log(math.log(0.5) / math.log(0.9)) / _CATALOGUE_SHAPE
         # The initial defect and the wander supply the rest of the scatter.
         spread = math.sqrt((ratio / special.ndtri(0.9)) ** 2 - _OTHER_SCATTER**2)
-        stated = {"median_life": prior.LogNormal(l10.mu + ratio, l10.sigma)}
+        stated: dict[str, Any] = {"median_life": prior.LogNormal(l10.mu + ratio, l10.sigma)}
         stated["rate_spread"] = prior.LogNormal(math.log(spread), 0.2)
         return cls(measure, exponent=exponent, **stated | options)
 

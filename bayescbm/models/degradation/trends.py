@@ -26,6 +26,7 @@ from bayescbm.models.degradation.histories import (
 
 # Every `theta` here begins with these.
 LEVELS = ("threshold", "threshold_spread", "start", "start_spread")
+THRESHOLD, THRESHOLD_SPREAD, MEAN_START, START_SPREAD = range(4)
 # `settings`: 1 for a rising signal or -1; whether exact starts are evidence; the trend; the family
 # of the effects; whether the sums are tabulated.
 SIGN, SCORED, TREND, FAMILY, TABLED = range(5)
@@ -128,19 +129,29 @@ def looked_up(kind: int, shape: Any, spread: Any, unit: np.ndarray) -> regressio
 def levels(theta: tuple, settings: np.ndarray, unit: np.ndarray) -> tuple[Any, Any, Any, Any]:
     """Give the mean and variance of the threshold and of the start, rising from the origin."""
     threshold, start = (
-        settings[SIGN] * theta[0] - unit[ORIGIN],
-        settings[SIGN] * theta[2] - unit[ORIGIN],
+        settings[SIGN] * theta[THRESHOLD] - unit[ORIGIN],
+        settings[SIGN] * theta[MEAN_START] - unit[ORIGIN],
     )
     if unit[EXACT]:
-        return threshold, theta[1] * theta[1], 0.0 * start, 0.0 * start
-    return threshold, theta[1] * theta[1], start, theta[3] * theta[3]
+        return (
+            threshold,
+            theta[THRESHOLD_SPREAD] * theta[THRESHOLD_SPREAD],
+            0.0 * start,
+            0.0 * start,
+        )
+    return (
+        threshold,
+        theta[THRESHOLD_SPREAD] * theta[THRESHOLD_SPREAD],
+        start,
+        theta[START_SPREAD] * theta[START_SPREAD],
+    )
 
 
 @inlined
 def start_term(theta: tuple, settings: np.ndarray, unit: np.ndarray, shift: Any) -> Any:
     """Give the log density of an exact start, whose mean is moved by `shift`."""
     if not (unit[EXACT] and settings[SCORED]):
-        return 0.0 * theta[2]
-    least = _LEAST_START_SPREAD * (theta[0] - theta[2])
-    spread = math.sqrt(theta[3] * theta[3] + least * least)
-    return regression.log_normal(unit[START] - theta[2] - shift, spread)
+        return 0.0 * theta[MEAN_START]
+    least = _LEAST_START_SPREAD * (theta[THRESHOLD] - theta[MEAN_START])
+    spread = math.sqrt(theta[START_SPREAD] * theta[START_SPREAD] + least * least)
+    return regression.log_normal(unit[START] - theta[MEAN_START] - shift, spread)

@@ -39,7 +39,7 @@ class Wiener(Threshold):
     drift, drift_spread : prior or float, optional
         The speed toward the threshold, which is positive for a falling signal too.
     diffusion, diffusion_spread : prior or float, optional
-        The scatter that builds up in one unit of time. Its spread is 0 unless given; None learns it.
+        The scatter in one unit of time. Its spread is 0 unless given; None learns it.
     power, power_spread : prior or float, optional
         For the power trend.
     reference_age : float, optional

@@ -21,7 +21,7 @@ GAMMA = {"threshold": 100, "drift": 1.1, "diffusion": 1.2, "start": 0, "start_sp
 
 def path_density(trend, life):
     """The density of the readings given the life, by plain quadrature over the shape."""
-    offset, (scores, weights) = np.log(life / 80), np.polynomial.hermite_e.hermegauss(41)
+    offset, (scores, weights) = np.log(life / 80), np.polynomial.hermite_e.hermegauss(31)
     found = []
     for score in scores:
         h = CURVES[trend](TIMES / life, 1.2 * np.exp(0.3 * offset + 0.2 * score))
@@ -35,7 +35,7 @@ def path_density(trend, life):
 @pytest.mark.parametrize("trend", CURVES)
 def test_a_general_path_integrates_out_its_coefficients(trend):
     model = cbm.GeneralPath("wear", trend=trend, **PATH, **(SHAPE if trend != "linear" else {}))
-    law, lives = stats.lognorm(0.3, scale=80), np.arange(35.5, 200)
+    law, lives = stats.lognorm(0.3, scale=80), np.arange(35.5, 330)
     joint = np.array([path_density(trend, life) for life in lives]) * law.pdf(lives)
     ended = pd.DataFrame({"unit": ["a"], "time": [lives[45]], "failed": [1]})
     between = pd.DataFrame({"unit": ["a"], "lower": [70], "upper": [90]})

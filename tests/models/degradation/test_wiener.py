@@ -117,9 +117,10 @@ def test_survival_since_the_last_reading_is_evidence():
 @pytest.mark.parametrize("power", [1.0, 0.83])
 @pytest.mark.parametrize("noise", [0.0, 0.9])
 def test_the_likelihood_is_the_multivariate_normal(power, noise):
+    """Without noise the sums are interpolated in the power, which costs some digits."""
     expected = np.log(normal_density(power=power, noise=noise, start=(1, 1.5)))
     assert loglik(power=power, noise=noise, start=1, start_spread=1.5) == pytest.approx(
-        expected, abs=1e-6
+        expected, abs=1e-9 if noise else 1e-5
     )
 
 
@@ -211,9 +212,9 @@ def test_the_fit_does_not_depend_on_the_units_of_measurement():
         )
         for scale in (1, 1e6)
     ]
-    assert fits[0].posterior["power"].median() == pytest.approx(1, abs=0.1)
-    assert fits[1].posterior["power"].median() == pytest.approx(
-        fits[0].posterior["power"].median(), abs=0.01
+    assert fits[0].posterior["power"].median().item() == pytest.approx(1, abs=0.1)
+    assert fits[1].posterior["power"].median().item() == pytest.approx(
+        fits[0].posterior["power"].median().item(), abs=0.01
     )
     medians = [fit.life().predictive().quantile(0.5).item() for fit in fits]
     assert medians[1] == pytest.approx(1e6 * medians[0], rel=0.02)
