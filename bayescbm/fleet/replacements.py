@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayescbm.life.base import DRAWS, Life, require_fleet_life, unit_ages
 
 _BLOCK = 1_000_000  # units times scenarios, held at once
 _MOST_DRAWS = 1000
+_MOST_UNITS = 2000  # in one Life, so that even a costly one keeps some 30 draws
 _POLICY_DRAWS = 200
 
 type Policy = Decision | float | None
@@ -87,18 +88,27 @@ class Fleet:
         """Give the positions of like units, their remaining life, and the life of a successor."""
         source, every = self.source.thin(_MOST_DRAWS), np.arange(len(self.units))
         if isinstance(source, Life) or self.all_new:
-            life = source if isinstance(source, Life) else source.life()
+            life = (source if isinstance(source, Life) else source.life()).coarse()
             yield every, life.after(unit_ages(self.units)), life
             return
-        remaining = source.remaining_life(self.table)
-        remaining = remaining.sel(unit=self.units["unit"].to_numpy())
         by = getattr(source.model, "by", None)
-        if not by:
-            yield every, remaining, source.life()
-            return
-        for rows in self.units.groupby(by, dropna=False).indices.values():
-            as_new = source.remaining_life(self.units.iloc[rows[:1]].assign(time=0.0))
-            yield rows, remaining.isel(unit=rows), as_new.isel(unit=0)
+        groups = (
+            self.units.groupby(by, dropna=False).indices.values() if by in self.units else [every]
+        )
+        for group in groups:
+            for rows in np.array_split(group, math.ceil(len(group) / _MOST_UNITS)):
+                remaining = source.remaining_life(self._readings(rows)).coarse()
+                remaining = remaining.sel(unit=self.units["unit"].to_numpy()[rows])
+                # A Life that is costly keeps fewer draws. All that follows must share them.
+                source = replace(
+                    source, posterior=source.posterior.sel(draw=remaining.coords["draw"])
+                )
+                as_new = self.units.iloc[rows[:1]].assign(time=0.0)
+                new = source.remaining_life(as_new).isel(unit=0) if by else source.life()
+                yield rows, remaining, new.coarse()
+
+    def _readings(self, rows: np.ndarray) -> pd.DataFrame:
+        return self.table[self.table["unit"].isin(self.units["unit"].iloc[rows])]
 
     def _by_age(
         self,
@@ -109,8 +119,6 @@ class Fleet:
         scenarios: int,
         rng: np.random.Generator,
     ) -> Iterator[Block]:
-        if "draw" in new.coords and remaining.sizes["draw"] != new.sizes["draw"]:
-            new = new.sel(draw=remaining.coords["draw"].to_numpy())  # a large fleet keeps fewer
         table, lead = QuantileTable(new), [remaining.sizes[d] for d in DRAWS if d in remaining.dims]
         each = math.ceil(scenarios / table.draws)
         slot = spread(scenarios, table.draws * each)
@@ -139,8 +147,9 @@ class Fleet:
             return time[draw, 0, turn], failed[draw, 0, turn]
 
         for part in _parts(len(self.units), draws * each):
-            some = self.table[self.table["unit"].isin(self.units["unit"].iloc[part])]
-            found = policy.renewals(len(part) if self.all_new else some, draws, each, rng)
+            found = policy.renewals(
+                len(part) if self.all_new else self._readings(part), draws, each, rng
+            )
             yield Block(
                 part, _by_scenario(found[0], slot), _by_scenario(found[1], slot), successors
             )

@@ -172,6 +172,10 @@ class Life(ABC):
         """Keep about `draws` evenly spaced draws in all."""
         return self.isel(**thinning(self.sizes, draws))
 
+    def coarse(self) -> Self:
+        """Give a cheaper version, if there is one, that is still good to draw many units from."""
+        return self
+
     def labelled(self, values: np.ndarray, **extra: ArrayLike) -> xr.DataArray:
         """Label an array whose axes are this Life's dimensions, then the `extra` ones."""
         shape = (*self.shape, *(np.size(labels) for labels in extra.values()))

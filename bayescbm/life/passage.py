@@ -17,6 +17,7 @@ from bayescbm.life.base import DRAWS, Life
 SCORES = 5  # the normal scores from which a model makes one state
 MOST_STATES = 1 << 14
 _BUDGET = 1 << 21  # states that one table is made from, where there is a choice
+_COARSE_DRAWS = 200
 _BLOCK = 1 << 17  # states held at once
 _LEAST_STATES, _LEAST_DRAWS, _MOST_POOLED_DRAWS = 32, 8, 512
 
@@ -85,6 +86,12 @@ class PassageLife(Life):
         part = self.thin(most)
         part._every_draw = self._every_draw
         part._fit_count()
+        return part
+
+    def coarse(self) -> Self:
+        part = self.thin(_COARSE_DRAWS)
+        fair = max(MOST_STATES // part.arrays["draws"].size, 2 * _LEAST_STATES)
+        part._count = min(part._count, 1 << int(math.log2(fair)))
         return part
 
     def predictive(self) -> Life:
