@@ -102,7 +102,11 @@ def continued(
 
     A unit whose last reading had reached the level is replaced now.
     """
-    read = [] if history is None else history.sort_values("time")[model.measure].dropna().tolist()
+    read = (
+        []
+        if history is None
+        else history.sort_values("time").get(model.measure, pd.Series()).dropna().tolist()
+    )
     if read and interval < math.inf and model.direction * (read[-1] - level) >= 0:
         return Cycles.until(paths.life, 0.0)
     return periodic_cycles(paths, model.direction, costs, interval, [level])[0]

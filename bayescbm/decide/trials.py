@@ -149,7 +149,9 @@ def follow(
         values = paths.signal(running, time, noisy=not getattr(fit.model, "exact_start", False))
         seen = pd.DataFrame({"unit": running, "time": 0.0, measure: values})
     else:
-        seen = pd.DataFrame({"unit": running}).merge(history[["time", measure]], how="cross")
+        seen = pd.DataFrame({"unit": running}).merge(
+            history.reindex(columns=["time", measure]), how="cross"
+        )
     start, alike = float(seen["time"].max()), history is not None or np.ptp(values) == 0
     for visit in range(MOST_VISITS + 1):
         if visit == 0 and alike:  # one forecast serves them all

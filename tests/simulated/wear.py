@@ -53,9 +53,12 @@ def gamma_unit(truth, rng):
 def path_unit(truth, rng):
     offset = rng.normal(0, truth["life_spread"])
     life = truth["median_life"] * np.exp(offset)
-    shape = truth["shape"] * rng.lognormal(truth["shape_coupling"] * offset, truth["shape_spread"])
-    first = start(truth, rng) + truth["start_coupling"] * offset
-    rise = rng.normal(truth["threshold"], truth["threshold_spread"]) - first
+    own = rng.normal(0, truth["shape_spread"])
+    shape = truth["shape"] * np.exp(truth["shape_on_life"] * offset + own)
+    first = start(truth, rng) + truth["start_on_life"] * offset + truth["start_on_shape"] * own
+    end = truth["threshold_on_life"] * offset + truth["threshold_on_shape"] * own
+    end += truth["threshold_on_start"] * (first - truth["start"])
+    rise = rng.normal(truth["threshold"] + end, truth["threshold_spread"]) - first
     return first + rise * np.expm1(shape * np.minimum(AGES / life, 2)) / np.expm1(shape), life
 
 
@@ -115,7 +118,9 @@ POWER = {
 PATH = {
     **{"median_life": LogNormal(np.log(100), 0.15), "life_spread": Gamma(10, 40)},
     **{"shape": LogNormal(np.log(2.5), 0.2), "shape_spread": Gamma(8, 40)},
-    **{"shape_coupling": Normal(0, 0.3), "start_coupling": Normal(0, 5), "noise": NOISE},
+    **{"shape_on_life": Normal(0, 0.3), "start_on_life": Normal(0, 5), "noise": NOISE},
+    **{"start_on_shape": Normal(0, 5), "threshold_on_life": Normal(0, 5)},
+    **{"threshold_on_shape": Normal(0, 10), "threshold_on_start": Normal(0, 0.3)},
 }
 CASES = {
     "wiener": Case(cbm.Wiener("wear", 100, **DRIFT, **FROM_ZERO), fleet(wiener_unit), in_service),

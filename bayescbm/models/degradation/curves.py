@@ -13,17 +13,19 @@ from bayescbm.life.crossing import FIELDS, LINEAR, POWER, trend
 from bayescbm.life.special import entry, inlined, inner, log_ndtr
 from bayescbm.models.degradation import effects, regression, trends
 from bayescbm.models.degradation.dual import at_least, parameters, plain
-from bayescbm.models.degradation.histories import EXACT, LOWER, UPPER
+from bayescbm.models.degradation.histories import EXACT, FIRST, LOWER, STOP, UPPER
 from bayescbm.models.degradation.kernel import over_units
 from bayescbm.models.degradation.trends import ORIGIN, SIGN, TREND
 
 PARAMETERS = (
     *trends.LEVELS,
     *("median_life", "life_spread", "shape", "shape_spread", "noise"),
-    *("shape_coupling", "start_coupling"),
+    *("shape_on_life", "start_on_life", "start_on_shape"),
+    *("threshold_on_life", "threshold_on_shape", "threshold_on_start"),
 )
 LIFE, LIFE_SPREAD, SHAPE, SHAPE_SPREAD = range(4, 8)
-NOISE, SHAPE_COUPLING, START_COUPLING = range(8, 11)
+NOISE, SHAPE_ON_LIFE, START_ON_LIFE, START_ON_SHAPE = range(8, 12)
+END_ON_LIFE, END_ON_SHAPE, END_ON_START = range(12, 15)
 _FAR_PAST = 1e8  # the square of how many times over a path has covered the way to its threshold
 _MOST_BEND = (1.0, 15.0, 60.0, 1e6)  # for each trend: beyond it the sums overflow
 
@@ -34,29 +36,27 @@ def _summary(score: float, given: tuple) -> tuple:
     theta, settings, unit, offset = given
     kind, life = int(settings[TREND]), theta[LIFE] * math.exp(offset)
     shape, full = 0.0 * life + 1, life
+    own = theta[SHAPE_SPREAD] * score  # the part of the log shape that the life does not explain
     if kind != LINEAR:
-        bend = -at_least(
-            -theta[SHAPE] * math.exp(theta[SHAPE_SPREAD] * score + theta[SHAPE_COUPLING] * offset),
-            -_MOST_BEND[kind],
-        )
+        bend = theta[SHAPE] * math.exp(own + theta[SHAPE_ON_LIFE] * offset)
+        bend = -at_least(-bend, -_MOST_BEND[kind])
         shape = bend if kind == POWER else bend / life
         full = math.exp(bend * math.log(life)) if kind == POWER else trend(kind, 1.0, bend)
     size, value, value_one, value_trend, one, one_trend, itself = trends.looked_up(
         kind, shape, theta[NOISE], unit
     )
-    # The columns of the regression become the weights of the start and of the threshold.
+    # The columns of the regression become the weights of the start, and of the part of the
+    # threshold that does not follow the start.
     value_end, one_end, end = value_trend / full, one_trend / full, itself / full / full
-    sums = (
-        size,
-        value,
-        value_one - value_end,
-        value_end,
-        one - 2 * one_end + end,
-        one_end - end,
-        end,
-    )
+    rest = 1 - theta[END_ON_START]
+    value_start, start_end = value_one - rest * value_end, one_end - rest * end
+    start_start = one - rest * (one_end + start_end)
+    sums = (size, value, value_start, value_end, start_start, start_end, end)
     threshold, threshold_variance, start, start_variance = trends.levels(theta, settings, unit)
-    start = start + (1 - unit[EXACT]) * settings[SIGN] * theta[START_COUPLING] * offset
+    sign, shift = settings[SIGN], theta[START_ON_LIFE] * offset + theta[START_ON_SHAPE] * own
+    start = start + (1 - unit[EXACT]) * sign * shift
+    threshold = threshold + sign * (theta[END_ON_LIFE] * offset + theta[END_ON_SHAPE] * own)
+    threshold = threshold - theta[END_ON_START] * (sign * theta[trends.MEAN_START] - unit[ORIGIN])
     constant, precision, pull, mean, slope, left = regression.over_start(
         sums, start, start_variance
     )
@@ -65,6 +65,7 @@ def _summary(score: float, given: tuple) -> tuple:
     )
     if plain(end) > _FAR_PAST * plain(one):  # here the sums lose their digits
         constant, weight = -_FAR_PAST * math.log(end / one), 0.0 * weight
+    weight = weight + trends.start_term(theta, settings, unit, shift)
     return constant + weight, shape, full, (centre, variance, mean, slope, left)
 
 
@@ -78,9 +79,7 @@ _over_shapes, _survey_shapes = effects.marginal(_at_shape)
 
 @inner
 def _given_life(given: tuple) -> Any:
-    theta, settings, unit, offset = given
-    term = _over_shapes(given) if plain(theta[SHAPE_SPREAD]) > 0 else _at_shape(0.0, given)
-    return term + trends.start_term(theta, settings, unit, theta[START_COUPLING] * offset)
+    return _over_shapes(given) if plain(given[0][SHAPE_SPREAD]) > 0 else _at_shape(0.0, given)
 
 
 @inlined
@@ -148,11 +147,14 @@ def path_states(
             row = cells[cell, 2] + at
             offset = _life_offset(effects.pick(lives, scores[row, 0]), (theta, settings, unit))[0]
             given = (theta, settings, unit, offset)
-            if theta[SHAPE_SPREAD] > 0 and unit[LOWER] > 0:
+            if theta[SHAPE_SPREAD] > 0 and (
+                unit[LOWER] > 0 or unit[EXACT] or unit[STOP] > unit[FIRST]
+            ):
                 _survey_shapes(given, shapes)
             _, shape, full, levels = _summary(effects.pick(shapes, scores[row, 1]), given)
             end = levels[0] + math.sqrt(levels[1]) * scores[row, 2]
             start = levels[2] - levels[3] * end + math.sqrt(levels[4]) * scores[row, 3]
+            end += theta[END_ON_START] * start
             rate = (
                 max(end - start, 1e-6 * abs(theta[trends.THRESHOLD] - theta[trends.MEAN_START]))
                 / full

@@ -66,7 +66,7 @@ class GammaProcess(Threshold):
         return units, np.column_stack([readings, np.full(len(readings), least)])
 
     def _require_monotone(self, table: pd.DataFrame) -> None:
-        if not len(table):
+        if self.measure not in table:
             return
         level = self.direction * numbers(table, self.measure, blanks=True)
         rows = pd.DataFrame({"unit": table["unit"].to_numpy(), "level": level})

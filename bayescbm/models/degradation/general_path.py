@@ -34,8 +34,10 @@ class GeneralPath(Threshold):
         The median life, and the standard deviation of its log.
     shape, shape_spread : prior or float, optional
         The same for the shape of a curved trend, among units of the median life.
-    shape_coupling, start_coupling : prior or float, optional
-        The slopes of a unit's log shape, and of its start, on its log life.
+    shape_on_life, start_on_life, start_on_shape : prior or float, optional
+    threshold_on_life, threshold_on_shape, threshold_on_start : prior or float, optional
+        The correlations, as slopes of each on those before it: the log life, the part of the log
+        shape that the life does not explain, and the start. A spread is what the slopes leave.
     noise : prior or float, optional
         The standard deviation of measurement error.
     start, start_spread, threshold_spread, rising, exact_start, resolution
@@ -47,14 +49,18 @@ class GeneralPath(Threshold):
     life_spread: Belief = parameter(Support.NON_NEGATIVE)
     shape: Belief = parameter()
     shape_spread: Belief = parameter(Support.NON_NEGATIVE)
-    shape_coupling: Belief = parameter(Support.REAL)
-    start_coupling: Belief = parameter(Support.REAL)
+    shape_on_life: Belief = parameter(Support.REAL)
+    start_on_life: Belief = parameter(Support.REAL)
+    start_on_shape: Belief = parameter(Support.REAL)
+    threshold_on_life: Belief = parameter(Support.REAL)
+    threshold_on_shape: Belief = parameter(Support.REAL)
+    threshold_on_start: Belief = parameter(Support.REAL)
     noise: Belief = parameter()
 
     process = BROWNIAN  # with no diffusion
     lanes = curves.PARAMETERS
     trend_names = TRENDS
-    curved_only = ("shape", "shape_spread", "shape_coupling")
+    curved_only = ("shape", "shape_spread", "shape_on_life", "start_on_shape", "threshold_on_shape")
     terms = staticmethod(curves.path_terms)
     states = staticmethod(curves.path_states)
 
@@ -64,13 +70,19 @@ class GeneralPath(Threshold):
         shape, width = _SHAPES.get(self.trend, (1.0, 1.0))
         one_start = 0 in (self.start_spread, levels["start_spread"])
         one_shape = checks.is_number(self.shape) or self.shape_spread == 0
+        one_end = 0 in (self.threshold_spread, levels["threshold_spread"])
+        slope = prior.Normal(0.0, scales.span / 2)
         return levels | {
             "median_life": prior.LogNormal(math.log(scales.age), 1.5),
             "life_spread": prior.Gamma(2.5, 6.0),
             "shape": prior.LogNormal(math.log(shape), width),
             "shape_spread": spread_prior(self.shape, width / 3),
-            "shape_coupling": 0.0 if one_shape else prior.Normal(0.0, 0.6),
-            "start_coupling": 0.0 if one_start else prior.Normal(0.0, scales.span / 3),
+            "shape_on_life": 0.0 if one_shape else prior.Normal(0.0, 0.6),
+            "start_on_life": 0.0 if one_start else slope,
+            "start_on_shape": 0.0 if one_start or one_shape else slope,
+            "threshold_on_life": 0.0 if one_end else slope,
+            "threshold_on_shape": 0.0 if one_end or one_shape else slope,
+            "threshold_on_start": 0.0 if one_end or one_start else prior.Normal(0.0, 0.5),
             "noise": prior.LogNormal(math.log(scales.noise), 1.2),
         }
 

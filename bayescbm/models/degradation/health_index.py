@@ -18,6 +18,7 @@ from bayescbm.files import PathLike, replacing
 from bayescbm.text import counted, number
 
 _EDGE = 0.1  # the share of a life that shows how it began, or how it ended
+_PENALTIES = np.geomspace(1e-4, 5, 200)  # on the scatter at failure, against the noise
 _REGIME_GAP, _MOST_REGIMES = 0.05, 40
 
 
@@ -52,12 +53,12 @@ class HealthIndex:
         *,
         sensors: Sequence[str] | None = None,
         settings: Sequence[str] = (),
-        consistency: float = 5.0,
+        end_spread: float = 0.05,
     ) -> Self:
         """Find the weights that show wear most clearly, and at which units fail most alike.
 
-        They minimise the index's noise variance, plus `consistency` times the variance of its level
-        at failure, for a rise of 1 over a life.
+        They give the least noise for a rise of 1 over a life, among those that keep the scatter of
+        the level at failure within `end_spread`, or as near to it as the sensors allow.
 
         Parameters
         ----------
@@ -71,14 +72,15 @@ class HealthIndex:
         settings : sequence of str
             Columns of operating conditions, such as load and speed, whose effect is taken out.
             Where they fall into distinct regimes, each regime has its own scale.
-        consistency : float
-            Raise it where units have many readings, so that noise matters less.
+        end_spread : float
+            The standard deviation between units that the level at failure may have. More allows
+            a quieter index, which pays if a model can tell each unit's level from its path.
 
         Returns
         -------
         HealthIndex
         """
-        checks.non_negative("consistency", consistency)
+        checks.non_negative("end_spread", end_spread)
         table = check_readings(readings)
         settings = (settings,) if isinstance(settings, str) else tuple(settings)
         if sensors is None:
@@ -117,8 +119,11 @@ class HealthIndex:
         steps = np.diff(scaled, 2, axis=0)[unit[2:] == unit[:-2]]
         noise, spread = steps.T @ steps / (6 * len(steps)), np.atleast_2d(np.cov(ends.T))
         rise = (ends - begins).mean(axis=0)
-        weights = np.linalg.solve(noise + consistency * spread + 1e-6 * np.eye(len(rise)), rise)
-        weights /= weights @ rise
+        for penalty in _PENALTIES:
+            weights = np.linalg.solve(noise + penalty * spread + 1e-6 * np.eye(len(rise)), rise)
+            weights /= weights @ rise
+            if weights @ spread @ weights <= end_spread**2:
+                break
         slopes = maps @ weights
         slopes[:, 0] -= begins.mean(axis=0) @ weights
         sizes = (float(np.sqrt(weights @ x @ weights)) for x in (noise, spread))

@@ -65,6 +65,8 @@ class Histories:
         """Read units that are working at their last `time`, which may have a blank reading."""
         checked = check_readings(table)
         refuse_failed(checked)
+        if set(checked) <= {"unit", "time", "failed", "entry"}:  # only their ages are known
+            checked[measure] = np.nan
         found = cls._from_readings(checked, measure, keep_blank=True)
         now = np.zeros(len(found.labels))
         np.maximum.at(now, pd.factorize(checked["unit"])[0], checked["time"].to_numpy())

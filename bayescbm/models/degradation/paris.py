@@ -249,7 +249,7 @@ class Paris(Degradation):
 
     def _require_sizes(self, table: pd.DataFrame) -> None:
         """Refuse a unit that never shows a defect. Noise may take single readings below 0."""
-        if not len(table):
+        if self.measure not in table:
             return
         values = numbers(table, self.measure, blanks=True)
         if not (values <= 0).any():

@@ -14,8 +14,10 @@ CURVES = {
     "logarithmic": lambda s, shape: np.log1p(shape * s) / np.log1p(shape),
 }
 PATH = {"threshold": 100, "threshold_spread": 4, "start": 1, "start_spread": 2, "noise": 1.5}
-PATH |= {"median_life": 80, "life_spread": 0.3, "start_coupling": -3}
-SHAPE = {"shape": 1.2, "shape_spread": 0.2, "shape_coupling": 0.3}
+PATH |= {"median_life": 80, "life_spread": 0.3, "start_on_life": -3}
+PATH |= {"threshold_on_life": 5, "threshold_on_start": 0.4}
+SHAPE = {"shape": 1.2, "shape_spread": 0.2, "shape_on_life": 0.3}
+SHAPE |= {"start_on_shape": 2, "threshold_on_shape": 12}
 GAMMA = {"threshold": 100, "drift": 1.1, "diffusion": 1.2, "start": 0, "start_spread": 0}
 
 
@@ -25,10 +27,13 @@ def path_density(trend, life):
     found = []
     for score in scores:
         h = CURVES[trend](TIMES / life, 1.2 * np.exp(0.3 * offset + 0.2 * score))
-        covariance = 4 * np.outer(1 - h, 1 - h) + 16 * np.outer(h, h) + 1.5**2 * np.eye(5)
-        found.append(
-            stats.multivariate_normal.pdf(VALUES, (1 - 3 * offset) * (1 - h) + 100 * h, covariance)
-        )
+        own = 0.2 * score * (trend != "linear")
+        start = 1 - 3 * offset + 2 * own
+        end = 100 + 5 * offset + 12 * own + 0.4 * (start - 1)
+        levels = np.array([[4, 0.4 * 4], [0.4 * 4, 16 + 0.4**2 * 4]])
+        design = np.column_stack([1 - h, h])
+        covariance = design @ levels @ design.T + 1.5**2 * np.eye(5)
+        found.append(stats.multivariate_normal.pdf(VALUES, design @ [start, end], covariance))
     return np.average(found, weights=weights)
 
 

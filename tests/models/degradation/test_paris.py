@@ -194,6 +194,7 @@ def test_survival_is_evidence():
     fit = known()
     by_age = fit.life().after(130).quantile(SHARES).to_numpy().ravel()
     assert quantiles(fit, unit([130], [np.nan])) == pytest.approx(by_age, rel=0.05)
+    assert quantiles(fit, unit([130], [0]).drop(columns="size")) == pytest.approx(by_age, rel=0.05)
 
 
 def test_predictive_is_the_mean_over_draws(fit):
