@@ -19,7 +19,7 @@ def start(truth, rng):
 
 
 def brownian(rng, ages, level, diffusion, threshold):
-    """Add Brownian motion to a rising level. Give the signal, and when it first meets a threshold."""
+    """Add Brownian motion to a rising level. Give the signal, and its first passage time."""
     steps = np.diff(ages)
     signal = level + np.append(
         0, np.cumsum(diffusion * np.sqrt(steps) * rng.normal(size=len(steps)))

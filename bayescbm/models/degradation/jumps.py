@@ -17,7 +17,7 @@ from bayescbm.life.special import (
     ndtr,
 )
 from bayescbm.models.degradation import effects, regression, trends
-from bayescbm.models.degradation.dual import chained, parameters, plain
+from bayescbm.models.degradation.dual import at_least, chained, parameters, plain
 from bayescbm.models.degradation.effects import LOGNORMAL, effect
 from bayescbm.models.degradation.histories import (
     EXACT,
@@ -144,7 +144,12 @@ def _at_scale(score: float, given: tuple) -> Any:
     if upper == math.inf:
         return term + working
     step = 1e-4 * upper if lower == upper else 0.0
-    ended = regression.log_difference(working, _working(given, scale, upper + step))
+    later = _working(given, scale, upper + step)
+    ended = regression.log_difference(working, later)
+    if plain(later) > -1e-100:  # so early a failure underflows: the tail's leading term guides
+        worn = trend(kind, upper, theta[MEAN_POWER]) - trend(kind, unit[LAST], theta[MEAN_POWER])
+        shape, x = pace * worn, at_least(_gap(given)[0] / scale, 1e-300)
+        ended = -at_least(x + math.lgamma(shape) - (shape - 1) * math.log(x), 230.0)
     return term + ended - (math.log(step) if step else 0.0)
 
 
