@@ -1,0 +1,23 @@
+"""Save a small fit of each model in today's format: python -m tests.saved_fits.make
+
+A file that exists is never written again, since later releases must open it as it is.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import bayescbm as cbm
+from bayescbm.errors import silenced
+from bayescbm.inference.storage import FORMAT_VERSION
+from tests.simulated import cases
+
+if __name__ == "__main__":
+    models = {name: (case.model, case.draw(0)[1:]) for name, case in cases().items()}
+    models["normal_update"] = (cbm.NormalUpdate(50, 35), [cbm.datasets.ball_mill()])
+    for name, (model, tables) in models.items():
+        path = Path(__file__).parent / f"format_{FORMAT_VERSION}" / f"{name}.nc"
+        if not path.exists():
+            with silenced():
+                fit = model.fit(*tables, seed=1, draws=10, chains=2)
+            median = fit.life().predictive().quantile(0.5).item()
+            replace(fit, notes={"records": str(fit.records), "median_life": median}).save(path)
