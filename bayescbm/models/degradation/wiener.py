@@ -67,7 +67,7 @@ class Wiener(Threshold):
     diffusion_spread: Belief = parameter(Support.NON_NEGATIVE, default=0.0)
     power: Belief = parameter()
     power_spread: Belief = parameter(Support.NON_NEGATIVE)
-    coupling: Belief = parameter(Support.REAL)
+    coupling: Belief = parameter(Support.NON_NEGATIVE)
     reference_age: Belief = parameter()
     noise: Belief = parameter(Support.NON_NEGATIVE, default=0.0)
     effects: str = "normal"
@@ -125,7 +125,7 @@ class Wiener(Threshold):
         return self.drift_priors(records, scales) | {
             "diffusion_spread": spread_prior(None, 0.3 * diffusion),
             "power_spread": spread_prior(self.power, 0.15),
-            "coupling": 0.0 if shared else prior.Normal(0.0, 3.0),
+            "coupling": 0.0 if shared else prior.Gamma(2.0, 0.8),
             "noise": prior.LogNormal(math.log(scales.noise / 2), 1.0),
         }
 
