@@ -46,7 +46,7 @@ def test_every_module_has_its_layer():
     assert {path.parts[0].removesuffix(".py") for path in MODULES} == set(LEVEL)
 
 
-@pytest.mark.parametrize("layer", LEVEL)
+@pytest.mark.parametrize("layer", sorted(LEVEL))
 def test_no_layer_imports_a_later_one(layer):
     ours = {name.split(".")[1] for name in imported_by(layer) if name.startswith("bayescbm.")}
     assert {name for name in ours if LEVEL[name] > LEVEL[layer]} == set()
