@@ -9,6 +9,7 @@ import logging
 import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +18,15 @@ import bayescbm as cbm
 from benchmarks.timing import process, seconds
 
 PUMPS = cbm.datasets.CASES / "pumps.csv"
+SAMPLERS = ("nutpie", "pymc")  # the peer's time is that of the quicker one
 PLAIN_PUMPS = f"""
-import numpy as np, pandas as pd, pymc as pm
+import sys, numpy as np, pandas as pd, pymc as pm
 lives = pd.read_csv({str(PUMPS)!r})
 with pm.Model():
     shape, scale = pm.LogNormal("shape", np.log(2), 0.6), pm.LogNormal("scale", np.log(500), 2)
     limit = np.where(lives["failed"] == 1, np.inf, lives["time"])
     pm.Censored("lives", pm.Weibull.dist(shape, scale), None, limit, observed=lives["time"])
-    pm.sample(1000, chains=4, random_seed=1, progressbar=False)
+    pm.sample(1000, chains=4, cores=2, nuts_sampler=sys.argv[1], random_seed=1, progressbar=False)
 """
 EFFICIENCY = """
 ess = az.ess(posterior[["shape", "scale", "shape_spread", "scale_spread"]])
@@ -38,6 +40,7 @@ fit = model.fit(lives, seed=1)
 took, posterior = time.perf_counter() - start, fit.posterior
 divergences = fit.diagnostics.divergences
 """
+# Centred, and on both cores: with this much data the non-centred form is far slower.
 PLAIN_DRIVES = """
 import json, sys, time, arviz as az, numpy as np, pandas as pd, pymc as pm
 lives = pd.read_csv(sys.argv[1]).query("time > 0")
@@ -51,11 +54,10 @@ with pm.Model():
     for name, middle, sd, rate in [("shape", 2, 0.6, 8), ("scale", age, 2, 4)]:
         typical = pm.Normal(f"log_{name}", np.log(middle), sd)
         spread = pm.Gamma(f"{name}_spread", 2, rate)
-        offset = pm.Normal(f"{name}_offset", shape=len(names))
-        pooled[name] = pm.Deterministic(name, pm.math.exp(typical + spread * offset))[group]
+        pooled[name] = pm.LogNormal(name, typical, spread, shape=len(names))[group]
     failed, entry = lives["failed"].to_numpy(), np.maximum(lives["entry"].to_numpy(), 1e-9)
     pm.CustomDist("lives", *pooled.values(), failed, entry, logp=logp, observed=lives["time"] * 1.0)
-    trace = pm.sample(1000, chains=4, random_seed=1, progressbar=False)
+    trace = pm.sample(1000, chains=4, cores=2, random_seed=1, progressbar=False)
 took, posterior = time.perf_counter() - start, trace.posterior.to_dataset()
 divergences = trace.sample_stats["diverging"].sum()
 """
@@ -69,7 +71,8 @@ def refit():
     first, graph = model.fit(pumps[:20], seed=1), model.build(pumps)
     again = seconds(lambda: model.fit(pumps, seed=1), 9)
     update = seconds(lambda: first.update(pumps[20:]), 9)
-    plain = seconds(lambda: pm.sample(1000, chains=4, model=graph, progressbar=False), 3)
+    sample = partial(pm.sample, 1000, chains=4, cores=2, model=graph, progressbar=False)
+    plain = min(seconds(partial(sample, nuts_sampler=name), 3) for name in SAMPLERS)
     print(f"second fit {again:.3f} s, update {update:.3f} s, pm.sample {plain:.2f} s: ", end="")
     print(f"{plain / max(again, update):.0f} times faster (target 10)")
 
@@ -77,8 +80,10 @@ def refit():
 def whole_process():
     ours = [Path(sys.executable).with_name("bayescbm"), "replace", PUMPS, "--json"]
     ours += ["--preventive", "25000", "--failure", "162200"]
-    runs = [[process(x)[1] for x in (ours, [sys.executable, "-c", PLAIN_PUMPS])] for _ in range(6)]
-    own, plain = map(statistics.median, zip(*runs[1:], strict=True))  # the first warms the caches
+    commands = [ours, *([sys.executable, "-c", PLAIN_PUMPS, name] for name in SAMPLERS)]
+    runs = [[process(command)[1] for command in commands] for _ in range(4)]
+    own, *peers = map(statistics.median, zip(*runs[1:], strict=True))  # the first warms the caches
+    plain = min(peers)
     print(f"replace --json {own:.2f} s, plain PyMC {plain:.2f} s: {own / plain:.2f} (target 0.75)")
 
 
