@@ -81,7 +81,7 @@ def whole_process():
     ours = [Path(sys.executable).with_name("bayescbm"), "replace", PUMPS, "--json"]
     ours += ["--preventive", "25000", "--failure", "162200"]
     commands = [ours, *([sys.executable, "-c", PLAIN_PUMPS, name] for name in SAMPLERS)]
-    runs = [[process(command)[1] for command in commands] for _ in range(4)]
+    runs = [[process(command)[1] for command in commands] for _ in range(10)]
     own, *peers = map(statistics.median, zip(*runs[1:], strict=True))  # the first warms the caches
     plain = min(peers)
     print(f"replace --json {own:.2f} s, plain PyMC {plain:.2f} s: {own / plain:.2f} (target 0.75)")

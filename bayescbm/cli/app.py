@@ -176,6 +176,9 @@ def _advise(study: "Study", out: Path | None, as_json: bool, name: str | None = 
     with step("Reading"):
         _ = study.tables
     with step("Fitting (the first fit of each model also compiles it)"):
+        # Its import inspects every loaded module, so it is quicker before PyMC's than after.
+        import arviz_base  # noqa: F401
+
         fit = study.fit()
     _decide(study, fit, out, as_json, name or study.file)
 
@@ -191,6 +194,7 @@ def _decide(study: "Study", fit: "Fit | None", out: Path | None, as_json: bool, 
 
 def main() -> None:
     """Run the command line."""
+    gc.set_threshold(100_000)  # imports make lasting objects, which are slow to search for garbage
     try:
         app()
     finally:
