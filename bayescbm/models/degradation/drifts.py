@@ -90,11 +90,11 @@ def _ending(given: tuple, diffusion: Any, gap: tuple, age: float, exact: bool) -
     For a line with a normal drift this is the inverse Gaussian law with the drift integrated out.
     """
     _, settings, unit, _, power = given
-    base, lever, variance, rate, rate_variance = gap
+    base, lever, gap_variance, rate, rate_variance = gap
     kind, lognormal = int(settings[TREND]), settings[FAMILY] == LOGNORMAL
     reached = trend(kind, age, power)
     lever = lever + reached - trend(kind, unit[LAST], power)
-    variance = variance + diffusion * diffusion * (age - unit[LAST] + 1e-14 * age)
+    variance = gap_variance + diffusion * diffusion * (age - unit[LAST] + 1e-14 * age)
     left, by_rate = base - lever * rate, lever
     if lognormal and plain(lever) != 0:
         of_rate = lever * lever * rate * rate * rate_variance
@@ -105,7 +105,13 @@ def _ending(given: tuple, diffusion: Any, gap: tuple, age: float, exact: bool) -
     slope = power * reached / age if kind == POWER else 0.0 * power + 1
     drift = slope * (rate * relative_rise(moved) if lognormal else rate + moved)
     noise_speed = diffusion * diffusion / spread
-    speed = at_least(drift + margin * noise_speed, 1e-4 * (slope * abs(rate) + noise_speed))
+    speed = drift + margin * noise_speed
+    if unit[STOP] > unit[FIRST] and plain(gap_variance) > 0:
+        # A reading near an uncertain threshold can turn this negative, as if the unit could not
+        # have lasted. On simulated units, 0.75 came closest to an exact filter on a grid.
+        rounding = 0.75 * noise_speed * math.sqrt(gap_variance) / spread
+        speed = 0.5 * (speed + math.sqrt(speed * speed + rounding * rounding))
+    speed = at_least(speed, 1e-4 * (slope * abs(rate) + noise_speed))
     if exact:
         return math.log(speed / spread) - 0.5 * margin * margin - LOG_ROOT_TAU
     returned = log_mills(2 * speed / noise_speed - margin) - log_mills(-margin)

@@ -124,6 +124,23 @@ def test_the_likelihood_is_the_multivariate_normal(power, noise):
     )
 
 
+@pytest.mark.parametrize(("reading", "within"), [(22, 0.1), (28, 0.25), (34, 1), (37, 1)])
+def test_a_reading_past_the_mean_threshold_does_not_rule_out_a_later_failure(reading, within):
+    """The approximation loosens as the reading passes 30, but has no cliff."""
+
+    def joint(gap):
+        threshold = reading + gap
+        stayed_below = -np.expm1(-2 * threshold * gap / (2**2 * 20))
+        passage = gap / 2 * stats.norm.pdf(gap, 1.1 * 2, 2 * np.sqrt(2))
+        return stats.norm.pdf(threshold, 30, 3) * stayed_below * passage
+
+    expected = stats.norm.pdf(reading, 1.1 * 20, 2 * np.sqrt(20)) * integrate.quad(joint, 0, 30)[0]
+    lives = pd.DataFrame({"unit": ["a"], "time": [22.0], "failed": [True]})
+    readings = pd.DataFrame({"unit": ["a"], "time": [20.0], "wear": [reading]})
+    found = loglik(lives, readings, threshold=30, threshold_spread=3, drift_spread=0, diffusion=2)
+    assert found == pytest.approx(np.log(expected), abs=within)
+
+
 @pytest.mark.parametrize("name", ["power", "diffusion", "drift"])
 @pytest.mark.parametrize("effects", ["lognormal", "uniform"])
 def test_each_random_effect_is_integrated_out(name, effects):
