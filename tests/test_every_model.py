@@ -56,6 +56,13 @@ def test_the_fit_is_in_the_users_terms(name):
 
 
 @every_model
+def test_a_seed_repeats_the_fit(name):
+    model, tables = CASES[name].model, CASES[name].draw(0)[1:]
+    first, second = (model.fit(*tables, seed=2, draws=20, chains=2) for _ in range(2))
+    assert first.posterior.equals(second.posterior)
+
+
+@every_model
 def test_with_no_data_the_fit_is_the_prior(name):
     fit = CASES[name].model.fit(**SAMPLING)
     for parameter, prior in fit.model.priors().items():

@@ -1,6 +1,13 @@
 """How the numerical kernels are compiled."""
 
+from functools import partial
+
 import numba
 
+_compiler = partial(numba.njit, cache=True, nogil=True, error_model="numpy")
+
 # Sums may be reordered, which lets loops use vector instructions. Infinities keep their meaning.
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+compiled = _compiler(fastmath={"contract", "reassoc"})
+# For what the sampler calls. A loop that writes to an array runs in vector or in plain form,
+# according to where the arrays lie in memory. If the two round differently, no seed repeats a fit.
+repeatable = _compiler(fastmath={"contract"})

@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bayescbm.life.compiling import compiled
+from bayescbm.life.compiling import compiled, repeatable
 
 WEIBULL, LOGNORMAL, ABSENT = 0, 1, 2
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -25,7 +25,7 @@ def _as_float(_typing: Any, _bits: Any) -> Any:
     return types.float64(types.int64), generate
 
 
-@compiled
+@repeatable
 def quick_exp(x: float) -> float:
     """Give ``exp(x)`` to 14 digits, for x held to ±200. Unlike the library's, it vectorises."""
     x = 200.0 if x > 200.0 else x
@@ -37,7 +37,7 @@ def quick_exp(x: float) -> float:
     return whole * _as_float((np.int64(np.int32(twos)) + 1023) << 52)  # type: ignore[call-arg]
 
 
-@compiled
+@repeatable
 def log_densities(law: np.ndarray, log_age: np.ndarray, out: np.ndarray) -> None:
     """Fill three rows: the log density, and its slopes in shape and in log scale."""
     shape, log_scale, value, by_shape, by_scale = law[1], law[2], out[0], out[1], out[2]
@@ -55,7 +55,7 @@ def log_densities(law: np.ndarray, log_age: np.ndarray, out: np.ndarray) -> None
             by_shape[i], by_scale[i] = (z * z - 1) * inverse, z * inverse
 
 
-@compiled
+@repeatable
 def log_survivals(law: np.ndarray, log_age: np.ndarray, out: np.ndarray) -> None:
     """Do as `log_densities`, for the chance of lasting longer."""
     shape, log_scale, value, by_shape, by_scale = law[1], law[2], out[0], out[1], out[2]
@@ -72,7 +72,7 @@ def log_survivals(law: np.ndarray, log_age: np.ndarray, out: np.ndarray) -> None
             by_shape[i] = by_scale[i] * z
 
 
-@compiled
+@repeatable
 def _log_normal_tail(z: float) -> float:
     if z < 30:
         return math.log(0.5 * math.erfc(z / math.sqrt(2)))

@@ -4,8 +4,25 @@ import math
 
 import numpy as np
 
-from bayescbm.life.compiling import compiled
+from bayescbm.life.compiling import compiled, repeatable
 from bayescbm.life.stage_laws import ABSENT, log_densities, log_survivals, quick_exp
+
+
+@compiled
+def _sum(values: np.ndarray, start: int, count: int) -> float:
+    """Add up a run of values. This and `_dot` write nothing, so they may reorder and yet repeat."""
+    total = 0.0
+    for i in range(np.uint64(count)):
+        total += values[np.uint64(start) + i]
+    return total
+
+
+@compiled
+def _dot(weights: np.ndarray, values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * values[i]
+    return total
 
 
 @compiled
@@ -19,7 +36,7 @@ def workspace(starts: np.ndarray) -> tuple:
     return (*blocks, np.empty((3, most[3])), np.empty((3, 1)), np.empty(most[3] + most[1] + 1))
 
 
-@compiled
+@repeatable
 def weigh(laws: np.ndarray, log_miss: float, nodes: tuple, h: int, work: tuple) -> float:
     """Give one history's log-likelihood, less the chance of its findings.
 
@@ -55,23 +72,22 @@ def weigh(laws: np.ndarray, log_miss: float, nodes: tuple, h: int, work: tuple) 
     terms[count - 1] = whole[0, 0] if ends[h, 2] > 0 else -1e300
     for i in range(count):
         top = terms[i] if terms[i] > top else top
-    total = 0.0
     for i in range(count):
         terms[i] = quick_exp(terms[i] - top)
-        total += terms[i]
+    total = _sum(terms, 0, count)
     for i in range(count):
         terms[i] *= 1 / total
     return top + math.log(total)
 
 
-@compiled
+@repeatable
 def log_likelihoods(laws: np.ndarray, log_miss: float, nodes: tuple) -> tuple:
     """Give each history's `weigh`, and its slopes in each shape and log scale, then `log_miss`."""
     onset, runs, starts = nodes[0], nodes[3], nodes[5]
     work = workspace(starts)
     first, second, third, middle, whole, terms = work
     values, slopes = np.empty(len(starts) - 1), np.zeros((len(starts) - 1, 7))
-    share, by_shape, by_scale = np.empty(first.shape[1]), middle[1], middle[2]
+    share = np.empty(first.shape[1])
     for h in range(len(values)):
         values[h] = weigh(laws, log_miss, nodes, h, work)
         x0, s0, pairs = starts[h, 0], starts[h, 2], starts[h + 1, 3] - starts[h, 3]
@@ -79,30 +95,20 @@ def log_likelihoods(laws: np.ndarray, log_miss: float, nodes: tuple) -> tuple:
         share[:onsets].fill(0.0)
         at = np.uint64(0)
         for run in range(starts[h + 1, 2] - s0):
-            total, x = 0.0, np.uint64(runs[0, s0 + run])
+            total, x = _sum(terms, at, runs[1, s0 + run]), np.uint64(runs[0, s0 + run])
             for i in range(np.uint64(runs[1, s0 + run])):
-                total += terms[at + i]
                 share[x + i] += terms[at + i]
             at += np.uint64(runs[1, s0 + run])
             slopes[h, 4] += total * third[1, run]
             slopes[h, 5] += total * third[2, run]
-        shape = scale = 0.0
-        for i in range(pairs):
-            shape += terms[i] * by_shape[i]
-            scale += terms[i] * by_scale[i]
         for i in range(stays):
             share[i] += terms[pairs + i]
-            shape += terms[pairs + i] * second[1, i]
-            scale += terms[pairs + i] * second[2, i]
-        slopes[h, 2], slopes[h, 3] = shape, scale
+        passed, stayed, begun = terms[:pairs], terms[pairs : pairs + stays], share[:onsets]
         normal = terms[pairs + stays] * nodes[6][h, 2]
-        shape, scale, missed = normal * whole[1, 0], normal * whole[2, 0], 0.0
-        misses = onset[2][x0 : x0 + onsets]
-        for i in range(onsets):
-            shape += share[i] * first[1, i]
-            scale += share[i] * first[2, i]
-            missed += share[i] * misses[i]
-        slopes[h, 0], slopes[h, 1], slopes[h, 6] = shape, scale, missed
+        for row in (1, 2):  # shape, then log scale
+            slopes[h, row - 1] = normal * whole[row, 0] + _dot(begun, first[row])
+            slopes[h, row + 1] = _dot(passed, middle[row]) + _dot(stayed, second[row])
+        slopes[h, 6] = _dot(begun, onset[2][x0 : x0 + onsets])
     return values, slopes
 
 
