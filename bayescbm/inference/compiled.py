@@ -48,8 +48,10 @@ class Program:
         )
         slopes = pt.grad(logp, values, disconnected_inputs="ignore")
         gradient = pt.concatenate([slope.ravel() for slope in slopes])
-        function = self._function([*values, weight], [logp, gradient], "NUMBA")
-        return NativeDensity(function, len(values))
+        # With fast math, fresh code rounds unlike cached code: a first fit would not repeat.
+        with pytensor.config.change_flags(numba__fastmath=False):
+            function = self._function([*values, weight], [logp, gradient], "NUMBA")
+            return NativeDensity(function, len(values))
 
     @cached_property
     def start(self) -> Callable[..., list[np.ndarray]]:

@@ -22,7 +22,6 @@ from bayescbm.life.special import LOG_ROOT_TAU, OPTIONS
 
 LANES = 16  # the most parameters that a model can have; LLVM is quick only with a power of 2
 _REAL, _INDEX = ir.DoubleType(), ir.IntType(32)
-_FAST = ("contract",)
 
 
 class Dual(types.Type):
@@ -61,8 +60,9 @@ def _joined(builder: Any, kind: Dual, value: Any, *terms: tuple[Any, Any]) -> An
     for factor, slopes in terms:
         if slopes is not None:
             first = builder.insert_element(slopes.type(None), factor, _INDEX(0))
-            term = builder.fmul(builder.shuffle_vector(first, first, zeros), slopes, flags=_FAST)
-            total = term if total is None else builder.fadd(total, term, flags=_FAST)
+            # Not fused: fresh and cached code would fuse differently, and a seed not repeat.
+            term = builder.fmul(builder.shuffle_vector(first, first, zeros), slopes)
+            total = term if total is None else builder.fadd(total, term)
     pair = builder.insert_value(_pair(kind.lanes)(None), value, 0)
     return pair if total is None else builder.insert_value(pair, total, 1)
 
