@@ -115,7 +115,7 @@ def test_simulated_paths_end_as_the_life_says(family):
 def test_general_paths_recover_a_fleet_whose_threshold_is_unknown():
     truth = PATH | SHAPE | {"shape": 3.0}
     data = wear.fleet(wear.path_unit, 30, 0, (600, 601))(truth, np.random.default_rng(2))
-    fit = cbm.GeneralPath("wear", trend="exponential").fit(*data, seed=1, draws=600, chains=2)
+    fit = cbm.GeneralPath("wear", trend="exponential").fit(*data, seed=1)
     for name in fit.model.priors():
         lower, upper = fit.posterior[name].quantile([0.002, 0.998])
         assert lower < truth[name] < upper, name
