@@ -109,8 +109,8 @@ def _ending(given: tuple, diffusion: Any, gap: tuple, age: float, exact: bool) -
     if unit[STOP] > unit[FIRST] and plain(gap_variance) > 0:
         # A reading near an uncertain threshold can turn this negative, as if the unit could not
         # have lasted. On simulated units, 0.75 came closest to an exact filter on a grid.
-        rounding = 0.75 * noise_speed * math.sqrt(gap_variance) / spread
-        speed = 0.5 * (speed + math.sqrt(speed * speed + rounding * rounding))
+        softness = 0.75 * noise_speed * math.sqrt(gap_variance) / spread
+        speed = regression.smoothly_positive(speed, softness)
     speed = at_least(speed, 1e-4 * (slope * abs(rate) + noise_speed))
     if exact:
         return math.log(speed / spread) - 0.5 * margin * margin - LOG_ROOT_TAU

@@ -93,6 +93,12 @@ def log_between(high: Any, low: Any) -> Any:
 
 
 @inlined
+def smoothly_positive(x: Any, softness: Any) -> Any:
+    """Give ``max(x, 0)``, with its corner rounded over a width of about `softness`."""
+    return 0.5 * (x + math.sqrt(x * x + softness * softness))
+
+
+@inlined
 def straightened(median: Any, change: Any, share: Any) -> Any:
     """Give the factor that turns a lognormal variable's log spread into a normal spread.
 
@@ -101,5 +107,4 @@ def straightened(median: Any, change: Any, share: Any) -> Any:
     score exact when the share is 1.
     """
     ratio, softness = 1 + share * change / median, 0.3 * (1 - share) + 1e-3
-    ratio = 0.5 * (ratio + math.sqrt(ratio * ratio + softness * softness))  # smoothly above 0
-    return median * relative_rise(math.log(ratio + 1e-12))
+    return median * relative_rise(math.log(smoothly_positive(ratio, softness) + 1e-12))
