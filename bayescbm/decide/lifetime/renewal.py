@@ -76,7 +76,7 @@ class AgeCurve:
     def __call__(self, ages: np.ndarray) -> np.ndarray:
         """Give the loss at ages laid out as for `Life.survival_values`. They may be infinite."""
         finite = np.where(np.isinf(ages), self.knots[-1], ages)
-        loss = self._loss(finite, self._uptime_to(finite))
+        loss = self._loss(finite, self.uptime_to(finite))
         return np.where(np.isinf(ages), self.run_to_failure[..., None], loss)
 
     def next_stop(self, best: float, ages: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class AgeCurve:
         """
         at_best = np.array([best])
         reached = self.life.survival_values(at_best) * np.exp(-self._rate * best)
-        spent, length = self._totals(reached, self._uptime_to(at_best))
+        spent, length = self._totals(reached, self.uptime_to(at_best))
         # With these weights, a unit of the best age is just due, as the decision has it.
         rate, weights = spent / length, reached / length / max((reached / length).sum(), 1e-300)
         distinct, which = np.unique(ages, return_inverse=True)
@@ -106,7 +106,8 @@ class AgeCurve:
                 stops[row] = np.inf if alive[at] < 1e-3 or at == waits.size - 1 else age + waits[at]
         return stops[which]
 
-    def _uptime_to(self, ages: np.ndarray) -> np.ndarray:
+    def uptime_to(self, ages: np.ndarray) -> np.ndarray:
+        """Give the mean time in service, discounted, of a unit that is kept until finite ages."""
         panel = np.searchsorted(self.knots, ages, "right")
         index = panel.reshape((1,) * (self._uptime.ndim - panel.ndim) + panel.shape)
         before = np.take_along_axis(self._uptime, index, -1)
