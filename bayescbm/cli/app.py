@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 
 _DURATIONS = ("preventive_duration", "failure_duration")
-_COSTS = ("preventive", "failure", *_DURATIONS, "downtime_cost", "discount_rate")
+_COSTS = ("preventive", "failure", "inspection", *_DURATIONS, "downtime_cost", "discount_rate")
 _FAMILIES = {
     "weibull": {"family": "Weibull"},
     "lognormal": {"family": "LogNormal"},
@@ -32,7 +32,7 @@ _FAMILIES = {
     "kijima1": {"family": "Repairable", "repair": "kijima1"},
     "kijima2": {"family": "Repairable", "repair": "kijima2"},
 }
-_model, _decision = options.panel("Model"), options.panel("Decision")
+_model, _decision = options.model, options.decision
 
 
 @app.command()
@@ -64,46 +64,76 @@ def replace(
         Literal["weibull", "lognormal", "modes", "repairable", "kijima1", "kijima2"],
         _model("The model. The last three are of repairs, and give an overhaul age."),
     ] = "weibull",
-    modes: Annotated[
-        int | None, _model("The number of modes, if no column names them. 2 unless given.")
-    ] = None,
-    shape: Annotated[
-        tuple[float, float] | None, _model("Your 90% interval for the shape.", metavar="LOW HIGH")
-    ] = None,
-    scale: Annotated[
-        tuple[float, float] | None, _model("Your 90% interval for the scale.", metavar="LOW HIGH")
-    ] = None,
-    by: Annotated[str | None, _model("A column of groups to pool across.")] = None,
+    modes: options.Modes = None,
+    shape: options.Shape = None,
+    scale: options.Scale = None,
+    by: options.By = None,
     preventive_duration: Annotated[float | None, _decision("How long a planned one takes.")] = None,
-    failure_duration: Annotated[float | None, _decision("How long a failure takes.")] = None,
-    downtime_cost: Annotated[float | None, _decision("For each unit of time down.")] = None,
-    discount_rate: Annotated[float | None, _decision("Continuous, per unit of time.")] = None,
+    failure_duration: options.FailureDuration = None,
+    downtime_cost: options.DowntimeCost = None,
+    discount_rate: options.DiscountRate = None,
     objective: Annotated[Literal["cost", "availability"], _decision("What to optimise.")] = "cost",
     max_failure_probability: Annotated[float | None, _decision("A cap, such as 0.05.")] = None,
+    shutdown_every: Annotated[
+        float | None, _decision("Planned work waits for shutdowns, which come so often.")
+    ] = None,
+    block: Annotated[
+        bool, _decision("Replace all units together, on set dates.", "--block")
+    ] = False,
+    first: Annotated[float | None, _decision("The time until the next shutdown or block.")] = None,
+    in_service: options.InService = None,
     **_reading: object,
 ) -> None:
-    """Find the best replacement age from a file of lives and two costs."""
+    """Find when to replace, by age, at shutdowns or in blocks, from a file of lives and costs."""
     with plain_errors():
-        from bayescbm.study.study import Study
+        decision = options.stated(context.params, "objective", "max_failure_probability", "first")
+        if block and shutdown_every is not None:
+            raise ValueError("Give --block or --shutdown-every. The latter's report compares both.")
+        if block:
+            decision["kind"] = "block_replacement"
+        elif shutdown_every is not None:
+            decision |= {"kind": "shutdown_replacement", "every": shutdown_every}
+        elif first is not None:
+            raise ValueError("--first needs --shutdown-every or --block.")
+        if "kind" in decision and max_failure_probability is not None:
+            raise ValueError("--max-failure-probability is for replacement by age alone.")
+        study = _study_of_lives(lives, "Replacement advice", decision, context.params)
+        _advise(study.seeded(seed), out, as_json, lives.name)
 
-        given = context.params
-        intervals = options.stated(given, "shape", "scale")
-        model = {name: {"between": list(ends)} for name, ends in intervals.items()}
-        settings: dict[str, Any] = options.stated(given, "time_unit") | {
-            "title": f"Replacement advice from {lives.name}",
-            "data": options.lives_entry(lives, given),
-            "model": _FAMILIES["modes" if modes else family]
-            | model
-            | options.stated(given, "by", "resolution", "modes"),
-            "costs": options.stated(given, *_COSTS),
-            "decision": options.stated(given, "objective", "max_failure_probability"),
-        }
-        study = Study.of(settings, "The command")
-        if family == "modes" and not modes:
-            from bayescbm.models.lifetime import labels
 
-            settings["model"] |= {} if labels.named(study.tables["lives"]) else {"modes": 2}
-            study = Study.of(settings, "The command")
+@app.command()
+@options.reads_lives
+def failure_finding(
+    context: typer.Context,
+    lives: Annotated[Path, Argument(help="A file of lives or work orders.")],
+    unavailability: Annotated[
+        float | None, _decision("The most time to spend failed, such as 0.05.")
+    ] = None,
+    confidence: Annotated[float | None, _decision("The chance with which to meet that.")] = None,
+    inspection: Annotated[float | None, _decision("The cost of one test.")] = None,
+    failure: Annotated[float | None, _decision("The cost of renewing a failed unit.")] = None,
+    failure_duration: options.FailureDuration = None,
+    downtime_cost: options.DowntimeCost = None,
+    discount_rate: options.DiscountRate = None,
+    in_service: options.InService = None,
+    out: options.Out = None,
+    seed: options.Seed = None,
+    as_json: options.Json = False,
+    time_unit: options.TimeUnit = None,
+    family: Annotated[Literal["weibull", "lognormal", "modes"], _model("The model.")] = "weibull",
+    modes: options.Modes = None,
+    shape: options.Shape = None,
+    scale: options.Scale = None,
+    by: options.By = None,
+    **_reading: object,
+) -> None:
+    """Find how often to test for a hidden failure, by cost or for a stated unavailability."""
+    with plain_errors():
+        if unavailability is None and not (inspection and downtime_cost):
+            raise ValueError("Give --unavailability, or both --inspection and --downtime-cost.")
+        decision = options.stated(context.params, "unavailability", "confidence")
+        decision["kind"] = "failure_finding"
+        study = _study_of_lives(lives, "Tests for hidden failures", decision, context.params)
         _advise(study.seeded(seed), out, as_json, lives.name)
 
 
@@ -151,7 +181,7 @@ def update(
     fit: Annotated[Path, Argument(help="A saved fit, or the folder of an earlier report.")],
     lives: Annotated[Path | None, Argument(help="A file of new lives, or work orders.")] = None,
     readings: Annotated[Path | None, Option(help="A file of new readings.")] = None,
-    in_service: Annotated[Path | None, Option(help="The units to make a work list for.")] = None,
+    in_service: options.InService = None,
     preventive: Annotated[float | None, Option(help="A new cost of planned replacement.")] = None,
     failure: Annotated[float | None, Option(help="A new cost of failure.")] = None,
     out: options.Out = None,
@@ -219,6 +249,32 @@ def template(
         study, *data = copy_template(name, folder)
         say("\n".join(f"Wrote {path}" for path in (study, *data)))
         say(f"Edit it, then: bayescbm run {study}")
+
+
+def _study_of_lives(
+    lives: Path, title: str, decision: dict[str, Any], given: dict[str, Any]
+) -> "Study":
+    """Turn a command's options into the study of one file of lives."""
+    from bayescbm.study.study import Study
+
+    intervals, modes = options.stated(given, "shape", "scale"), given["modes"]
+    units = {key: {"file": str(x)} for key, x in options.stated(given, "in_service").items()}
+    settings: dict[str, Any] = options.stated(given, "time_unit") | {
+        "title": f"{title} from {lives.name}",
+        "data": options.lives_entry(lives, given) | units,
+        "model": _FAMILIES["modes" if modes else given["family"]]
+        | {name: {"between": list(ends)} for name, ends in intervals.items()}
+        | options.stated(given, "by", "resolution", "modes"),
+        "costs": options.stated(given, *_COSTS) or None,
+        "decision": decision,
+    }
+    study = Study.of(settings, "The command")
+    if given["family"] == "modes" and not modes:
+        from bayescbm.models.lifetime import labels
+
+        settings["model"] |= {} if labels.named(study.tables["lives"]) else {"modes": 2}
+        study = Study.of(settings, "The command")
+    return study
 
 
 def _advise(study: "Study", out: Path | None, as_json: bool, name: str | None = None) -> None:

@@ -25,6 +25,22 @@ Seed = Annotated[int | None, Option(help="The seed of the random draws.", min=0)
 TimeUnit = Annotated[str | None, Option(help="The unit of the ages, such as days.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, and write files only if --out is given.")]
 
+model, decision = panel("Model"), panel("Decision")
+Modes = Annotated[
+    int | None, model("The number of modes, if no column names them. 2 unless given.")
+]
+Shape = Annotated[
+    tuple[float, float] | None, model("Your 90% interval for the shape.", metavar="LOW HIGH")
+]
+Scale = Annotated[
+    tuple[float, float] | None, model("Your 90% interval for the scale.", metavar="LOW HIGH")
+]
+By = Annotated[str | None, model("A column of groups to pool across.")]
+FailureDuration = Annotated[float | None, decision("How long a failure takes.")]
+DowntimeCost = Annotated[float | None, decision("For each unit of time down.")]
+DiscountRate = Annotated[float | None, decision("Continuous, per unit of time.")]
+InService = Annotated[Path | None, Option(help="The units to make a work list for.")]
+
 
 @dataclass
 class _Reading:

@@ -61,6 +61,9 @@ def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
     if outcome.changes is not None:
         say("\n".join(x for x in outcome.changes.sentences() if not x.startswith("Now: ")) + "\n")
     say(str(outcome.decision))
+    if (worth := outcome.information) is not None:
+        own = [f"Caution: {x}" for x in worth.caveats if x not in outcome.decision.caveats]
+        say("\n".join(["", worth.advice, *own]))
     if outcome.fit is not None:
         say(f"\nBased on {outcome.fit.records}. {outcome.fit.diagnostics}")
     for note in outcome.study.reading_notes:

@@ -64,3 +64,12 @@ def in_time_unit[T: pd.DataFrame | None](table: T, wanted: str | None) -> T:
         converted[name] = (ages * ratio).where(ages.notna() | table[name].isna(), table[name])
     converted.attrs["time_unit"] = wanted
     return converted  # type: ignore[return-value]
+
+
+def conversion(given: str | None, wanted: str | None) -> float:
+    """Give what to multiply a policy's times by, to have them in the `wanted` unit."""
+    if not (given and wanted):
+        return 1.0
+    if not (ratio := factor(given, wanted)):
+        raise ValueError(f"The policy is in {given}, which cannot be converted to {wanted}.")
+    return ratio

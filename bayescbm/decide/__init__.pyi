@@ -1,3 +1,7 @@
+from .calendar.block import block_replacement as block_replacement
+from .calendar.hidden import failure_finding as failure_finding
+from .calendar.shutdown import shutdown_replacement as shutdown_replacement
+from .comparison import compare_policies as compare_policies
 from .custom import choose as choose
 from .degradation.detection import inspection_interval as inspection_interval
 from .degradation.detection import pf_interval as pf_interval
@@ -7,6 +11,7 @@ from .degradation.monitoring import periodic_inspection as periodic_inspection
 from .hazards.limit import control_limit as control_limit
 from .hazards.replay import replay_limits as replay_limits
 from .history import compare_with_history as compare_with_history
+from .information import value_of_information as value_of_information
 from .lifetime.mode_removal import mode_removal as mode_removal
 from .lifetime.replacement_age import age_replacement as age_replacement
 from .repairs.actions import expected_repairs as expected_repairs

@@ -60,6 +60,7 @@ def choose(
         surface=life.labelled(values.reshape(*life.shape, *sizes), **grids),
         evaluate=evaluate,
         informed=life.labelled(sign * (sign * values).min(axis=-1)),
+        basis=life,
         time_unit=life.time_unit,
         caveats=(*life.caveats, *edges),
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.life.base import Life
 from bayescbm.support import checks
 from bayescbm.support.display import html_card
 from bayescbm.support.text import listed, number, per
@@ -69,6 +70,7 @@ class Decision(Advice):
     surface: xr.DataArray
     evaluate: Callable[..., xr.DataArray]  # the objective of any option, for each draw
     informed: xr.DataArray  # the best objective that each draw allows, were it known to be true
+    basis: Life | None = None  # the life of a new unit in each of those draws, where it is kept
 
     def at(self, **options: Any) -> xr.DataArray:
         """Give the objective for each draw. Options that are left out keep their best value."""

@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
+from bayescbm.decide.calendar.actions import work_by_calendar
+from bayescbm.decide.calendar.plan import CalendarPlan
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation.actions import work_by_wear
 from bayescbm.decide.degradation.trials import Monitored
@@ -37,7 +39,9 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
     costs : Costs
         What inspections, replacements and failures cost.
     **options
-        What the model's rule takes.
+        What the model's rule takes. For any model, `plan` may be a decision from
+        `shutdown_replacement`, `block_replacement` or `failure_finding`, or a function that makes
+        one from a Life, which gives each group its own.
 
     Returns
     -------
@@ -46,10 +50,16 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
         the unit's `age` now, the `risk` that it fails before then, and its median
         `remaining_life` with a 90% interval from `remaining_lower` to `remaining_upper`. The
         `flag` says what is odd about a unit's readings, and is empty if nothing is.
+        A plan for shutdowns adds the `shutdown`, where 1 is the next, and the time it is `due_in`.
         ``attrs["caveats"]`` holds what the fit warns of.
     """
     units = fit.model.screened_units(fit, fit.model.working(readings, fit.time_unit))
-    table = units.applied(work := _rule(fit)(fit, units.table, costs, **options))
+    plan = options.get("plan")
+    rule = work_by_calendar if isinstance(plan, CalendarPlan) or callable(plan) else _rule(fit)
+    table = units.applied(work := rule(fit, units.table, costs, **options))
+    if "shutdown" in table:  # what odd readings make urgent waits for none
+        urgent = (table["at"] - table["age"] < 0.999 * table["due_in"]).to_numpy()
+        table.loc[urgent, "shutdown"], table.loc[urgent, "due_in"] = pd.NA, 0.0
     # What the forecast says of the screened readings, the flags say better.
     own = [x for x in work.attrs.get("caveats", []) if not x.startswith(ODD)]
     caveats = dict.fromkeys([*fit.caveats, *units.caveats, *own])

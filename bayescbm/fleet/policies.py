@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescbm.data.time_units import factor
+from bayescbm.data.time_units import conversion
+from bayescbm.decide.calendar.plan import CalendarPlan
+from bayescbm.decide.calendar.timetable import Timetable
 from bayescbm.decide.decision import Decision
 from bayescbm.decide.lifetime.replacement_age import AgeReplacement
 from bayescbm.decide.renewals import ConditionDecision, Follower, downtimes_of
@@ -25,18 +27,37 @@ class AgeRule(NamedTuple):
     downtimes: np.ndarray
 
 
+class Rule(NamedTuple):
+    """Replace by age or by the calendar. The downtimes are laid out as a `Follower`'s."""
+
+    timetable: Timetable
+    downtimes: np.ndarray
+
+
+def rule_of(policy: Decision | float | None, time_unit: str | None, oldest: float) -> Rule:
+    """Read any policy that needs no readings, for a fleet whose `oldest` unit has this age."""
+    if not isinstance(policy, CalendarPlan):
+        age, downtimes = age_rule(policy, time_unit)
+        return Rule(Timetable(age), downtimes)
+    ratio = conversion(policy.time_unit, time_unit)
+    return Rule(policy.timetable(oldest / ratio).scaled(ratio), ratio * downtimes_of(policy.costs))
+
+
 def age_rule(policy: Decision | float | None, time_unit: str | None) -> AgeRule:
     """Read an age, a decision about one, or None for run to failure, in a unit of time."""
-    age, ratio = policy.best.get("age") if isinstance(policy, Decision) else policy, 1.0
+    if isinstance(policy, CalendarPlan):
+        raise ValueError(
+            "This plan goes by the calendar (shutdowns, blocks or tests), which a plant simulation "
+            "and a repaired fleet cannot follow. Give an age, or a decision about one."
+        )
+    age = policy.best.get("age") if isinstance(policy, Decision) else policy
     age = math.inf if policy is None else age
     if age is None or not checks.is_number(age) or not age > 0:
         raise ValueError(
             "policy must be a replacement age above 0, a Decision about replacement, or None "
             f"for run to failure, not {policy!r}."
         )
-    given = policy.time_unit if isinstance(policy, Decision) else None
-    if given and time_unit and not (ratio := factor(given, time_unit) or 0.0):
-        raise ValueError(f"The policy is in {given}, which cannot be converted to {time_unit}.")
+    ratio = conversion(policy.time_unit if isinstance(policy, Decision) else None, time_unit)
     downtimes = (
         downtimes_of(policy.costs) if isinstance(policy, AgeReplacement | Overhaul) else np.zeros(5)
     )

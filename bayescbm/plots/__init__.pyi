@@ -9,6 +9,7 @@ from .hazards import limit_curve as limit_curve
 from .hazards import replayed_limits as replayed_limits
 from .hazards import residuals as residuals
 from .hazards import warning_chart as warning_chart
+from .information import information_curve as information_curve
 from .lifetime import hazard as hazard
 from .lifetime import mode_shares as mode_shares
 from .lifetime import survival as survival

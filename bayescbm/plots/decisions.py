@@ -8,11 +8,14 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from bayescbm.decide.calendar.hidden import FailureFinding
+from bayescbm.decide.calendar.plan import CalendarPlan
+from bayescbm.decide.calendar.shutdown import ShutdownReplacement
 from bayescbm.decide.decision import Decision
 from bayescbm.decide.lifetime.replacement_age import AgeReplacement
 from bayescbm.decide.repairs.overhaul import Overhaul
 from bayescbm.plots import style
-from bayescbm.support.text import number, per, span
+from bayescbm.support.text import number, per, percent, span
 
 
 def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
@@ -40,6 +43,9 @@ def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
     elif isinstance(decision, Overhaul):
         x, draws = _overhaul_curve(ax, decision)
         label, chosen = style.with_unit("Overhaul age", decision.time_unit), decision.time_unit
+    elif isinstance(decision, CalendarPlan):
+        x, draws, label = _calendar_curve(ax, decision)
+        label, chosen = style.with_unit(label, decision.time_unit), decision.time_unit
     else:
         searched = decision.surface.transpose(..., option)
         searched = searched.isel({option: np.isfinite(searched[option].to_numpy())})
@@ -96,6 +102,28 @@ def _overhaul_curve(ax: Axes, plan: Overhaul) -> tuple[np.ndarray, np.ndarray]:
     return ages, plan.at(age=ages).to_numpy()
 
 
+def _calendar_curve(ax: Axes, plan: CalendarPlan) -> tuple[np.ndarray, np.ndarray, str]:
+    best, (early, late) = plan.best[plan.option], plan.near_best
+    end, label = 3 * plan.median_life, "Time between block replacements"
+    if math.isfinite(best):
+        end = max(min(2 * plan.median_life, 6 * best), 1.6 * best)
+    if isinstance(plan, FailureFinding):
+        end, label = 3 * best if math.isfinite(best) else end, "Time between tests"
+        if plan.target is not None and plan.objective == "availability":
+            ax.axhline(1 - plan.target, color=style.GREY, ls="--", label="Target")
+        elif plan.capped:
+            ax.axvline(best, color=style.GREY, ls="--", label="Longest within the target")
+    else:
+        ax.axhline(float(plan.never.mean()), color=style.GREY, ls="--", label="Run to failure")
+    if isinstance(plan, ShutdownReplacement):
+        end, label = max(end, 1.5 * plan.median_life), "Age from which to replace at a shutdown"
+    if math.isfinite(best) and early < late:
+        ax.axvspan(early, min(late, end), color=style.GREEN, alpha=0.12, lw=0, label="Within 1%")
+    ax.set_xlim(0, end)
+    values = np.linspace(0, end, 151)[1:]
+    return values, plan.at(**{plan.option: values}).to_numpy(), label
+
+
 def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot policies side by side, each with its interval.
 
@@ -103,7 +131,8 @@ def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ----------
     table : DataFrame
         From one of the ``decide.compare_*`` functions: a row for each policy, with `expected`,
-        `lower` and `upper`. Its `attrs` may name the `objective` and the `time_unit`.
+        `lower` and `upper`. Its `attrs` may name the `objective` and the `time_unit`. A
+        `chance_best` and a `price` are shown beside each name.
     ax : Axes, optional
         Where to draw.
 
@@ -115,6 +144,12 @@ def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     objective, rows = table.attrs.get("objective", "cost"), np.arange(len(table))
     best = table["expected"].argmin() if objective == "cost" else table["expected"].argmax()
     labels = [textwrap.fill(style.literal(name), 30) for name in table.index]
+    if "chance_best" in table:
+        scale, unit = (1, "") if objective == "cost" else (100, " points")
+        for row, (chance, price) in enumerate(table[["chance_best", "price"]].to_numpy()):
+            paid = f", price {number(scale * price)}{unit}" if price else ""
+            labels[row] += f"\n{percent(chance)} chance best{paid}"
+        best = table["price"].argmin()
     style.interval_rows(ax, table, "expected", rows == best, labels)
     for row, value in enumerate(table["expected"]):
         text = number(value) if objective == "cost" else f"{number(100 * value, 4)}%"
@@ -124,4 +159,6 @@ def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if objective != "cost":
         ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
     label = objective_label(objective, table.attrs.get("time_unit"))
-    return style.finish(ax, "Policies, with 90% intervals", label, "")
+    return style.finish(
+        ax, f"Policies, with {table.attrs.get('mass', 0.9):.0%} intervals", label, ""
+    )

@@ -1,7 +1,7 @@
 """What a study gives its analysis: settings, costs and tables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -45,7 +45,11 @@ class StudyInputs:
         """The study's costs."""
         if self.layout.costs is None:
             raise DataError(f"{self.file} needs a [costs] table with `preventive` and `failure`.")
-        return make_costs(self.layout.costs, self.file)
+        # Tests for hidden failures replace no working unit, and a target needs no money at all.
+        tests = self.layout.decision.get("kind") == "failure_finding"
+        usual = {"preventive": 0.0, "failure": 0.0} if tests else {}
+        itemised = self.layout.costs.keys() - {x.name for x in fields(Costs)}
+        return make_costs(({} if itemised else usual) | self.layout.costs, self.file)
 
     @property
     def of_repairs(self) -> bool:

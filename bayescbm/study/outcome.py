@@ -5,20 +5,30 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 
 from bayescbm import decide
 from bayescbm.data.export import write_table
+from bayescbm.decide.calendar.hidden import FailureFinding
+from bayescbm.decide.calendar.plan import CalendarReplacement
+from bayescbm.decide.calendar.shutdown import ShutdownReplacement
 from bayescbm.decide.decision import Advice, Decision
+from bayescbm.decide.lifetime.groups import pooled_by
+from bayescbm.errors import DataError
 from bayescbm.inference.diagnostics import OWN
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import sections
 from bayescbm.study.study import Study
 from bayescbm.support.files import replacing_together
+
+if TYPE_CHECKING:  # it loads every family's kernels
+    from bayescbm.decide.information import InformationValue
 
 # Its results did not list their files.
 _FIRST_RELEASE_FILES = ["fit.nc"] + [
@@ -49,6 +59,45 @@ class Outcome:
                     changes = replace(changes, before=before, after=decision)
         return cls(study, fit, decision, changes)
 
+    @cached_property
+    def information(self) -> "InformationValue | None":
+        """What the study's trial of more units is worth, if it has one."""
+        if (trial := self.study.layout.information) is None:
+            return None
+        fit, decision = self._weighed("information")
+        return decide.value_of_information(
+            fit,
+            lambda x: decision if x is fit else self.study.analysis.decide(x, self.study),
+            trial.units,
+            trial.duration,
+            seed=fit.seed,
+        )
+
+    @cached_property
+    def comparison(self) -> pd.DataFrame | None:
+        """The other policies, if the study asks for them or its own is one of convenience."""
+        asked = self.study.layout.comparison
+        if asked is None and not isinstance(self.decision, CalendarReplacement):
+            return None
+        fit, plan = self._weighed("comparison")
+        if isinstance(plan, FailureFinding):
+            raise DataError(f"{self.study.file}: [comparison] is for failures that are seen.")
+        own = plan.every if isinstance(plan, ShutdownReplacement) else None
+        return decide.compare_policies(
+            fit if plan.basis is None or (asked and not pooled_by(fit)) else plan.basis,
+            self.study.costs,
+            every=(asked and asked.every) or own,
+            objective=plan.objective,
+        )
+
+    def _weighed(self, table: str) -> tuple[Fit, Decision]:
+        if self.fit is None or not isinstance(self.decision, Decision):
+            raise DataError(
+                f"{self.study.file}: [{table}] needs a decision among options, which the kind "
+                f"{self.study.kind!r} does not make."
+            )
+        return self.fit, self.decision
+
     def to_json(self, files: Sequence[str] = ()) -> str:
         """Give the results as strict JSON, in which an infinite value ("never") is null."""
         values = self.decision.to_dict() | {
@@ -69,6 +118,10 @@ class Outcome:
                 "best_before": before,
                 "summary": changes.sentences(),
             }
+        if (worth := self.information) is not None:
+            values["information"] = worth.to_dict() | {"caveats": worth.caveats}
+        if self.comparison is not None:
+            values["comparison"] = self.comparison.to_dict("index")
         values |= {"files": files} if files else {}
         return json.dumps(_plain(values), indent=2, allow_nan=False)
 
@@ -95,6 +148,13 @@ class Outcome:
     def _sections(self) -> list[sections.Section]:
         study, fit = self.study, self.fit
         parts = list(study.analysis.explain(fit, self.decision, study))
+        if self.comparison is not None or self.information is not None:
+            from bayescbm.report import choices
+
+            if self.comparison is not None:
+                parts.append(choices.comparison_section(self.comparison, self.decision.caveats))
+            if self.information is not None:
+                parts.append(choices.information_section(self.information, self.decision.caveats))
         if fit is None:
             return parts
         costs = study.costs if study.layout.costs else None

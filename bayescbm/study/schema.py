@@ -1,8 +1,9 @@
 """The layout of a study file."""
 
+import math
 from typing import Any, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from bayescbm.errors import DataError
 from bayescbm.support.text import suggestion
@@ -32,6 +33,24 @@ class Sampling(Settings):
     chains: int = Field(default=4, ge=1, strict=True)
 
 
+class Comparison(Settings):
+    """The argument of `decide.compare_policies`."""
+
+    every: float | None = Field(default=None, gt=0)
+
+
+class Information(Settings):
+    """The trial for `decide.value_of_information`."""
+
+    units: int = Field(ge=1, strict=True)
+    duration: float | None = Field(default=None, gt=0)
+
+    @field_validator("duration")
+    @classmethod
+    def _endless_is_none(cls, duration: float | None) -> float | None:
+        return None if duration == math.inf else duration  # which a saved fit's JSON can hold
+
+
 class Layout(Settings):
     """The whole file."""
 
@@ -43,6 +62,8 @@ class Layout(Settings):
     model: dict[str, Any] | None = None
     costs: dict[str, Any] | None = None
     decision: dict[str, Any] = {}
+    comparison: Comparison | None = None
+    information: Information | None = None
     sampling: Sampling = Sampling()
 
 

@@ -20,8 +20,10 @@ from bayescbm.support import limits
 from bayescbm.support.text import suggestion
 
 STUDY_VERSION = 1
+CALENDAR_KINDS = ("block_replacement", "failure_finding", "shutdown_replacement")
 KINDS = (
     "age_replacement",
+    *CALENDAR_KINDS,
     "control_limit",
     "inspect_and_replace",
     "monitoring",
@@ -91,6 +93,12 @@ class Study(StudyInputs):
                 from bayescbm.study.analyses.lifetime import LifetimeAnalysis
 
                 return validated(LifetimeAnalysis, values, self.file, "decision")
+            case str(kind) if kind in CALENDAR_KINDS:
+                from bayescbm.study.analyses import calendar
+
+                layouts = calendar.BlockAnalysis, calendar.HiddenAnalysis, calendar.ShutdownAnalysis
+                layout = layouts[CALENDAR_KINDS.index(kind)]
+                return validated(layout, values, self.file, "decision")
             case "control_limit":
                 from bayescbm.study.analyses.hazards import HazardsAnalysis
 

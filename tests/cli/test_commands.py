@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from pytest import approx
 from typer.testing import CliRunner
@@ -215,3 +216,35 @@ def test_modes_reach_the_command_line_and_a_failed_check_reaches_the_json():
     assert one["checks"]["modes"]["finding"] in one["caveats"]
     assert "Replace at age 8" in command("replace", "two.csv", *COSTS, "--family", "modes")
     assert "The failure modes" in Path("two-report/report.html").read_text(encoding="utf-8")
+
+
+def test_shutdowns_reach_the_work_list_and_an_update():
+    Path("units.csv").write_text("unit,time\nA,10\nB,300\n")
+    plan = ("--shutdown-every", 120, "--first", 30, "--in-service", "units.csv", "--out", "out")
+    assert command("replace", "pumps.csv", *COSTS, *plan).startswith("At each shutdown, every 120")
+    work = pd.read_csv("out/work_list.csv")
+    assert list(work["unit"]) == ["B", "A"] and list(work["shutdown"]) == [1, 3]
+    saved = json.loads(Path("out/result.json").read_text())
+    assert saved["comparison"]["At shutdowns"]["expected"] == approx(saved["expected"])
+    assert json.loads(command("update", "out", "--json"))["best"] == approx(saved["best"])
+
+
+def test_blocks_and_tests_agree_with_the_library(pump_costs):
+    life = cbm.Weibull().fit(cbm.datasets.pumps(), seed=1).life()
+    found = json.loads(command("replace", "pumps.csv", *COSTS, "--block", "--json"))
+    assert found["best"] == approx(cbm.decide.block_replacement(life, pump_costs).best)
+    found = json.loads(command("failure-finding", "pumps.csv", "--unavailability", 0.05, "--json"))
+    assert found["best"] == approx(cbm.decide.failure_finding(life, unavailability=0.05).best)
+    assert "--unavailability" in command("failure-finding", "pumps.csv", code=2)
+    assert "--first needs" in command("replace", "pumps.csv", *COSTS, "--first", 3, code=2)
+
+
+def test_a_study_values_a_trial():
+    Path("trial.toml").write_text(
+        '[data]\nlives = "pumps.csv"\n[costs]\npreventive = 1\nfailure = 6\n'
+        "[information]\nunits = 10\nduration = inf\n[sampling]\ndraws = 250\n"
+    )
+    assert "Watching 10 more units to failure" in command("run", "trial.toml", "--out", "out")
+    worth = json.loads(Path("out/result.json").read_text())["information"]
+    table = pd.read_csv("out/information.csv", index_col="units")
+    assert 0 < worth["value"] < worth["perfect"] and table["value"][10] == approx(worth["value"])

@@ -26,7 +26,7 @@ SCORES = np.linspace(-4.2, 3.6, 40)
 FAILED_BY = special.ndtr(SCORES)
 STATES = 512  # behind each belief that is acted on
 LEAST_WAIT = 0.01  # between readings that a belief has timed, as a share of the age
-_DRAWS, _MOST_UNITS = 40, 200_000
+DRAWS, _MOST_UNITS = 40, 200_000
 
 
 @runtime_checkable
@@ -91,7 +91,7 @@ class Sample:
 def sample(fit: Fit, units: int, seed: int, stream: int) -> Sample:
     """Give units for a policy. Stream 1 is kept for costing, and the others are for choosing."""
     units = checks.whole("units", units, 100, _MOST_UNITS)
-    return Sample(fit, min(_DRAWS, units // 50), units, (checks.whole("seed", seed, 0), 1 + stream))
+    return Sample(fit, min(DRAWS, units // 50), units, (checks.whole("seed", seed, 0), 1 + stream))
 
 
 def draws_of(paths: Paths) -> int:

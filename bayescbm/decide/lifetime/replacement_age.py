@@ -173,6 +173,7 @@ def age_replacement(
         evaluate=partial(_evaluate, curve),
         curve=curve,
         latest=latest,
+        basis=life,
         informed=life.labelled(_shown(curve, _least_of_each_draw(curve, ages, losses))),
         time_unit=life.time_unit,
         caveats=(*life.caveats, *beyond_the_data(reached, life.oldest, life.time_unit)),

@@ -135,9 +135,10 @@ def forecast_demand(
     periods : int
         How many to forecast.
     policy : Decision, float or dict, optional
-        The policy in force: a replacement age, or a decision about age, a control limit or
-        inspections. For a pooled fit, also a dict of ages or decisions by group. Left out, units
-        run to failure. Replacements take as long as the decision assumed.
+        The policy in force: a replacement age, or a decision about age, shutdowns, blocks, tests
+        for hidden failures, a control limit or inspections. For a pooled fit, also a dict of ages
+        or decisions by group. Left out, units run to failure. Replacements take as long as the
+        decision assumed.
     scenarios : int
         The number of simulated futures.
     seed : int, optional

@@ -35,7 +35,7 @@ def order_dates(
     risk : float
         The accepted chance that a unit is replaced, or fails, before its spare arrives.
     seed : int, optional
-        For a policy that depends on readings, which is simulated.
+        For a policy that depends on readings or tests, which is simulated.
 
     Returns
     -------
@@ -49,7 +49,8 @@ def order_dates(
     checks.probability("risk", risk)
     fleet = Fleet.of(fit, units, policy)
     age = unit_ages(fleet.units)
-    if isinstance(fleet.policy, ConditionDecision):
+    inspects = isinstance(fleet.policy, ConditionDecision)
+    if inspects or any(rule.timetable.tested for rule in fleet.planned[1]):
         needed, late = np.empty((2, age.size))
         singly = replace(fleet, counts=np.ones_like(fleet.counts))
         for rows, (time, _, _), _ in singly.blocks(_SCENARIOS, np.random.default_rng(seed)):

@@ -16,7 +16,7 @@ from bayescbm.decide.decision import Decision
 from bayescbm.decide.lifetime.groups import as_new, pooled_by, unit_groups
 from bayescbm.decide.renewals import ConditionDecision, Ending, Follower, Renewals, evenly
 from bayescbm.errors import DataError
-from bayescbm.fleet.policies import AgeRule, age_rule, follower_of
+from bayescbm.fleet.policies import Rule, follower_of, rule_of
 from bayescbm.fleet.quantiles import QuantileTable
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import DRAWS, Life, require_fleet_life, unit_ages
@@ -50,7 +50,8 @@ class Block(NamedTuple):
 
     rows: np.ndarray  # each unit's position in the fleet's table, which the units of a lot share
     first: Next
-    successors: Callable[[np.ndarray], Next]  # from a scenario for each new unit
+    # From each new unit's scenario, and the running time from now at which it is fitted.
+    successors: Callable[[np.ndarray, np.ndarray], Next]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,27 +97,27 @@ class Fleet:
         return tuple(dict.fromkeys((*own, *further)))
 
     @cached_property
-    def planned(self) -> tuple[np.ndarray, list[AgeRule]]:
-        """Under a policy of age: the time until each unit's planned replacement, and its rule."""
-        unit, size = self.source.time_unit, len(self.units)
-        if not isinstance(self.policy, Mapping):
-            rules = [age_rule(self.policy, unit)] * size
-        else:
+    def planned(self) -> tuple[np.ndarray, list[Rule]]:
+        """Without readings: the time until each unit's planned replacement, and its rule."""
+        ages = self.units["time"].to_numpy(dtype=float)
+        policies, whose = [self.policy], np.zeros(len(ages), dtype=int)
+        if isinstance(self.policy, Mapping):
             by = pooled_by(self.source) if isinstance(self.source, Fit) else None
             if by is None or by not in self.units:
                 raise ValueError(
                     "A policy for each group needs a pooled fit, and each unit's group."
                 )
-            labels = label_keys(list(self.policy))
-            known = {
-                x: age_rule(y, unit) for x, y in zip(labels, self.policy.values(), strict=True)
-            }
+            known = {x: at for at, x in enumerate(label_keys(list(self.policy)))}
             groups = label_keys(self.units[by])
             for label in sorted(set(groups) - known.keys()):
                 raise ValueError(f"policy lacks the {by} {label!r}. {suggestion(label, known)}")
-            rules = [known[label] for label in groups]
-        ages = np.array([rule.age for rule in rules])
-        return np.maximum(ages - self.units["time"].to_numpy(), 0), rules
+            policies, whose = list(self.policy.values()), np.array([known[x] for x in groups])
+        waits, rules = np.empty(len(ages)), []
+        for at, policy in enumerate(policies):
+            own = ages[whose == at]
+            rules.append(rule_of(policy, self.source.time_unit, own.max(initial=0.0)))  # type: ignore[arg-type]
+            waits[whose == at] = rules[-1].timetable.wait(own)
+        return waits, [rules[at] for at in whose]
 
     def jobs(
         self, scenarios: int, horizon: float, rng: np.random.Generator
@@ -128,17 +129,18 @@ class Fleet:
             reached = (ages[block.rows] + usual.clip(max=horizon)).max()
             scenario = np.arange(scenarios).repeat(len(block.rows))
             time, failed, duration = (x.ravel() for x in block.first)
+            clock = time
             for _ in range(limits.RENEWALS):
                 due = time <= horizon * (1 + 1e-12)
-                scenario, time, failed, duration = (
-                    x[due] for x in (scenario, time, failed, duration)
+                scenario, time, clock, failed, duration = (
+                    x[due] for x in (scenario, time, clock, failed, duration)
                 )
                 yield scenario, time, failed, reached
                 if not scenario.size:
                     break
                 installed = time + duration
-                cycle, failed, duration = block.successors(scenario)
-                time = installed + cycle
+                cycle, failed, duration = block.successors(scenario, clock)
+                time, clock = installed + cycle, clock + cycle
             else:
                 raise ValueError(
                     f"A unit would be replaced over {limits.RENEWALS:,} times in the forecast. "
@@ -191,23 +193,22 @@ class Fleet:
         each = math.ceil(scenarios / table.draws)
         slot = evenly(scenarios, table.draws * each)
         waits, rules = self.planned
-        age, downtimes = rules[rows[0]]
+        (timetable, downtimes), ages = rules[rows[0]], self.units["time"].to_numpy(dtype=float)
 
-        def ended(life: np.ndarray, wait: np.ndarray | float) -> Next:
+        def ended(age: np.ndarray | float, life: np.ndarray, wait: np.ndarray) -> Next:
             failed = life < wait
             duration = np.where(failed, downtimes[Ending.FAILURE], downtimes[Ending.AGE])
-            return Next(np.minimum(life, wait), failed, duration)
+            return Next(np.minimum(timetable.found(age, life), wait), failed, duration)
 
-        def successors(scenario: np.ndarray) -> Next:
-            return ended(
-                table(slot[scenario] // each, rng.standard_exponential(scenario.size)), age
-            )
+        def successors(scenario: np.ndarray, clock: np.ndarray) -> Next:
+            life = table(slot[scenario] // each, rng.standard_exponential(scenario.size))
+            return ended(0.0, life, timetable.wait(0.0, clock))
 
         for part, copies in _parts(self.counts[rows], table.draws * each):
             levels = rng.standard_exponential((*lead, len(part), copies * each))
             life = _by_scenario(remaining.isel(unit=part).inverse_values(levels), copies, slot)
             units = rows[part].repeat(copies)
-            yield Block(units, ended(life, waits[units]), successors)
+            yield Block(units, ended(ages[units], life, waits[units]), successors)
 
     def _by_condition(
         self, follower: Follower, scenarios: int, rng: np.random.Generator
@@ -216,7 +217,7 @@ class Fleet:
         each = math.ceil(scenarios / draw.size)
         slot = evenly(scenarios, draw.size * each)
 
-        def successors(scenario: np.ndarray) -> Next:
+        def successors(scenario: np.ndarray, _clock: np.ndarray | None = None) -> Next:
             return Next.of(follower.new(draw[slot[scenario] // each], rng), follower.downtimes)
 
         for part, copies in _parts(self.counts, draw.size * each):

@@ -1,0 +1,241 @@
+"""Failure finding: how often to test a unit whose failure nobody would otherwise see."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from bayescbm.decide.calendar.cells import Unit
+from bayescbm.decide.calendar.plan import CalendarPlan, checked_life, evaluated, fields_of
+from bayescbm.decide.calendar.timetable import Timetable
+from bayescbm.decide.costs import Costs
+from bayescbm.decide.decision import Objective
+from bayescbm.decide.search import Found, search
+from bayescbm.life.base import Life
+from bayescbm.life.failure_ages import Failing, failing_share
+from bayescbm.support import checks
+from bayescbm.support.text import number, percent, span
+
+_TESTS = 32  # that are summed one by one. Euler and Maclaurin's formula gives the rest.
+_SOME_NEVER_FAIL = (
+    "About {} of units never fail under this model, so in the long run every position would hold "
+    "one and no test would seem needed. These figures are for the units that can fail, which errs "
+    "on the safe side."
+)
+
+
+class HiddenCurve:
+    """The cost rate, or the unavailability, of each interval between tests."""
+
+    def __init__(self, life: Life, costs: Costs, objective: Objective) -> None:
+        self.unit = Unit(life, costs, objective)
+        self._uptime = self.unit.whole_uptime()
+
+    def __call__(self, intervals: np.ndarray) -> np.ndarray:
+        """Give the loss as (draw, interval). Intervals may be infinite."""
+        return np.hstack([self._loss(interval) for interval in intervals])
+
+    def _loss(self, interval: float) -> np.ndarray:
+        unit, costs, rate = self.unit, self.unit.costs, self.unit.rate
+        if math.isinf(interval):
+            down = 1 - rate * self._uptime if rate else np.ones_like(self._uptime)
+            return costs.downtime_cost * down if unit.objective == "cost" else down
+        begun = self._uptime / interval + (excess := self._excess(interval))  # intervals in a cycle
+        worth, repair, hidden = (
+            math.exp(-rate * interval),
+            costs.failure_duration,
+            interval * excess,
+        )
+        found: np.ndarray | float = 1.0
+        if rate:
+            length = begun * -math.expm1(-rate * interval) / rate
+            hidden, found = np.maximum(length - self._uptime, 0), np.maximum(1 - rate * length, 0)
+            repair = -math.expm1(-rate * repair) / rate
+        down = hidden + found * repair
+        spent = (
+            costs.inspection * worth * begun + costs.failure * found + costs.downtime_cost * down
+        )
+        return (spent if unit.objective == "cost" else down) / (self._uptime + down)
+
+    def _excess(self, interval: float) -> np.ndarray:
+        """Give the sum of survival over all tests from age 0, less its integral in intervals."""
+        alive = self.unit.survival(interval * np.arange(1.0, _TESTS + 2))
+        rest = alive[:, -2] / 2 + (alive[:, -3] - alive[:, -1]) / 24
+        summed = 1 + alive[:, :-2].sum(axis=1) + rest
+        return (summed[:, None] - self.unit.uptime(np.array([_TESTS * interval])) / interval).clip(
+            0, 1
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FailureFinding(CalendarPlan):
+    """A `Decision` whose one option is `interval`: the time between tests for a hidden failure.
+
+    Attributes
+    ----------
+    target : float or None
+        The unavailability that was asked for.
+    capped : bool
+        Whether that target set the interval.
+    """
+
+    target: float | None
+    capped: bool
+    downtime: HiddenCurve
+
+    def unavailability(self, interval: ArrayLike | None = None) -> xr.DataArray:
+        """Give the share of time spent failed, for each draw, at the best interval or another."""
+        asked = self.best["interval"] if interval is None else interval
+        return evaluated(self.downtime.unit.life, "cost", self.downtime, interval=asked)
+
+    @property
+    def chance_of_meeting(self) -> float | None:
+        """The posterior probability that the unavailability is within the target, if one is set."""
+        if self.target is None:
+            return None
+        return float((self.unavailability() <= self.target * (1 + 1e-6)).mean())
+
+    def timetable(self, oldest: float = 0.0) -> Timetable:
+        return Timetable(math.inf, tested=self.best["interval"])
+
+    @property
+    def advice(self) -> str:
+        if math.isinf(interval := self.best["interval"]):
+            return (
+                f"Do not test: leaving a unit failed costs less than any interval. {self.outlook}"
+            )
+        reason = ", the longest that your target allows" if self.capped else ""
+        text = f"Test every {span(interval, self.time_unit)}{reason}, and renew a unit that is "
+        text += f"found failed. The expected unavailability is {self._unavailable}."
+        if self.target is not None and self.draws.size > 1:
+            chance = percent(self.chance_of_meeting or 0.0)
+            text += f" The chance that it is within {_share(self.target)} is {chance}."
+        return f"{text} {self.outlook}" if self.objective == "cost" else text
+
+    @property
+    def _unavailable(self) -> str:
+        shares = self.unavailability()
+        low, high = np.quantile(shares, [0.05, 0.95])
+        spread = f" (90% interval {_share(low)} to {_share(high)})" if low < high else ""
+        return _share(float(shares.mean())) + spread
+
+    def facts(self) -> Mapping[str, str]:
+        facts = dict(super().facts())
+        if self.objective != "cost":
+            facts = {"Longest interval": facts["Best interval"]}
+        facts["Expected unavailability"] = self._unavailable
+        if self.target is not None:
+            facts["Target"] = _share(self.target)
+            facts["Chance that it is met"] = percent(self.chance_of_meeting or 0.0)
+        return facts
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {
+            "unavailability": float(self.unavailability().mean()),
+            "target": self.target,
+            "chance_of_meeting": self.chance_of_meeting,
+        }
+
+
+def failure_finding(
+    life: Life,
+    costs: Costs | None = None,
+    unavailability: float | None = None,
+    *,
+    confidence: float | None = None,
+) -> FailureFinding:
+    """Find how often to test for a hidden failure: the cheapest interval, or one for a target.
+
+    A test takes no time and misses nothing. A unit is renewed only if the test finds it failed.
+
+    Parameters
+    ----------
+    life : Life
+        The life of a new unit, from `Fit.life`.
+    costs : Costs, optional
+        `inspection` is a test, `failure` a renewal, and `downtime_cost` is for each unit of time
+        spent failed or in repair. No working unit is replaced, so `preventive` plays no part.
+    unavailability : float, optional
+        The greatest share of time that a unit may spend failed or in repair, such as 0.05. With a
+        cost of `inspection`, the cheapest interval that meets it is chosen, and else the longest.
+    confidence : float, optional
+        The chance with which to meet that target. Left out, the posterior mean meets it.
+
+    Returns
+    -------
+    FailureFinding
+        A `Decision` with ``best == {"interval": ...}``. An infinite one means never to test.
+        Without a cost of `inspection`, its objective is availability.
+    """
+    life, costs, target = checked_life(life), costs or Costs(0, 0), unavailability
+    _check(costs, target, confidence)
+    if (never := 1 - failing_share(life)).max() > 1e-9:
+        life = Failing(life)
+        if never.mean() > 1e-3:
+            life.caveats = (*life.caveats, _SOME_NEVER_FAIL.format(percent(never.mean())))
+    curve = downtime = HiddenCurve(life, costs, "availability")
+    median, latest = downtime.unit.median, math.inf
+    if target is not None:
+        latest = _longest(downtime, target, confidence)
+    if costs.inspection:
+        curve = HiddenCurve(life, costs, "cost")
+        found = search(curve, min(3 * median, latest) * np.geomspace(1e-3, 1, 30), latest)
+    else:
+        tried = latest * np.linspace(0.1, 2, 20)
+        found = Found(latest, (latest, latest), tried, curve(tried))
+    # A unit stays until it fails, so every interval leans on the whole life.
+    fields = fields_of(curve.unit, "interval", curve, found, median)
+    capped = target is not None and found.best == latest
+    plan = FailureFinding(**fields, target=target, capped=capped, downtime=downtime)
+    # A target alone puts no price on anything, so information has none.
+    return plan if costs.inspection else replace(plan, informed=plan.informed * np.nan)
+
+
+def _check(costs: Costs, target: float | None, confidence: float | None) -> None:
+    if confidence is not None:
+        checks.probability("confidence", confidence)
+    if target is None:
+        if confidence is not None:
+            raise ValueError("confidence is the chance of meeting a target. State unavailability.")
+        if not (costs.inspection and costs.downtime_cost):
+            raise ValueError(
+                "State the unavailability to meet, such as 0.05, or costs with inspection (a test) "
+                "and downtime_cost (each unit of time spent failed) above 0."
+            )
+    elif not 0 < checks.finite("unavailability", target) < 1:
+        raise ValueError(f"unavailability must lie between 0 and 1, such as 0.05, not {target!r}.")
+    elif not costs.inspection and (costs.downtime_cost or costs.discount_rate):
+        name = "downtime_cost" if costs.downtime_cost else "discount_rate"
+        raise ValueError(
+            f"A {name} counts only beside the cost of a test. State inspection, or leave it out."
+        )
+
+
+def _longest(downtime: HiddenCurve, target: float, confidence: float | None) -> float:
+    """Give the interval at which the unavailability first reaches the target."""
+
+    def reached(interval: float) -> float:
+        shares = downtime(np.array([interval]))
+        return float(shares.mean() if confidence is None else np.quantile(shares, confidence))
+
+    interval = target * downtime.unit.median
+    if (floor := reached(1e-9 * interval)) >= target:
+        raise ValueError(
+            f"An unavailability of {_share(target)} cannot be met by any interval: even with "
+            f"constant testing it is {_share(floor)}, as each repair takes its failure_duration."
+        )
+    while reached(interval) > target:
+        interval /= 4
+    while reached(1.5 * interval) < target:
+        interval *= 1.5
+    ends = interval, 1.5 * interval
+    return float(optimize.brentq(lambda x: reached(x) - target, *ends, xtol=1e-10 * interval))
+
+
+def _share(value: float) -> str:
+    return f"{number(100 * value)}%"
