@@ -10,6 +10,7 @@ import numpy as np
 
 import bayescbm as cbm
 from bayescbm import decide
+from bayescbm.life.lifetime.competing import Competing
 from bayescbm.life.lifetime.parametric import WeibullLife
 
 LOOPED = 5
@@ -60,6 +61,33 @@ def theirs(policy, shape, scale, at=None):
     return system(0.2 * scale).optimal_inspection_intervals().cost_rate
 
 
+def repeated_values(fits=20):
+    """Value five more failures from fresh draws of a posterior for which the answer is known."""
+    model, costs = cbm.Weibull(2, rate=cbm.prior.Gamma(11, 2_414_124)), cbm.Costs(25_000, 162_200)
+    found = [
+        decide.value_of_information(
+            model.fit(seed=seed), lambda x: decide.age_replacement(x.life(), costs), 5, seed=seed
+        )
+        for seed in range(fits)
+    ]
+    values, errors = np.array([(x.value, x.error) for x in found]).T
+    print(f"Right 0.7904; mean {values.mean():.4f}, sd {values.std(ddof=1):.3f}", end=", ")
+    print(f"stated error {errors.mean():.3f}")
+
+
+def other_lives(life):
+    """Time each policy for lives that cost more to evaluate, with as many draws."""
+    shape, scale = life.arrays["shape"], life.arrays["scale"]
+    modes = {"early": WeibullLife(shape / 3, 9 * scale), "late": WeibullLife(2 * shape, scale)}
+    drift, diffusion = cbm.prior.between(0.2, 0.3), cbm.prior.between(0.3, 0.6)
+    wear = cbm.Wiener("wear", 100, drift=drift, drift_spread=0.15, diffusion=diffusion).fit(seed=1)
+    for kind, other in {"two modes": Competing(modes), "Wiener": wear.life()}.items():
+        other.survival(1.0)  # which tabulates it
+        times = (f"{name} {timed(policy, other)[1]:.2f} s" for name, policy in OURS.items())
+        print(f"{kind} {other.shape}:", ", ".join(times))
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB")
+
+
 def main():
     fit = cbm.Weibull().fit(cbm.datasets.pumps(), seed=1)
     life, ours = fit.life(), {}
@@ -74,6 +102,7 @@ def main():
     print(f"{worth}\nValue of information: {spent:.2f} s")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(f"Peak memory so far, with PyMC and the fit: {peak:.2f} GB")
+    other_lives(life)
     draws = np.column_stack([fit.posterior[x].to_numpy().ravel() for x in ("shape", "scale")])
     for name, policy in OURS.items():
         for known in ((1.83, 438.69), (2.5, 1000.0), (6.0, 400.0)):
@@ -89,3 +118,4 @@ def main():
 
 if __name__ == "__main__":
     main()
+    repeated_values()

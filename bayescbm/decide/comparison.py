@@ -22,7 +22,7 @@ from bayescbm.decide.stages.policy import StageModel
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life, require_fleet_life
 from bayescbm.support import checks
-from bayescbm.support.text import number
+from bayescbm.support.text import number, span
 
 _TIE = 1e-4  # of the loss. Within it, the simpler policy is the better.
 
@@ -88,7 +88,9 @@ def _plans(
         if source.records.of_repairs:
             if every is not None:
                 raise ValueError("Overhauls that wait for a shutdown are not costed. Drop every.")
-            return {"Overhaul": overhaul(source, costs, objective=objective)}, []
+            plan = overhaul(source, costs, objective=objective)
+            ages = f"{number(plan.horizon / 2)} to {span(plan.horizon, plan.time_unit)}"
+            return {"Overhaul": plan}, [f"Repair only is costed over the ages from {ages}."]
         source, inspecting, notes = _by_readings(source, costs, objective)
         source = source.life()
     require_fleet_life(source)

@@ -43,7 +43,11 @@ class Trial:
         draws, rng = len(self.gains), np.random.default_rng(seed)
         if draws < 2:
             return Worth(0.0, 0.0, 0.0, math.inf)
-        truths = ((np.arange(_OUTCOMES) + rng.random(_OUTCOMES)) * draws / _OUTCOMES).astype(int)
+        # Much of the value can lie in a few draws, so their outcomes are simulated more often.
+        regret = self.gains.max(axis=1)
+        tilt = (1 + regret / regret.mean()) / 2 if regret.any() else np.ones(draws)
+        places = (np.arange(_OUTCOMES) + rng.random(_OUTCOMES)) * draws / _OUTCOMES
+        truths = np.searchsorted(tilt.cumsum(), places).clip(max=draws - 1)
         counts = rng.multinomial(units, self.chances[truths]).astype(float)
         logs, by_option = np.log(self.chances.clip(1e-300)).T, np.ascontiguousarray(self.gains.T)
         rows, by_draw = [], np.zeros(draws)
@@ -51,11 +55,11 @@ class Trial:
             weights = part @ logs
             weights -= weights.max(axis=1, keepdims=True)
             weights = np.exp(weights.clip(-200, out=weights), out=weights)
-            weights /= weights.sum(axis=1, keepdims=True)
+            carrying = weights.sum(axis=1) ** 2 / np.einsum("od,od->o", weights, weights)
+            weights /= (weights @ tilt)[:, None]  # which also undoes that favour
             even, odd = (weights[:, k::2].copy() @ self.gains[k::2] for k in (0, 1))
             each, best = np.arange(len(part)), (even + odd).argmax(axis=1)
             crossed = even[each, odd.argmax(axis=1)] + odd[each, even.argmax(axis=1)]
-            carrying = 1 / np.einsum("od,od->o", weights, weights)
             rows.append([(even + odd)[each, best], crossed, carrying])
             by_draw += np.einsum("od,od->d", weights, by_option[best]) * draws / _OUTCOMES
         gained, crossed, carrying = np.hstack(rows)

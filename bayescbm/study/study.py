@@ -17,7 +17,7 @@ from bayescbm.study.objects import make_model
 from bayescbm.study.schema import Layout, validated
 from bayescbm.study.shipped_studies import locate
 from bayescbm.support import limits
-from bayescbm.support.text import suggestion
+from bayescbm.support.text import listed, suggestion
 
 STUDY_VERSION = 1
 CALENDAR_KINDS = ("block_replacement", "failure_finding", "shutdown_replacement")
@@ -139,8 +139,10 @@ class Study(StudyInputs):
         if self._is_ensemble:
             from bayescbm.study.analyses.signal import signal_model
 
-            if self.kind != "work_list":
-                raise DataError(f"{self.file}: an ensemble's 'decision.kind' is \"work_list\".")
+            if self.kind not in (kinds := ("work_list", *CALENDAR_KINDS)):
+                raise DataError(
+                    f"{self.file}: an ensemble's 'decision.kind' is one of {listed(kinds)}."
+                )
             fit = signal_model(self).fit(lives, readings, **sampling)
         else:
             fit = make_model(settings, self.file).fit(lives, readings, **sampling)

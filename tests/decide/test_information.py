@@ -1,6 +1,7 @@
 import math
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import special, stats
 import bayescbm as cbm
 from bayescbm import decide
 
+SAVED = Path(__file__).parents[1] / "saved_fits"
 COSTS = cbm.Costs(25_000, 162_200)
 RATE = stats.gamma(11, scale=1 / 2_414_124)
 
@@ -96,6 +98,32 @@ def test_a_grid_of_your_own_is_not_refined(fit):
 def test_other_decisions_gain_the_share_that_a_normal_posterior_would(fit, choose):
     found = decide.value_of_information(fit.thin(600), choose, units=11, seed=1)
     assert found.value / found.perfect == approx(0.5, abs=0.12)
+
+
+def test_the_trial_is_of_the_group_decided_for():
+    fit = cbm.load(SAVED / "format_1/weibull_pooled.nc")
+    life = fit.life(group=fit.posterior["group"].to_numpy()[0])
+    plan = decide.age_replacement(life, COSTS)
+    found = decide.value_of_information(fit, lambda _: plan, 5, 60, seed=1)
+    assert found.trial.chances[:, -1] == approx(life.survival(60).to_numpy().ravel())
+
+
+def test_a_trial_records_named_modes():
+    fit = cbm.load(SAVED / "format_2/modes.nc")
+    chances = decide.value_of_information(fit, by_age, units=5, seed=1).trial.chances
+    life, ages = fit.life(), np.geomspace(1e-6, 1e4, 4000)
+    density = next(iter(life.modes.values())).hazard(ages) * life.survival(ages)
+    first = chances[:, : chances.shape[1] // len(life.modes)].sum(axis=1)
+    assert first == approx(density.integrate("time").to_numpy().ravel(), abs=0.003)
+
+
+def test_a_decision_that_keeps_no_life_is_matched_by_its_draws():
+    fit = cbm.load(SAVED / "format_2/repairs_minimal.nc")
+    found = decide.value_of_information(
+        fit, lambda x: decide.overhaul(x.thin(10), cbm.Costs(3, 1)), 10**5, seed=1
+    )
+    assert len(found.trial.chances) == 10 and "later repairs" in found.caveats[-1]
+    assert found.value == approx(found.perfect, abs=2 * found.error)
 
 
 def test_known_parameters_and_refusals(fit):

@@ -41,7 +41,12 @@ class ShutdownReplacement(CalendarReplacement):
         if math.isinf(age):
             return f"with shutdowns every {every}, no planned replacement is expected to do better."
         which = f"the units aged {span(age, self.time_unit)} or more" if age else "every unit"
-        return f"At each shutdown, every {every}, replace {which}. Replace failed ones at once."
+        # Rounding the age could hide which side of a whole period it lies on.
+        turn = Timetable(age, self.every, self.every).wait(0.0)
+        return (
+            f"At each shutdown, every {every}, replace {which}, so that one fitted at a shutdown "
+            f"stays for {span(float(turn), self.time_unit)}. Replace failed ones at once."
+        )
 
     def timetable(self, oldest: float = 0.0) -> Timetable:
         first = self.every if self.first is None else self.first

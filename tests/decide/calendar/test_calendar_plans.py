@@ -2,6 +2,7 @@ import math
 import pickle
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,25 @@ def test_checked_failure_finding():
     plan = decide.failure_finding(WeibullLife(1.0, 1000.0), unavailability=0.05)
     assert plan.best["interval"] == approx(103.48, abs=0.005)
     assert plan.chance_of_meeting == 1
+
+
+@pytest.mark.parametrize(
+    ("life", "rates"),
+    [
+        ((1.83, 438.69), (305.007273, 296.953273, 496.857399)),
+        ((2.5, 1000.0), (101.688964, 98.516127, 238.875847)),
+        ((6.0, 400.0), (133.588593, 131.395023, 519.524886)),
+    ],
+)
+def test_best_rates_agree_with_repyability(life, rates):
+    """The rates are those of RePyability 0.15, from benchmarks/policies.py."""
+    life, costs = WeibullLife(*life), cbm.Costs(25_000, 162_200, 500, downtime_cost=3000)
+    plans = [
+        decide.block_replacement(life, costs),
+        decide.shutdown_replacement(life, costs, every=120),
+        decide.failure_finding(life, costs),
+    ]
+    assert [plan.expected for plan in plans] == approx(rates, rel=1e-5)
 
 
 @pytest.mark.parametrize("costs", [PLAIN, FULL], ids=["plain", "discounted with downtime"])
@@ -213,6 +233,20 @@ def test_the_spares_forecast_spends_what_the_decision_says(policy):
     else:
         spent = planned * costs.preventive_total + failures * costs.failure_total
         assert spent == approx(plan.expected, rel=0.015)
+
+
+def test_each_group_follows_its_own_plan():
+    fit = cbm.load(Path(__file__).parents[2] / "saved_fits/format_1/weibull_pooled.nc")
+    groups = fit.posterior["group"].to_numpy()
+    units = pd.DataFrame({"unit": groups, "time": 0.0, fit.model.by: groups})
+    plans = {x: decide.block_replacement(fit.life(group=x), PLAIN) for x in groups}
+    intervals = [plan.best["interval"] for plan in plans.values()]
+    work = decide.next_action(fit, units, PLAIN, plan=lambda x: decide.block_replacement(x, PLAIN))
+    assert list(work["at"]) == approx(intervals) and np.ptp(intervals) > 0
+    forecast = fleet.forecast_demand(
+        fit, units, period=max(intervals), periods=1, policy=plans, seed=1
+    )
+    assert (forecast.planned == sum(max(intervals) // x for x in intervals)).all()
 
 
 def test_orders_follow_the_dates_and_other_users_of_an_age_refuse_them():
