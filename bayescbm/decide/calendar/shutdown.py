@@ -12,7 +12,7 @@ from bayescbm.decide.calendar.plan import CalendarReplacement, fields_of, replac
 from bayescbm.decide.calendar.timetable import Timetable
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Objective
-from bayescbm.decide.search import search
+from bayescbm.decide.search import Found, search
 from bayescbm.life.base import Life
 from bayescbm.support import checks
 from bayescbm.support.text import span
@@ -92,8 +92,29 @@ def shutdown_replacement(
     first = None if first is None else checks.non_negative("first", first)
     curve = ShutdownCurve(unit := replaced_unit(life, costs, objective), every)
     ages = np.append(unit.late * np.geomspace(0.02, 5, 56), every * np.arange(curve.periods + 1))
-    found = search(curve, ages)
+    found = _untied(curve, search(curve, ages))
     fields = fields_of(unit, "age", curve, found, max(found.best + every / 2, every))
     if every / curve.cells > unit.spread:
         fields["caveats"] += (_COARSE,)
     return ShutdownReplacement(**fields, every=every, first=first)
+
+
+def _untied(curve: ShutdownCurve, found: Found) -> Found:
+    """Choose among ages that the long run cannot tell apart, because next to no unit fails.
+
+    Units in service now may have any age, so it matters to them. Such a unit stays for another
+    period only if the failure that it risks costs less than that period usually does.
+    """
+    unit, every = curve.unit, curve.every
+    if math.isinf(found.best):
+        return found
+    periods = max(math.ceil(found.best / every - 1e-9), 1)
+    if unit.kept_until(np.array([periods * every])).failed.mean() > 1e-4:
+        return found
+    ages = every * (periods - np.linspace(0.99, 0, 100))
+    least, means = curve(np.array([found.best])).mean(), curve(ages).mean(axis=0)
+    if not (ages := ages[means <= least * (1 + 1e-7)]).size:
+        return found
+    risk = 1 - unit.life.predictive().survival_values(ages + every)
+    stake = unit.costs.failure_total if unit.objective == "cost" else unit.costs.failure_duration
+    return found._replace(best=float(ages[stake * risk <= least * every].max(initial=ages[0])))

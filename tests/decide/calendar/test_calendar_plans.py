@@ -147,6 +147,13 @@ def test_an_optimum_outside_the_first_range_is_found():
     assert tests.best["interval"] == approx(math.sqrt(2e-6), rel=1e-3)
 
 
+@pytest.mark.parametrize("every", [280, 333, 700])
+def test_where_no_unit_fails_the_age_still_protects_those_in_service(every):
+    plan = decide.shutdown_replacement(WeibullLife(200.0, 1000.0), cbm.Costs(1, 8), every)
+    assert plan.expected == approx(1 / (950 // every * every))
+    assert 940 < plan.best["age"] + every < 995
+
+
 def test_a_failure_that_costs_little_is_not_tested_for():
     plan = decide.failure_finding(WEAR, cbm.Costs(0, 5, inspection=1, downtime_cost=1e-4))
     assert plan.best["interval"] == math.inf and plan.expected == approx(1e-4)
