@@ -12,6 +12,7 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 from tests.simulated import cases
+from tests.simulated.cracks import PLATE
 from tests.simulated.lifetimes import WEAK
 from tests.simulated.ranks import ranks, verdict
 
@@ -48,7 +49,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--plots", type=Path, help="a folder for the rank plots")
     given = parser.parse_args()
-    every = cases() | {"weibull_share": WEAK}
+    every = cases() | {"weibull_share": WEAK, "paris_plate": PLATE}
     for name in given.names or every:
         start = time.perf_counter()
         table = ranks(every[name], range(given.first_seed, given.first_seed + given.fits))

@@ -83,14 +83,16 @@ def pf_fan(
     counts = np.unique(np.searchsorted(rows["time"], np.ravel(ages), "right"))
     counts = counts[counts > 0] if counts.any() else np.ones(1, dtype=int)
     ax = style.axes(ax)
-    end = _fan(ax, fit, None, style.GREY, "Before any reading")
+    unread = rows.iloc[:1].assign(time=0.0, **{measure: np.nan})
+    end = _fan(ax, fit, unread, style.GREY, "Before any reading")
     for count, shade in zip(counts, np.linspace(0.75, 0.1, len(counts)), strict=True):
         known, label = rows.iloc[:count], f"After {counted(count, 'reading')}"
         colour = colormaps["viridis"](shade)
         end = max(end, _fan(ax, fit, known, colour, label))
     ax.plot(rows["time"], rows[measure], "o", color=style.INK, ms=3, label="Readings")
     title = style.literal(f"Unit {rows['unit'].iloc[0]}: median forecasts and 90% bands")
-    return _finish(ax, fit, title, max(end, rows["time"].iloc[-1]))
+    own = rows["threshold"].iloc[0] if "threshold" in rows and measure != "threshold" else np.nan
+    return _finish(ax, fit, title, max(end, rows["time"].iloc[-1]), own)
 
 
 def remaining_life_history(
@@ -156,6 +158,7 @@ def _readings(fit: Fit, readings: pd.DataFrame | None) -> pd.DataFrame:
         measure = fit.model.measure
         if len(table):
             require(table, measure, "the readings")
+        table = fit.model.with_conditions(fit, table)
         table = table.reindex(columns=table.columns.union([measure])).dropna(subset=measure)
     return table.sort_values("time", kind="stable")
 
@@ -198,8 +201,8 @@ def _fan(ax: Axes, fit: Fit, known: pd.DataFrame | None, colour: ColorType, labe
     return float(age + min(late, 3 * np.median(paths.life)))
 
 
-def _finish(ax: Axes, fit: Fit, title: str, end: float) -> Axes:
-    if (limit := monitored(fit).limit) is not None:
+def _finish(ax: Axes, fit: Fit, title: str, end: float, own: float = np.nan) -> Axes:
+    if (limit := monitored(fit).limit if np.isnan(own) else own) is not None:
         ax.axhline(limit, color=style.RED, ls="--", lw=1.2, label="Failure")
     ax.set_xlim(0, 1.03 * end or None)
     measure = style.literal(monitored(fit).measure)

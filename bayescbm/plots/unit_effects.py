@@ -50,7 +50,8 @@ def unit_history(
             (x for x in names if not np.allclose(found[x][0], found[x][2], atol=0)), names[0]
         )
     checks.one_of("effect", effect, tuple(names))
-    unread = model.unit_effects(few, pd.DataFrame({"unit": [0], "time": [0.0]}))[effect]
+    blank = {model.measure: np.nan}
+    unread = model.unit_effects(few, rows.iloc[:1].assign(time=0.0, **blank))[effect]
     size = style.SIZE[0], 1.5 * style.SIZE[1]
     _, (top, bottom) = plt.subplots(2, sharex=True, figsize=size, layout="constrained")
     ages, (lower, median, upper) = rows["time"].to_numpy()[counts - 1], found[effect].to_numpy()

@@ -60,8 +60,9 @@ def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "M
 
 def _is_by_name(made: type, key: str, value: object) -> bool:
     """Tell whether a key holds a table by column or by mode, and not one prior."""
-    by_mode = made.__name__ == "FailureModes" and isinstance(value, dict)
-    return key in ("coefficients", "bands") or (by_mode and not _PRIORS.keys() & value)  # type: ignore[operator]
+    either = made.__name__ == "FailureModes" or key in ("bend", "departure")
+    entries = either and isinstance(value, dict) and not _PRIORS.keys() & value
+    return key in ("coefficients", "bands", "reference") or entries
 
 
 def make_costs(values: Mapping[str, Any], file: str, table: str = "costs") -> Costs:

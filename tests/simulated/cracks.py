@@ -1,21 +1,30 @@
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import integrate, signal
 
 import bayescbm as cbm
-from bayescbm.prior import Beta, Gamma, LogNormal
+from bayescbm.prior import Beta, Gamma, LogNormal, Normal
 from tests.simulated import Case
 
 STEPS = 1500  # to a life
+WIDTH = 125.0
 
 
-def crack(truth, rng, *, indirect=False, spells="normal"):
-    """Grow one crack in small steps. Give its ages, its true readings, and its life."""
+def crack(truth, rng, *, indirect=False, spells="normal", faster=None):
+    """Grow one crack in small steps. Give its ages, its true readings, and its life.
+
+    `faster(truth, size)` is the factor on the plain power law.
+    """
     power = 1 - truth["exponent"] / 2
     typical = truth["initial"] / (1 if indirect else truth["critical"])
 
+    if faster:
+        shares = np.geomspace(1, 1e-3, 4000)
+        slowness = shares ** (power - 1) / faster(truth, shares * truth["critical"])
+        distances = -integrate.cumulative_trapezoid(slowness, shares, initial=0)
+
     def distance(share):
-        return (1 - share**power) / power
+        return np.interp(-share, -shares, distances) if faster else (1 - share**power) / power
 
     while (initial := typical * rng.lognormal(0, truth["initial_spread"])) >= 1:
         pass
@@ -32,7 +41,19 @@ def crack(truth, rng, *, indirect=False, spells="normal"):
     life = step * (end - left[end] / (left[end] - left[end - 1]))
     gain = truth["critical"] * (rng.lognormal(0, truth["critical_spread"]) if indirect else 1)
     share = np.maximum(1 - power * np.append(left[:end], 0), 1e-9) ** (1 / power)
+    if faster:
+        share = np.interp(np.append(left[:end], 0), distances, shares)
     return np.append(step * np.arange(end), life), gain * share, life
+
+
+def in_plate(truth, size):
+    """Give the secant factor on the growth of a centre crack."""
+    return np.cos(np.pi * size / WIDTH) ** (-truth["exponent"] / 2)
+
+
+def departing(truth, size):
+    share = size / truth["critical"]
+    return np.exp(truth["departure[1]"] * share**2 + truth["departure[2]"] * share**6)
 
 
 def read(truth, rng, ages, sizes, times):
@@ -91,7 +112,24 @@ SHARED = {
     "persistence": LogNormal(np.log(0.05), 0.4),
     "noise": LogNormal(np.log(0.025), 0.3),
 }
+DIRECT = SHARED | {"initial": LogNormal(np.log(5), 0.2), "noise_growth": 0.6}
+PLATE = Case(
+    cbm.Paris("size", 50, geometry="centre_crack", width=WIDTH, **DIRECT),
+    lambda truth, rng: fleet(truth, rng, 6, 15.0, 1, faster=in_plate),
+    in_service,
+)
 CASES = {
+    "paris_learnt": Case(
+        cbm.Paris(
+            "size",
+            50,
+            geometry="learnt",
+            departure={1: Normal(1, 0.4), 2: Normal(0.3, 0.2)},
+            **DIRECT | {"persistence": 0.05},
+        ),
+        lambda truth, rng: fleet(truth, rng, 5, 20.0, 1, faster=departing),
+        in_service,
+    ),
     "paris": Case(
         cbm.Paris("size", 50, initial=LogNormal(np.log(5), 0.2), noise_growth=Beta(6, 3), **SHARED),
         fleet,

@@ -107,6 +107,26 @@ def fleet(unit, units=8, unwatched=2, until=(50, 200)):
     return simulate
 
 
+def under_conditions(unit):
+    """Make a simulator whose units wear on a clock that their load sets. Some have own limits."""
+
+    def simulate(truth, rng):
+        lives, readings = [], []
+        for name in range(8):
+            load, own = name % 3 - 1.0, 80.0 if name % 2 else np.nan
+            signal, life = unit(truth | {"threshold": np.fmin(own, truth["threshold"])}, rng)
+            speed = np.exp(truth["coefficients[load]"] * load)
+            end = min(life / speed, rng.uniform(50, 200))
+            steps = np.arange(0, 10 * end * speed, 200).astype(int)
+            lives.append((name, end, end == life / speed, own))
+            columns = {"time": AGES[steps] / speed, "wear": signal[steps], "load": load}
+            readings.append(pd.DataFrame({"unit": name, **columns}))
+        lives = pd.DataFrame(lives, columns=["unit", "time", "failed", "threshold"])
+        return lives, pd.concat(readings, ignore_index=True)
+
+    return simulate
+
+
 def letot_unit(rng, ages=AGES):
     drift, power, diffusion = rng.uniform(0.8, 1.2, 3)
     return brownian(rng, ages, drift * ages**power, diffusion, 100)
@@ -151,6 +171,7 @@ LEARNT = {
     **{name: PATH[name] for name in ("median_life", "life_spread", "shape_spread", "noise")},
     **{"wander": LogNormal(np.log(0.06), 0.3), "bend": Normal(0.2, 0.4)},
 }
+BY_LOAD = {"load": Normal(0.3, 0.15)}
 CASES = {
     "learnt_path": Case(
         cbm.GeneralPath("wear", UNCERTAIN, "learnt", **LEARNT, **LEVELS),
@@ -158,6 +179,13 @@ CASES = {
         in_service,
     ),
     "wiener": Case(cbm.Wiener("wear", 100, **DRIFT, **FROM_ZERO), fleet(wiener_unit), in_service),
+    "wiener_loads": Case(
+        cbm.Wiener("wear", 100, covariates="load", coefficients=BY_LOAD, **DRIFT, **FROM_ZERO),
+        under_conditions(wiener_unit),
+        lambda rng: in_service(rng).assign(
+            load=[0, 1, 1, -1, -1], threshold=[None, 80, 80, 90, 90]
+        ),
+    ),
     "wiener_noisy": Case(
         cbm.Wiener("wear", UNCERTAIN, noise=NOISE, **DRIFT, **LEVELS),
         fleet(wiener_unit),

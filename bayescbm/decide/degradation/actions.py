@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbm.data.readings import check_readings
+from bayescbm.data.readings import check_readings, last_rows
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation.choice import best_policy
 from bayescbm.decide.degradation.monitoring import Monitoring
-from bayescbm.decide.degradation.trials import STATES, Known, when_new
+from bayescbm.decide.degradation.trials import STATES, Known, monitored
 from bayescbm.decide.work_table import work_table
 from bayescbm.inference.fit import Fit
 from bayescbm.support.text import listed
@@ -41,7 +41,9 @@ def work_by_wear(
 
 def _outlived(fit: Fit, readings: pd.DataFrame, units: pd.Series, known: Known) -> list[str]:
     """Name the units that should have failed by now, from new or from their last reading."""
-    chance = when_new(fit, 8 * STATES).predictive().survival(known.ages).to_numpy()[0]
+    rows = last_rows(monitored(fit).with_conditions(fit, readings))
+    ages = xr.DataArray(known.ages, {"unit": units}, "unit")
+    chance = fit.model.when_new(fit, rows).predictive().survival(ages).to_numpy()
     unread = (known.ages > known.read_at) & (known.read_at > 0)
     if unread.any():
         until = readings["unit"].map(pd.Series(known.read_at, units)[unread])

@@ -9,7 +9,14 @@ import numpy as np
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation import periodic
 from bayescbm.decide.degradation.adaptive import TRAINING_STATES, AdaptiveRule, learnt_rule
-from bayescbm.decide.degradation.trials import FAILED_BY, LEAST_WAIT, Known, Policy, sample
+from bayescbm.decide.degradation.trials import (
+    FAILED_BY,
+    LEAST_WAIT,
+    Known,
+    Policy,
+    monitored,
+    sample,
+)
 from bayescbm.decide.lifetime.replacement_age import age_replacement
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
@@ -68,6 +75,8 @@ def _chosen(fit: Fit, costs: Costs, max_risk: float) -> Policy:
     Most cases are clear on few units. The rest get the full searches, and a longer trial.
     """
     rule, many = learnt_rule(fit, costs, max_risk), sample(fit, _MANY, 0, 2)
+    if monitored(fit).varies(fit):  # no one age or interval suits units under different conditions
+        return rule
     trial = rule.tried(replace(many, units=_FEW), costs, TRAINING_STATES)
     # A short trial may see no failure, and then understates its own error.
     one_failure = abs(costs.failure_total - costs.preventive_total) / many.paths.life.mean() / _FEW

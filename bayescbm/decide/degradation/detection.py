@@ -171,10 +171,11 @@ class _Defects:
         self.fit, self.draws = fit, trials.draws_of(paths)
         self.caveats = with_reach(fit.caveats, float(np.median(paths.life)), fit)
         every = np.arange(len(paths.life))
-        levels = np.array([paths.level(every, x * paths.life) for x in _LOOKS])
         past, nearly = (
-            model.direction * paths.shown(paths.draw, levels, np.array(model.direction * x)) - mark
-            for x in (0.0, _FAR)
+            self.direction
+            * np.array([paths.read(every, x * paths.life, np.array(error)) for x in _LOOKS])
+            - mark
+            for error in (0.0, self.direction * _FAR)
         )
         after = (past >= 0).argmax(axis=0)
         before = np.maximum(after - 1, 0)

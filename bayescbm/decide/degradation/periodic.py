@@ -32,7 +32,8 @@ _GRID = 25
 class Periodic(Policy):
     """Inspect an interval after the last reading, or now if that is past, and replace from a level.
 
-    A unit's reading when new does not count.
+    A unit's reading when new does not count. For a unit with its own threshold, the level keeps
+    its distance from that.
     """
 
     interval: float
@@ -73,10 +74,13 @@ class Periodic(Policy):
         """Put the policy in a sentence."""
         if math.isinf(self.interval):
             return "Run to failure: no periodic inspection is expected to do better."
+        model = monitored(fit)
+        own = any("threshold" in x for x in (fit.records.lives, fit.records.readings))
+        moved = " For a unit with its own threshold, move that level by as much." * own
         return (
             f"Inspect every {span(self.interval, fit.time_unit)}, and replace once "
-            f"{monitored(fit).measure} reads {number(self.level)} or "
-            f"{'more' if self.direction > 0 else 'less'}."
+            f"{model.measure} reads {number(self.level)} or "
+            f"{'more' if self.direction > 0 else 'less'}.{moved}"
         )
 
 
@@ -103,7 +107,7 @@ def periodic_cycles(
         numbers = done + stride * np.arange(1, count + 1)
         times = start + numbers * interval
         row, column = np.nonzero(times < paths.life[running, None])
-        values = paths.signal(running[row], times[column], noisy=True)
+        values = paths.gauged(running[row], times[column], noisy=True)
         passed = np.searchsorted(marks, direction * values, "right")
         np.minimum.at(first.reshape(-1), passed * size + running[row], numbers[column])
         done = numbers[-1]
@@ -139,7 +143,7 @@ def search(units: Sample, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.Data
 
     # Levels are spaced by the share of life at which they are reached, which suits any curve.
     shares = 1 - np.linspace(1, 0, _GRID) ** 1.3
-    reached = np.array([direction * paths.signal(every, share * paths.life) for share in shares])
+    reached = np.array([direction * paths.gauged(every, share * paths.life) for share in shares])
     levels = direction * np.unique(np.quantile(reached, 0.5, axis=1))
     short, long = np.quantile(paths.life, [0.1, 0.9])
     intervals = np.geomspace(short / 15, long, _GRID)

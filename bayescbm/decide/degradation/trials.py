@@ -45,6 +45,12 @@ class Monitored(Measured, Protocol):
     def exact_start(self) -> bool | None:
         """Whether the reading of a new unit is free of noise."""
 
+    def varies(self, fit: Fit) -> bool:
+        """Tell whether the fitted units differ in their covariates or their thresholds."""
+
+    def with_conditions(self, fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+        """Put each unit's covariates and its own threshold on all its rows."""
+
     def paths(
         self,
         fit: Fit,
@@ -122,8 +128,9 @@ class Known(NamedTuple):
 
 
 def when_new(fit: Fit, states: int = STATES) -> Life:
-    """Forecast one new unit as the work list does."""
-    return fit.model.remaining_life(fit, pd.DataFrame({"unit": [0], "time": 0.0}), states=states)
+    """Forecast one new unit, under typical conditions, as the work list does."""
+    new = pd.DataFrame({"unit": [0], "time": 0.0})
+    return fit.model.remaining_life(fit, new, states=states, known_as="")
 
 
 def discounted(time: np.ndarray, rate: float) -> np.ndarray:
@@ -243,9 +250,11 @@ def follow(
         name, rows = history["unit"].iloc[0], history.reindex(columns=["time", measure])
         seen = pd.DataFrame({"unit": running}).merge(rows, how="cross")
     start, alike = float(seen["time"].max()), history is not None or np.ptp(values) == 0
+    alike = alike and all(np.unique(x).size == 1 for x in paths.conditions.values())
     for visit in itertools.count():
         shared = alike and not visit  # one forecast serves them all
         table = seen[seen["unit"] == 0] if shared else seen
+        table = table.assign(**{key: x[table["unit"]] for key, x in paths.conditions.items()})
         known = Known.of(fit.model.remaining_life(fit, table, states=states, known_as=name), visit)
         known = known.take(0 * running) if shared else known
         if log is not None:

@@ -45,6 +45,7 @@ class Forecast:
         The codes of `crossing`.
     ages, read_at, reading : array
         Each unit's age now, its age at its last reading or else 0, and that reading or else NaN.
+        A unit's own threshold moves the reading, as in `Paths.gauged`.
     resampling : Resampling
         How each unit's readings weight the draws.
     states : callable

@@ -1,8 +1,8 @@
 """Simulated signals of single units, on which any inspection policy can be tried."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -43,22 +43,33 @@ class Paths:
     draw : array
         Which of the posterior draws used, counting from 0, each unit comes from.
     shown : callable
-        ``shown(draw, level, error)`` turns levels into the user's readings, with a standard normal
+        ``shown(units, level, error)`` turns levels into the user's readings, with a standard normal
         `error` for the noise.
+    conditions : dict
+        Each unit's covariates and its own threshold, by column, where there are any.
+    beyond : array or None
+        How far each unit's own threshold lies above the fleet's.
     """
 
     life: np.ndarray
     draw: np.ndarray
     shown: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     trace: Trace
+    conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    beyond: np.ndarray | None = None
 
     def signal(self, units: np.ndarray, times: np.ndarray, *, noisy: bool = False) -> np.ndarray:
         """Give the true signal of these units at these times, or what an inspection would read."""
-        return self.shown(self.draw[units], *self._seen(units, times, noisy))
+        return self.shown(units, *self._seen(units, times, noisy))
 
-    def level(self, units: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Give the signal in the model's own rising coordinates."""
-        return self._seen(units, times, False)[0]
+    def read(self, units: np.ndarray, times: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Give what an inspection would read, if it erred by so many standard deviations."""
+        return self.shown(units, self._seen(units, times, False)[0], errors)
+
+    def gauged(self, units: np.ndarray, times: np.ndarray, *, noisy: bool = False) -> np.ndarray:
+        """Give `signal`, moved so that every unit fails at the fleet's threshold."""
+        values = self.signal(units, times, noisy=noisy)
+        return values if self.beyond is None else values - self.beyond[units]
 
     def _seen(self, units: np.ndarray, times: np.ndarray, noisy: bool) -> np.ndarray:
         units, times = np.broadcast_arrays(units, times)

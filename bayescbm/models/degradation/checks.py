@@ -8,7 +8,6 @@ import xarray as xr
 from scipy import special
 
 from bayescbm.data.lives import Bounds
-from bayescbm.data.records import Records
 from bayescbm.inference.findings import Finding
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.models.degradation.histories import Histories
@@ -84,17 +83,25 @@ def judged(histories: Histories, usable: np.ndarray | bool = True) -> tuple[np.n
 
 
 def examine(
-    expected: Expected, records: Records, measure: str, way: np.ndarray, rng: np.random.Generator
+    expected: Expected,
+    histories: Histories,
+    way: np.ndarray,
+    words: tuple[str, str | None],
+    rng: np.random.Generator,
 ) -> list[Finding]:
-    """Make each check that the data allows. `way` is as for `short_of_threshold`."""
+    """Make each check that the data allows.
+
+    `way` is as for `short_of_threshold`, and `words` are the measure and the unit of time.
+    """
+    measure, time_unit = words
     course, found = expected.course, []
     if len(course.age):
         residuals = course.residuals()
         found += _trend(course, residuals, measure, expected.other_trend)
         if all(x.passed for x in found):  # about a wrong curve, the scatter means nothing
             scores = expected.scores(residuals)
-            found += _scatter(course, scores, expected.other_scatter, records.time_unit)
-    return found + _lives(expected, Histories.of(records, measure), way, records.time_unit, rng)
+            found += _scatter(course, scores, expected.other_scatter, time_unit)
+    return found + _lives(expected, histories, way, time_unit, rng)
 
 
 def short_of_threshold(

@@ -9,7 +9,6 @@ import numpy as np
 from bayescbm.data.readings import label_keys
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.columns import EXACT, LOWER, START, TIME, UPPER, VALUE
-from bayescbm.models.degradation.kernels.operation import evaluated
 from bayescbm.support.text import listed
 
 
@@ -28,20 +27,14 @@ class News(NamedTuple):
 class LikelihoodRatio:
     """The log-likelihood of units' news, given what the fit holds of them."""
 
-    kernel: Callable[..., None]
-    thetas: np.ndarray
-    settings: np.ndarray
-    units: np.ndarray
-    readings: np.ndarray
+    terms: Callable[[np.ndarray, np.ndarray], np.ndarray]  # by unit, then by draw
     held: np.ndarray
 
     @np.errstate(invalid="ignore")
     def __call__(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Give a row for each of these units, and a column for each draw."""
         held = self.held[units]
-        asked = self.settings, self.units[np.append(units, held[held >= 0])], self.readings
-        results = evaluated(self.kernel, self.thetas[draws], *asked)
-        terms = np.array([out[:, 0].copy() for out in results]).T
+        terms = self.terms(np.append(units, held[held >= 0]), draws)
         terms[np.flatnonzero(held >= 0)] -= terms[len(units) :]
         return terms[: len(units)]
 
@@ -76,7 +69,8 @@ def news(asked: Histories, fitted: Histories, names: np.ndarray) -> News:
         earlier.append(before)
         owners += [np.full(len(rest), at), np.full(len(old), held[at])]
         readings += [rest, old]
-    every = replace(asked, units=np.vstack([units, *earlier]))
+    own = np.vstack([asked.conditions, asked.conditions[held >= 0]])
+    every = replace(asked, units=np.vstack([units, *earlier]), conditions=own)
     return News(every.with_readings(np.concatenate(owners), np.vstack(readings)), held, fresh)
 
 

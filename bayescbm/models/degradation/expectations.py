@@ -10,6 +10,7 @@ from scipy import special
 
 from bayescbm.models.degradation.checks import Course, Expected, Values, judged
 from bayescbm.models.degradation.histories import Histories
+from bayescbm.models.degradation.paris.law import Law
 
 _SCORES = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]  # of simulated units
 _NOISIEST = 0.25  # as a share of a crack's size: a noisier reading has no place on a straight line
@@ -107,18 +108,24 @@ def of_path(histories: Histories, x: Values, direction: float, trend: str) -> Ex
 
 
 def of_crack(
-    histories: Histories, table: np.ndarray, x: Values, initial: float, rng: np.random.Generator
+    histories: Histories,
+    table: np.ndarray,
+    x: Values,
+    initial: float,
+    law: Law,
+    rng: np.random.Generator,
 ) -> Expected:
     """Expect straight lines in the power of size that Paris's law makes linear.
 
     `table` is as the kernel reads it, and `initial` is a share of the critical size.
     """
-    power, share = 1 - x["exponent"] / 2, np.exp(table[:, 2]) / x["critical"]
+    share = np.exp(table[:, 2]) / x["critical"]
     error = x["noise"] * share ** (x["noise_growth"] - 1)
     rows, owner = judged(histories, (error < _NOISIEST) & (share > 1e-6))
     share, age = share[rows], table[rows, 0]
-    level = special.boxcox(share, power) + share**power * table[rows, 3]
-    noise, way = (share**power * error[rows]) ** 2, -special.boxcox(initial, power)
+    slope = np.exp(law.log_slope(share, np))
+    level = law.level(share, np) + slope * table[rows, 3]
+    noise, way = (slope * error[rows]) ** 2, -law.level(np.float64(initial), np)
     weight = 1 / (noise + (0.3 * x["wander"] * way) ** 2 + 1e-12)
     course = Course(owner, age, level, weight, lambda _: age, False)
 
@@ -134,14 +141,14 @@ def of_crack(
     def failed_by(ages: np.ndarray) -> np.ndarray:
         own = np.minimum(initial * np.exp(x["initial_spread"] * rng.permutation(_SCORES)), 0.99)
         lives = ages / x["median_life"] * np.exp(x["rate_spread"] * _SCORES)
-        past = lives + special.boxcox(own, power) / way
+        past = lives + law.level(own, np) / way
         return special.ndtr(past / np.sqrt(wandered(lives) + 1e-18)).mean(axis=0)
 
     return Expected(
         course,
         scores,
         failed_by,
-        f"a wider prior on the exponent, taking off a sensor's baseline, or {_LEARNT}",
+        f"geometry=, a wider prior on the exponent, taking off a sensor's baseline, or {_LEARNT}",
         "leaving wander and noise_growth to be learnt",
         "a fit for each kind of unit, or leaving the critical size and the spreads to be learnt",
     )

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bayescbm.models.degradation.kernels.dual import LANES
 from bayescbm.models.degradation.kernels.operation import Request
 
 
@@ -17,6 +18,12 @@ class Kernels(NamedTuple):
     own_effects: Callable[[Request], np.ndarray]
     effect_names: tuple[str, ...]  # the columns of that
     keeps_lives: bool = False  # whether a recorded life stands, though a reading passed the limit
+    wrapped: Callable[..., None] | None = None  # another family's `terms`, if these call them
+
+    @property
+    def padded(self) -> tuple[str, ...]:
+        """The lanes, with blanks for those that are not used."""
+        return (*self.lanes, *[""] * (LANES - len(self.lanes)))
 
 
 class HasKernels:

@@ -1,5 +1,6 @@
 """Each unit's readings and life together, laid out for compiled code."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +12,7 @@ from bayescbm.data.readings import check_readings, label_keys, refuse_failed
 from bayescbm.data.records import Records
 from bayescbm.data.source import numbers, refuse, require
 from bayescbm.errors import DataError
+from bayescbm.models.degradation import conditions
 from bayescbm.models.degradation.kernels.columns import (
     EXACT,
     FIRST,
@@ -34,9 +36,10 @@ class Histories:
     readings: np.ndarray
     entry: np.ndarray
     count: np.ndarray
+    conditions: np.ndarray  # a row for each unit, as `conditions.py` lays it out
 
     @classmethod
-    def of(cls, records: Records, measure: str) -> Self:
+    def of(cls, records: Records, measure: str, covariates: Sequence[str] = ()) -> Self:
         """Join the two tables by `unit`. A life without readings is a unit of its own."""
         watched = cls._from_readings(records.readings, measure)
         lives = records.lives
@@ -70,27 +73,36 @@ class Histories:
             given[row] if names[row] else f"life {row}" for row in np.flatnonzero(~matched)
         ]
         labels = np.array([*watched.labels, *unwatched], dtype=object)
-        return cls(labels if unwatched else watched.labels, units, watched.readings, entry, count)
+        own = []
+        for name in conditions.columns(measure, covariates):
+            known, of_lives = conditions.of_units(records, name)
+            own.append(np.append(_of_labels(known, watched.labels), of_lives[whole][~matched]))
+        labels = labels if unwatched else watched.labels
+        return cls(labels, units, watched.readings, entry, count, np.column_stack(own))
 
     @classmethod
-    def in_service(cls, table: pd.DataFrame, measure: str) -> Self:
+    def in_service(cls, table: pd.DataFrame, measure: str, covariates: Sequence[str] = ()) -> Self:
         """Read units that are working at their last `time`, which may have a blank reading."""
         checked = check_readings(table)
         refuse_failed(checked)
-        if set(checked) <= {"unit", "time", "failed", "entry"}:  # only their ages are known
+        names = conditions.columns(measure, covariates)
+        if set(checked) <= {"unit", "time", "failed", "entry", *names}:  # only their ages are known
             checked[measure] = np.nan
         found = cls._from_readings(checked, measure, keep_blank=True)
         now = np.zeros(len(found.labels))
         np.maximum.at(now, pd.factorize(checked["unit"])[0], checked["time"].to_numpy())
         found.units[:, LOWER] = now
-        return found
+        known = (conditions.of_units(Records(readings=checked), name)[0] for name in names)
+        own = np.column_stack([_of_labels(x, found.labels) for x in known])
+        return replace(found, conditions=own)
 
     @classmethod
-    def new_unit(cls) -> Self:
-        """Make one unit of age 0, of which nothing is known."""
+    def new_unit(cls, conditions: Sequence[float] | np.ndarray = (np.nan,)) -> Self:
+        """Make one unit of age 0, of which nothing is known but its conditions."""
         units = np.zeros((1, UNIT_COLUMNS))
         units[:, UPPER] = np.inf
-        return cls(np.zeros(1), units, np.empty((0, 2)), np.zeros(1), np.ones(1))
+        own = np.array([conditions], dtype=float)
+        return cls(np.zeros(1), units, np.empty((0, 2)), np.zeros(1), np.ones(1), own)
 
     @classmethod
     def _from_readings(cls, table: pd.DataFrame, measure: str, keep_blank: bool = False) -> Self:
@@ -103,7 +115,8 @@ class Histories:
         read = ~np.isnan(values)
         units = np.zeros((len(labels), UNIT_COLUMNS))
         units[:, LOWER], units[:, UPPER] = -1.0, np.inf
-        empty = cls(np.asarray(labels), units, values, np.zeros(len(units)), np.ones(len(units)))
+        ones = np.ones(len(units))
+        empty = cls(np.asarray(labels), units, values, 0 * ones, ones, np.nan * ones[:, None])
         return empty.with_readings(codes[read], np.column_stack([times, values])[read])
 
     @property
@@ -150,16 +163,24 @@ class Histories:
         """Keep some of the readings."""
         return self.with_readings(self.owners[keep], self.readings[keep])
 
-    def ended_at(self, limit: float | None, direction: float) -> tuple[Self, np.ndarray]:
-        """Put each unit in service that has ever read the limit there now, and tell which."""
+    def ended_at(self, limits: np.ndarray, direction: float) -> tuple[Self, np.ndarray]:
+        """Put each unit in service that has ever read its limit there now, and tell which."""
         crossed, owners = np.zeros(len(self.units), dtype=bool), self.owners
-        if limit is None:
+        crossed[owners[direction * (self.readings[:, VALUE] - limits[owners]) >= 0]] = True
+        if not crossed.any():
             return self, crossed
-        crossed[owners[direction * (self.readings[:, VALUE] - limit) >= 0]] = True
-        ends = np.column_stack([self.units[crossed, LOWER], np.full(crossed.sum(), limit)])
+        ends = np.column_stack([self.units[crossed, LOWER], limits[crossed]])
         keep = ~crossed[owners]
         owners = np.append(owners[keep], np.flatnonzero(crossed))
         return self.with_readings(owners, np.vstack([self.readings[keep], ends])), crossed
+
+    def sped_up(self, speeds: np.ndarray) -> Self:
+        """Multiply each unit's ages by its speed."""
+        units, readings = self.units.copy(), self.readings.copy()
+        readings[:, TIME] *= speeds[self.owners]
+        ages = units[:, [LAST, LOWER, UPPER]]
+        units[:, [LAST, LOWER, UPPER]] = np.where(ages < 0, ages, ages * speeds[:, None])
+        return replace(self, units=units, readings=readings, entry=self.entry * speeds)
 
     def with_exact_starts(self) -> Self:
         """Take each reading at age 0 as its unit's true start, and so no longer as a reading."""
@@ -175,6 +196,12 @@ class Histories:
         units[:, FIRST], units[:, STOP] = stops - sizes, stops
         units[:, LAST] = np.where(sizes > 0, np.append(0.0, readings[:, TIME])[stops], 0.0)
         return replace(self, units=units, readings=readings)
+
+
+def _of_labels(known: pd.Series, labels: np.ndarray) -> np.ndarray:
+    if not len(known):
+        return np.full(len(labels), np.nan)
+    return known.reindex(label_keys(list(labels))).to_numpy(dtype=float)
 
 
 def _joined(rows: Bounds, owner: np.ndarray) -> tuple[Bounds, np.ndarray]:

@@ -29,6 +29,11 @@ _ONLY_ITS_OWN = CheckAndRaise(
 )
 
 
+def conditions_of(histories: Histories) -> np.ndarray:
+    """Give the conditions of each row of the `units` in `inputs`."""
+    return np.vstack([histories.conditions, histories.conditions[histories.entry > 0]])
+
+
 def inputs(
     histories: Histories,
     laid_out: Callable[[Histories], tuple[np.ndarray, np.ndarray]],
@@ -40,21 +45,20 @@ def inputs(
     entries = np.zeros((len(late), UNIT_COLUMNS))
     entries[:, LOWER], entries[:, UPPER] = histories.entry[late], np.inf
     entries[:, [FIRST, STOP]] = len(histories.readings)
-    units, table = laid_out(replace(histories, units=np.vstack([histories.units, entries])))
+    every = np.vstack([histories.units, entries])
+    units, table = laid_out(replace(histories, units=every, conditions=conditions_of(histories)))
     values = histories.readings[:, VALUE]
     arrays = {"values": values, "written_for": values.copy(), "late": late}
     arrays |= {"settings": np.array(settings, dtype=float), "units": units, "table": table}
     return Inputs(arrays, {"record": histories.names}, histories.count)
 
 
-def logp(
-    kernel: Callable[..., None], values: Tensor, theta: Tensor, late: Tensor, **given: Tensor
-) -> Tensor:
+def logp(terms: UnitTerms, values: Tensor, theta: Tensor, late: Tensor, **given: Tensor) -> Tensor:
     """Give each record's log-likelihood, and refuse other values than those laid out."""
     theta = _ONLY_ITS_OWN(theta, pt.all(pt.eq(values, given["written_for"])))
-    terms, _ = UnitTerms(kernel)(theta, given["settings"], given["units"], given["table"])
-    records = terms.shape[0] - late.shape[0]
-    return terms[:records][late].inc(-terms[records:])
+    found, _ = terms(theta, given["settings"], given["units"], given["table"])
+    records = found.shape[0] - late.shape[0]
+    return found[:records][late].inc(-found[records:])
 
 
 def replicated(
@@ -86,6 +90,6 @@ def replicated(
         chosen = order[places][owners[rows] - first]
         # If no path lasts long enough, the longest stays where it failed.
         until = np.where(paths.life[chosen] < lower[owners[rows]], paths.life[chosen], np.inf)
-        level = paths.level(chosen, np.minimum(ages[rows], until))
-        found[rows] = paths.shown(0 * chosen, level, rng.standard_normal(len(level)))
+        errors = rng.standard_normal(len(chosen))
+        found[rows] = paths.read(chosen, np.minimum(ages[rows], until), errors)
     return found

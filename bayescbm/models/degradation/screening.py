@@ -10,8 +10,9 @@ from bayescbm.data.lives import bounds
 from bayescbm.data.odd_readings import Norms, Verdict, is_code, judge
 from bayescbm.data.readings import check_readings, label_keys
 from bayescbm.data.records import Records
-from bayescbm.data.source import numbers, refuse
+from bayescbm.data.source import numbers
 from bayescbm.inference.screened import Screened, flagged
+from bayescbm.models.degradation.conditions import THRESHOLD
 
 
 class Signal(NamedTuple):
@@ -39,6 +40,13 @@ class Signal(NamedTuple):
             rows = rows[~np.isnan(values[rows])]
             yield key, rows, times[rows], values[rows]
 
+    def own(self, table: pd.DataFrame, rows: np.ndarray) -> "Signal":
+        """Give the signal of the unit in these rows, which may hold its own threshold."""
+        if THRESHOLD not in table or self.measure == THRESHOLD or not len(rows):
+            return self
+        own = table[THRESHOLD].iloc[rows[0]]
+        return self if pd.isna(own) else self._replace(limit=float(own))
+
     def norms(self, *tables: pd.DataFrame) -> Norms:
         """Measure the first of these fleets that is large enough to tell, or else them all."""
         fleets = [[(t, y) for *_, t, y in self.units(table)] for table in tables]
@@ -56,16 +64,15 @@ def for_fit(records: Records, signal: Signal) -> tuple[Records, list[str]]:
     readings, lives = records.readings, records.lives
     if not len(readings):
         return records, []
-    _refuse_own_thresholds(readings, signal)
     kept, norms = ~np.isnan(signal.values(readings)), signal.norms(readings)
     names = label_keys(lives["unit"]) if "unit" in lives else np.full(len(lives), "")
     ends = pd.Series(bounds(lives).upper).groupby(names).min().to_dict()
     flags, repaired = _coded(readings, signal), {}
     for key, rows, times, values in signal.units(readings):
         verdict = judge(times, values, norms, signal.sign)
-        last = ends.get(key, np.inf)
-        if signal.end is not None and key not in ends:  # its first crossing ends its life
-            last = times[verdict.kept & (values >= signal.end)].min(initial=np.inf)
+        last, end = ends.get(key, np.inf), signal.own(readings, rows).end
+        if end is not None and key not in ends:  # its first crossing ends its life
+            last = times[verdict.kept & (values >= end)].min(initial=np.inf)
         if (times > last).any():
             verdict = judge(times[times <= last], values[times <= last], norms, signal.sign)
         good = np.flatnonzero(verdict.kept[: verdict.first_reset])
@@ -87,13 +94,12 @@ def for_forecast(table: pd.DataFrame, fleet: pd.DataFrame, signal: Signal) -> Sc
     if signal.measure not in table:
         return Screened(table)
     table = check_readings(table)
-    _refuse_own_thresholds(table, signal)
     values, ages = signal.values(table), table["time"].to_numpy(dtype=float, copy=True)
     keys, norms = label_keys(table["unit"]), signal.norms(fleet, table)
     coded, odd, gone = _coded(table, signal), {}, np.zeros(len(table), dtype=bool)
     for key, rows, times, own in signal.units(table):
         verdict = judge(times, own, norms, signal.sign)
-        action, younger = _urgency(verdict, own, signal), 0.0
+        action, younger = _urgency(verdict, own, signal.own(table, rows)), 0.0
         if key in coded:
             verdict.notes[:0] = coded[key]
             latest = ages[(keys == key) & table[signal.measure].notna()].max()
@@ -145,15 +151,3 @@ def _cut_short(lives: pd.DataFrame, names: np.ndarray, repaired: dict[str, float
         time=lives["time"].mask(cut, until), failed=lives["failed"].mask(cut, 0), **blanks
     )
     return shorter[~(bounds(lives).entry > until)]
-
-
-def _refuse_own_thresholds(table: pd.DataFrame, signal: Signal) -> None:
-    if "threshold" in table and signal.measure != "threshold":
-        own = numbers(table, "threshold", blanks=True)
-        refuse(
-            table,
-            ~np.isnan(own) & (own != signal.limit),
-            "threshold",
-            "a unit has its own threshold, and the model has one for all",
-            "Fit such units apart, or drop the column.",
-        )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from statistics import fmean
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,13 +13,16 @@ import xarray as xr
 from bayescbm import prior
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.graph import Tensor
 from bayescbm.inference.model import Table
 from bayescbm.life.degradation.crossing import TRENDS
-from bayescbm.models.degradation.base import Arrays, Degradation, Theta, middle
+from bayescbm.models.degradation.base import middle
 from bayescbm.models.degradation.checks import Values
+from bayescbm.models.degradation.forecasts import Arrays, Theta
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.columns import EXACT, FIRST, START, TIME, VALUE
 from bayescbm.models.degradation.kernels.trends import Settings
+from bayescbm.models.degradation.process import Process
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
@@ -40,7 +44,7 @@ class Scales(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Threshold(Degradation):
+class Threshold(Process):
     """A family whose signal begins at a normal `start`, and fails at a normal `threshold`."""
 
     threshold: Belief = parameter(Support.REAL)
@@ -51,6 +55,7 @@ class Threshold(Degradation):
     start_spread: Belief = parameter(Support.NON_NEGATIVE)
     rising: bool | None = None
 
+    limit_name = "threshold"
     trend_names: ClassVar[tuple[str, ...]] = TRENDS[:2]
     curved_only: ClassVar[tuple[str, ...]]  # the parameters that a line has no use for
 
@@ -85,10 +90,11 @@ class Threshold(Degradation):
     def trend_code(self) -> int:
         return TRENDS.index(self.trend)
 
-    @property
-    def is_noiseless(self) -> bool:
-        """Whether a reading is the true level."""
-        return "noise" not in self.parameters() or self._belief("noise") == 0
+    def at_threshold(
+        self, theta: dict[str, Tensor], threshold: Tensor, own: Tensor, xp: ModuleType
+    ) -> dict[str, Tensor]:
+        doubts = {name: (1 - own) * x for name, x in theta.items() if name.startswith("threshold_")}
+        return doubts | {"threshold": threshold}
 
     def parameters(self) -> dict[str, Parameter]:
         unused = self.curved_only if self.trend == "linear" else ()
@@ -98,17 +104,18 @@ class Threshold(Degradation):
         model, (first, last) = super().settled(histories), histories.ends
         if self.rising is not None or not len(first):
             return model
-        if self.threshold is None:
+        if model.threshold is None:
             return replace(model, rising=bool(math.fsum(last[:, VALUE] - first[:, VALUE]) >= 0))
         start = np.median(first[first[:, TIME] <= np.median(first[:, TIME]), VALUE])
         start = start if self.start is None else middle(self.start)
-        return replace(model, rising=bool(middle(self.threshold) >= start))
+        return replace(model, rising=bool(middle(model.threshold) >= start))
 
     def prepared(self, histories: Histories) -> Histories:
         return histories.with_exact_starts() if self.is_noiseless else super().prepared(histories)
 
     def failure_ages(self, readings: pd.DataFrame) -> pd.Series:
-        settled = self.settled(Histories.of(self.tables(None, readings), self.measure))
+        plain = replace(self, covariates=(), coefficients={}, reference=None)
+        settled = plain.settled(plain.recorded(plain.tables(None, readings)))
         return super(Threshold, settled).failure_ages(readings)
 
     def scales(self, records: Records) -> Scales:
@@ -188,7 +195,8 @@ class Threshold(Degradation):
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
         histories, found = Histories.of(records, self.measure), super().remarks(records, posterior)
-        if self.threshold is None and not histories.failed.any():
+        told = histories.failed | ~np.isnan(self.limits(histories))[histories.sizes > 0]
+        if self.threshold is None and not told.any():
             found.append("No monitored unit has failed, so the threshold is a guess. State it.")
         if self.start is None and not len(histories.readings) and not records.empty:
             found.append(
@@ -220,9 +228,6 @@ class Threshold(Degradation):
         if "drift" not in theta:
             return super()._typical_lives(theta)
         return np.abs(theta["threshold"] - theta["start"]) / theta["drift"]
-
-    def _exact_limit(self) -> float | None:
-        return self.limit if self.is_noiseless else None
 
     def _belief(self, name: str) -> Belief:
         """Give what is stated of a parameter, which this family may not have."""

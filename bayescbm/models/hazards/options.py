@@ -39,20 +39,7 @@ class HazardOptions(Model):
     reference: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        given = self.covariates
-        names = (
-            (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
-        )
-        for name in names:
-            if not isinstance(name, str):
-                raise ValueError(f"covariates must be names of columns, not {name!r}.")
-            if name in _RESERVED:
-                raise ValueError(
-                    f"{name!r} describes the life itself, so it cannot be a covariate."
-                )
-            if names.count(name) > 1:
-                raise ValueError(f"The covariate {name!r} is listed twice.")
-        names = tuple(map(str, names))
+        names = covariate_names(self.covariates)
         if self.scale is not None and self.typical_hazard is not None:
             raise ValueError("Give only one of scale and typical_hazard: each sets the other.")
         checks.one_of("between_readings", self.between_readings, ("last", "midpoint"))
@@ -106,6 +93,19 @@ class HazardOptions(Model):
         if self.reference is None:
             raise ValueError("The model has no reference point until it has been fitted.")
         return Reference(**self.reference)
+
+
+def covariate_names(given: Sequence[str]) -> tuple[str, ...]:
+    """Require one name of a column, or several distinct ones."""
+    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
+    for name in names:
+        if not isinstance(name, str):
+            raise ValueError(f"covariates must be names of columns, not {name!r}.")
+        if name in _RESERVED:
+            raise ValueError(f"{name!r} describes the life itself, so it cannot be a covariate.")
+        if names.count(name) > 1:
+            raise ValueError(f"The covariate {name!r} is listed twice.")
+    return tuple(map(str, names))
 
 
 def by_covariate[T](

@@ -1,6 +1,8 @@
 """Each plain graph is the oracle of its kernel."""
 
 import inspect
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,13 @@ MODELS = {
         [1, 21, 52],
     ),
 }
+PLATE = {"geometry": "centre_crack", "width": 125, "exact_start": True}
+MODELS["paris_plate"] = cbm.Paris("y", **CRACK | PLATE | {"noise": 0.08}), GROWING
+MODELS["paris_learnt"] = (
+    cbm.Paris("y", **CRACK | {"noise": 0.0}, geometry="learnt", departure=0.5),
+    GROWING,
+)
+LOADED = {"covariates": "load", "coefficients": {"load": 0.1}}
 # Failed, running, found failed and entered late, all with readings; then one that was never read.
 LIVES = pd.DataFrame(
     {
@@ -59,9 +68,26 @@ def tables(values, copies=1):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernel_is_the_plain_graph_with_its_units_integrated_out(name):
     model, values = MODELS[name]
-    fast = model.build(*tables(values))
+    integrate_out(model, partial(tables, values))
+
+
+@pytest.mark.parametrize("name", ["paris_plate", "wiener_noisy", "gamma", "general_path"])
+def test_and_so_it_is_under_each_units_conditions(name):
+    model, values = MODELS[name]
+    usual = model.parameters()[model.limit_name].belief
+
+    def conditioned(copies):
+        lives, readings = tables(values, copies)
+        own = usual * np.tile([0.93, np.nan, 1.05, 0.97, 1.1], copies)
+        return lives.assign(load=np.tile([1, -1, 0, -0.5, 0.5], copies), threshold=own), readings
+
+    integrate_out(replace(model, **LOADED), conditioned)
+
+
+def integrate_out(model, tables):
+    fast = model.build(*tables(1))
     (kernel,) = fast.compile_fn(fast.logp(sum=False), **QUICK)({})
-    graph = model.build(*tables(values, COPIES), latent=True)
+    graph = model.build(*tables(COPIES), latent=True)
     assert not graph.potentials and None not in graph.coords.values()
     graph = remove_value_transforms(graph)
     draws = pm.draw(graph.free_RVs, random_seed=np.random.default_rng(1), **QUICK)

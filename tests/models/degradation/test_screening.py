@@ -70,10 +70,8 @@ def test_a_repair_ends_what_a_fit_takes_of_a_life():
 
 
 def test_a_units_own_threshold_is_never_ignored():
-    with pytest.raises(cbm.DataError, match="own threshold"):
-        MODEL.fit().remaining_life(
-            pd.DataFrame({"unit": "A", "time": AGES, "x": CLEAN, "threshold": 6})
-        )
+    table = pd.DataFrame({"unit": "A", "time": AGES, "x": CLEAN, "threshold": 6})
+    assert MODEL.fit().remaining_life(table).quantile(0.5).item() == approx(20, rel=0.1)
 
 
 @pytest.mark.parametrize(

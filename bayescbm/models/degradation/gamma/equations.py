@@ -20,7 +20,7 @@ from bayescbm.models.degradation.base import middle
 from bayescbm.models.degradation.gamma.kernel import LEAST_RISE
 from bayescbm.models.degradation.kernels.columns import EXACT, START, VALUE
 from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import Fleet, Units, opened
+from bayescbm.models.degradation.latent.fleet import Fleet, Opening, Units, opened, picked
 from bayescbm.models.degradation.latent.levels import power_trend, unit_start
 from bayescbm.models.degradation.latent.lives import observe_lives
 from bayescbm.models.degradation.threshold import Threshold
@@ -39,13 +39,13 @@ class Unit(NamedTuple):
     reference: Tensor
 
 
-def write(model: Threshold, records: Records) -> pm.Model:
+def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `GammaProcess` on some records."""
-    with opened(model, records) as fleet:
+    with opening(model, records) as fleet:
         unit = new_units(fleet, *_bounds(fleet))
         if len(fleet.values):
             unit = after_readings(fleet, unit)
-        observe_lives(fleet, unit, working, None, new_units, fleet.last)
+        observe_lives(fleet, unit, working, None, new_units, fleet.read_until)
     return fleet.graph
 
 
@@ -67,7 +67,8 @@ def new_units(units: Units, of_start: Bound = None, of_threshold: Bound = None) 
 def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     """Let each level rise by independent gamma steps, which are read exactly."""
     steps, sign, start = fleet.steps, fleet.model.direction, fleet.graph["unit_start"]
-    rise = pm.Gamma.dist, _shape(steps.begins, steps.ends, unit), 1 / unit.scale[steps.unit]
+    own = Unit(*(picked(x, steps.unit) for x in unit))
+    rise = pm.Gamma.dist, _shape(steps.begins, steps.ends, own), 1 / own.scale
     seen = {"observed": fleet.values, "dims": "reading", "least": _least_rise(fleet)}
     path = steps.walk("readings", *rise, start=start, sign=sign, **seen)
     gap = sign * (fleet.graph["unit_threshold"] - fleet.named("level", steps.at_last(start, path)))
@@ -92,7 +93,8 @@ def _bounds(fleet: Fleet) -> tuple[Bound, Bound]:
     first = np.full(fleet.size, np.nan)
     last = np.where(histories.units[:, EXACT] > 0, histories.units[:, START], np.nan)
     first[histories.sizes > 0], last[histories.sizes > 0] = (x[:, VALUE] for x in histories.ends)
-    return (-sign, first), (sign, np.where(fleet.has_life, last, np.nan))
+    before = (-sign, first) if fleet.wears_from_new else None
+    return before, (sign, np.where(fleet.has_life, last, np.nan))
 
 
 def _least_rise(fleet: Fleet) -> float | None:
@@ -100,7 +102,7 @@ def _least_rise(fleet: Fleet) -> float | None:
     units, steps = fleet.histories.units, fleet.steps
     usual = middle(fleet.model.parameters()["start"].belief)
     start = np.where(units[:, EXACT] > 0, units[:, START], usual)
-    before = np.where(steps.begins > 0, np.roll(steps.values, 1), start[steps.unit])
+    before = np.where(steps.is_first, start[steps.unit], np.roll(steps.values, 1))
     if not (before == steps.values).any():
         return None
     return float(fleet.model.laid_out(fleet.histories)[1][0, LEAST_RISE])

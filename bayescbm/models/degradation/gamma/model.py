@@ -11,11 +11,12 @@ from bayescbm.data.source import numbers, refuse
 from bayescbm.inference.description import Belief, parameter
 from bayescbm.life.degradation.crossing import GAMMA
 from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.base import Arrays
 from bayescbm.models.degradation.checks import Expected, Values
+from bayescbm.models.degradation.forecasts import Arrays
 from bayescbm.models.degradation.gamma import equations, kernel, unit_effects
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.columns import VALUE
+from bayescbm.models.degradation.latent.fleet import Opening, opened
 from bayescbm.models.degradation.threshold import Threshold
 from bayescbm.prior import Support
 
@@ -35,6 +36,8 @@ class GammaProcess(Threshold):
         The standard deviation of the wear in one unit of time, for a unit of mean drift.
     start, start_spread, threshold_spread, rising, exact_start, resolution
         As for `Wiener`.
+    covariates, coefficients, reference
+        As for `Wiener`.
     """
 
     _: KW_ONLY
@@ -52,8 +55,8 @@ class GammaProcess(Threshold):
     own_effects = staticmethod(unit_effects.gamma_effects)
     effect_names = unit_effects.NAMES
 
-    def latent_model(self, records: Records) -> pm.Model:
-        return equations.write(self, records)
+    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
+        return equations.write(self, records, opening)
 
     def default_priors(self, records: Records) -> dict[str, Belief]:
         return self.drift_priors(records, self.scales(records))

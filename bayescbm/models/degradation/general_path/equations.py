@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
 from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import Fleet, opened
+from bayescbm.models.degradation.latent.fleet import Fleet, Opening, Units, opened, picked
 from bayescbm.models.degradation.latent.levels import unit_start
 from bayescbm.models.degradation.latent.lives import observe_lives
 from bayescbm.models.degradation.threshold import Threshold
@@ -39,9 +39,9 @@ class Lives(NamedTuple):
     spread: Tensor
 
 
-def write(model: Threshold, records: Records) -> pm.Model:
+def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `GeneralPath` on some records."""
-    with opened(model, records) as fleet:
+    with opening(model, records) as fleet:
         theta, curve = fleet.theta, CURVES[model.trend]
         life = unit_life(fleet)
         longer, shape, sharper = pt.log(life / theta.median_life), pt.ones(fleet.size), 0.0
@@ -61,17 +61,16 @@ def write(model: Threshold, records: Records) -> pm.Model:
         if len(fleet.values):
             fleet.named("level", level_at(fleet.last, slice(None)))
             level = pm.Deterministic("level", level_at(fleet.ages, fleet.unit), dims="reading")
-            pm.Normal(
-                "readings", mu=level, sigma=theta.noise, observed=fleet.values, dims="reading"
-            )
+            read = fleet.as_read(level, theta.noise)
+            pm.Normal("readings", *read, observed=fleet.values, dims="reading")
     return fleet.graph
 
 
 def unit_life(fleet: Fleet) -> Tensor:
     """Give each unit its lognormal life, and observe what is recorded of it."""
-    lives = Lives(pt.log(fleet.theta.median_life), fleet.theta.life_spread)
+    lives = _lives(fleet)
     life = fleet.named("life", pt.exp(_log_life(fleet, lives)))
-    observe_lives(fleet, lives, working, failing, lambda _: lives, np.zeros(fleet.size))
+    observe_lives(fleet, lives, working, failing, _lives, np.zeros(fleet.size))
     return life
 
 
@@ -85,6 +84,10 @@ def failing(age: Tensor, lives: Lives) -> Tensor:
     return log_normal_density(pt.log(age), *lives) - pt.log(age)
 
 
+def _lives(units: Units) -> Lives:
+    return Lives(pt.log(units.theta.median_life), units.theta.life_spread)
+
+
 def _log_life(fleet: Fleet, lives: Lives) -> Tensor:
     """Give each unit's log life: the recorded one, or a variable within its recorded bounds."""
     lower, upper = fleet.lower, fleet.upper
@@ -94,16 +97,21 @@ def _log_life(fleet: Fleet, lives: Lives) -> Tensor:
                 "With life_spread=0 every unit has the same life, so recorded lives have no "
                 "density for latent=True to write. Give life_spread a prior."
             )
-        return pt.full(fleet.size, lives.centre)
+        return pt.broadcast_to(lives.centre, (fleet.size,))
     exact = lower == upper
-    found = pt.as_tensor(np.log(np.where(exact, upper, 1.0)))
+
+    def logs(ages: np.ndarray, own: np.ndarray | slice) -> Tensor:
+        return pt.log(fleet.since(ages[own], picked(fleet.onset, own)))
+
+    found = logs(np.where(exact, upper, 1.0), slice(None))
     for (has_lower, has_upper), kind in _UNKNOWN.items():
         own = np.flatnonzero(
             ~exact & ((lower > 0) == has_lower) & (np.isfinite(upper) == has_upper)
         )
         if own.size:
-            ends = {"lower": np.log(lower[own])} if has_lower else {}
-            ends |= {"upper": np.log(upper[own])} if has_upper else {}
+            ends = {"lower": logs(lower, own)} if has_lower else {}
+            ends |= {"upper": logs(upper, own)} if has_upper else {}
             law, dim = pm.TruncatedNormal if ends else pm.Normal, fleet.some(f"unit_{kind}", own)
-            found = found[own].set(law(f"log_life_{kind}", *lives, **ends, dims=dim))
+            usual = (picked(x, own) for x in lives)
+            found = found[own].set(law(f"log_life_{kind}", *usual, **ends, dims=dim))
     return found

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from types import ModuleType
 from typing import Self
 
 import numpy as np
@@ -11,13 +12,14 @@ import pymc as pm
 from bayescbm import prior
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.graph import Tensor
 from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR, TRENDS
 from bayescbm.life.degradation.paths import Trace
 from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.base import Arrays
 from bayescbm.models.degradation.checks import Expected, Values
 from bayescbm.models.degradation.family_kernels import Kernels
-from bayescbm.models.degradation.general_path import equations, kernel, unit_effects
+from bayescbm.models.degradation.forecasts import Arrays
+from bayescbm.models.degradation.general_path import equations, kernel, thresholds, unit_effects
 from bayescbm.models.degradation.general_path.learnt import curve
 from bayescbm.models.degradation.general_path.learnt import equations as learnt_equations
 from bayescbm.models.degradation.general_path.learnt import expectations as learnt_expectations
@@ -26,12 +28,13 @@ from bayescbm.models.degradation.general_path.learnt.kernel import BENDS
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels import trends
 from bayescbm.models.degradation.kernels.operation import Request
+from bayescbm.models.degradation.latent.fleet import Opening, opened
+from bayescbm.models.degradation.process import numbered
 from bayescbm.models.degradation.threshold import Threshold, spread_prior
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
 _SHAPES = {"power": (1.0, 0.6), "exponential": (2.0, 0.9), "logarithmic": (3.0, 1.2)}
-_BEND_KEYS = tuple(str(at + 1) for at in range(len(BENDS)))
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class GeneralPath(Threshold):
         The standard deviation of measurement error.
     start, start_spread, threshold_spread, rising, exact_start, resolution
         As for `Wiener`.
+    covariates, coefficients, reference
+        As for `Wiener`.
     """
 
     _: KW_ONLY
@@ -102,7 +107,7 @@ class GeneralPath(Threshold):
     def __post_init__(self) -> None:
         checks.one_of("trend", self.trend, self.trend_names)
         if self.is_learnt:
-            object.__setattr__(self, "bend", _bends(self.bend))
+            object.__setattr__(self, "bend", numbered("bend", self.bend, len(BENDS)))
             object.__setattr__(self, "knots", _knots(self.knots))
             if self.life_spread == 0:
                 raise ValueError("With trend='learnt', lives differ: life_spread must be above 0.")
@@ -127,7 +132,8 @@ class GeneralPath(Threshold):
         return LINEAR if self.is_learnt else super().trend_code
 
     def parameters(self) -> dict[str, Parameter]:
-        return {name: x for name, x in super().parameters().items() if name in self.kernels.lanes}
+        used = {*self.kernels.lanes, *self.coefficient_names}
+        return {name: x for name, x in super().parameters().items() if name in used}
 
     def settled(self, histories: Histories) -> Self:
         model = super().settled(histories)
@@ -140,11 +146,18 @@ class GeneralPath(Threshold):
             return self.direction, self.scores_starts, *(self.knots or curve.USUAL_KNOTS)
         return super().settings(forecast_from=forecast_from)
 
-    def latent_model(self, records: Records) -> pm.Model:
+    def at_threshold(
+        self, theta: dict[str, Tensor], threshold: Tensor, own: Tensor, xp: ModuleType
+    ) -> dict[str, Tensor]:
+        knots = self.knots or curve.USUAL_KNOTS
+        moved = thresholds.ending_at(threshold, theta, self.trend, knots, xp)
+        return super().at_threshold(theta, threshold, own, xp) | moved
+
+    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
         if not self.is_learnt:
-            return equations.write(self, records)
+            return equations.write(self, records, opening)
         ready = self.ready_for(records)
-        return learnt_equations.write(ready, records, ready.knots or curve.USUAL_KNOTS)
+        return learnt_equations.write(ready, records, ready.knots or curve.USUAL_KNOTS, opening)
 
     def default_priors(self, records: Records) -> dict[str, Belief]:
         scales = self.scales(records)
@@ -169,7 +182,7 @@ class GeneralPath(Threshold):
             "wander": prior.LogNormal(math.log(0.05), 1.0),
             **dict.fromkeys(BENDS, prior.Normal(0.0, 1.25)),
         }
-        return {name: found[name] for name in self.parameters()}
+        return {name: found[name] for name in self.parameters() if name in found}
 
     def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
         if self.is_learnt:
@@ -185,15 +198,6 @@ class GeneralPath(Threshold):
 
     def _futures(self, asked: Request, rng: np.random.Generator) -> tuple[np.ndarray, Trace]:
         return learnt_units.futures(asked, rng) if self.is_learnt else super()._futures(asked, rng)
-
-
-def _bends(stated: Belief | Mapping[str, Belief]) -> dict[str, Belief]:
-    if not isinstance(stated, Mapping):
-        return dict.fromkeys(_BEND_KEYS, stated)
-    named = {str(key): belief for key, belief in stated.items()}
-    if named.keys() - set(_BEND_KEYS):
-        raise ValueError(f"The keys of bend run from 1 to {len(BENDS)}, not {list(stated)}.")
-    return dict.fromkeys(_BEND_KEYS) | named
 
 
 def _knots(stated: tuple[float, ...] | None) -> tuple[float, ...] | None:

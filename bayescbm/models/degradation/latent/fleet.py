@@ -1,8 +1,8 @@
 """The units of a graph, and the variables that each of them has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -13,8 +13,9 @@ from scipy.stats import qmc
 
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError
-from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.inference.graph import Inputs, Tensor
 from bayescbm.models.degradation.base import Degradation, middle
+from bayescbm.models.degradation.conditions import OWN
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.columns import (
     EXACT,
@@ -41,11 +42,20 @@ class Units(ABC):
     Attributes
     ----------
     theta : namespace
-        The tensor of each of the fleet's parameters. Those that the model leaves out are 0.
+        The tensor of each parameter, which is a vector over the units if their conditions move it.
+        Those that the model leaves out are 0.
+    paced : namespace
+        The same, as if no unit had a threshold of its own.
     """
 
-    def __init__(self, model: Degradation, theta: SimpleNamespace, size: int) -> None:
-        self.model, self.theta, self.size = model, theta, size
+    def __init__(
+        self, model: Degradation, fleet: dict[str, Tensor], conditions: np.ndarray, size: int
+    ) -> None:
+        self.model, self.fleet, self.conditions, self.size = model, fleet, conditions, size
+        given = {name: pt.as_tensor(x) for name, x in model.arguments(conditions).items()}
+        self.theta = SimpleNamespace(**model.of_units(fleet, given, pt))
+        given.pop("own", None)
+        self.paced = SimpleNamespace(**model.of_units(fleet, given, pt))
 
     def has(self, name: str) -> bool:
         """Tell whether the model has a parameter, and has not fixed it at 0."""
@@ -102,11 +112,16 @@ class Units(ABC):
 
 
 class Population(Units):
-    """New units at fixed quasi-random quantiles, to take a mean over. They add no variables."""
+    """New units at fixed quasi-random quantiles, to take a mean over. They add no variables.
 
-    def __init__(self, fleet: Units) -> None:
-        super().__init__(fleet.model, fleet.theta, NODES)
-        self._shares = iter(qmc.Sobol(_MOST_VARIABLES, bits=52, rng=0).random(NODES).T)
+    There are `NODES` of them for each of some units of a fleet, under that unit's conditions.
+    """
+
+    def __init__(self, fleet: Units, like: np.ndarray) -> None:
+        conditions = fleet.conditions[like].repeat(NODES, axis=0)
+        super().__init__(fleet.model, fleet.fleet, conditions, len(conditions))
+        shares = qmc.Sobol(_MOST_VARIABLES, bits=52, rng=0).random(NODES).T
+        self._shares = iter(np.tile(shares, len(like)))
 
     def named(self, name: str, values: Tensor) -> Tensor:
         return values
@@ -114,7 +129,7 @@ class Population(Units):
     def _each(
         self, name: str, law: Law, centre: Tensor, spread: Tensor, varies: bool, *_: object
     ) -> Tensor:
-        return pm.icdf(law(centre, spread), next(self._shares)) if varies else centre
+        return pm.icdf(law(centre, spread + 1e-200), next(self._shares)) if varies else centre
 
 
 class Fleet(Units):
@@ -127,20 +142,35 @@ class Fleet(Units):
         For each reading: the position of its unit, its age, and what was read.
     last, lower, upper, entry : array
         For each unit: the age of its last reading, the bounds of its life, and its age at entry.
+    onset : tensor
+        The age at which each unit begins to wear. `ages`, `last` and `steps` count from there.
     """
 
-    def __init__(self, model: Degradation, graph: Graph, histories: Histories) -> None:
-        theta = dict.fromkeys(model.kernels.lanes, np.float64(0)) | model.tensors(graph)
-        super().__init__(model, SimpleNamespace(**theta), len(histories.units))
-        self.graph, self.histories, self.steps = graph.model, histories, Steps(histories)
+    def __init__(self, model: Degradation, theta: dict[str, Tensor], histories: Histories) -> None:
+        super().__init__(model, theta, histories.conditions, len(histories.units))
+        self.graph, self.histories, self.steps = pm.modelcontext(None), histories, Steps(histories)
         self.unit, self.entry, self._names = histories.owners, histories.entry, histories.names
         self.ages, self.values = histories.readings[:, [TIME, VALUE]].T
         self.last, self.lower, self.upper = histories.units[:, [LAST, LOWER, UPPER]].T
+        self.onset: Tensor = np.float64(0)
+        self.read_until, self.wears_from_new = self.last, True
         self.has_life = (self.lower > 0) | np.isfinite(self.upper)
         if len(self.ages):
             self.graph.add_coords({"reading": np.arange(len(self.ages))})
             pm.Data("reading_unit", self.unit, dims="reading")
             pm.Data("reading_age", self.ages, dims="reading")
+
+    def onsets(self, units: Units) -> Tensor:
+        """Give other units their `onset`."""
+        return np.float64(0)
+
+    def since(self, age: Tensor, onset: Tensor) -> Tensor:
+        """Give how long a unit has been wearing."""
+        return age
+
+    def as_read(self, level: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Give each reading's mean and deviation, from those that its wear would give it."""
+        return level, noise
 
     def some(self, dim: str, chosen: np.ndarray) -> str:
         """Add a dimension for some of the units."""
@@ -168,6 +198,15 @@ class Fleet(Units):
                 law(centre[own], spread[own]), label, dims=(dim,), **options
             )
 
+        if (
+            name == "threshold"
+            and varies
+            and not (usual := np.isnan(self.conditions[:, OWN])).all()
+        ):
+            if (rows := np.flatnonzero(usual)).size:
+                dim = self.some("unit_of_usual_threshold", rows)
+                centre = centre[rows].set(drawn("usual_threshold", dim, rows))
+            return self.named(name, centre)
         exact = (self.histories.units[:, EXACT] > 0) & (least is not None)
         if not exact.any():
             return (
@@ -175,7 +214,7 @@ class Fleet(Units):
             )
         starts, read, unread = self.histories.units[:, START], *map(np.flatnonzero, (exact, ~exact))
         if self.model.scores_starts:
-            scored = law(centre[read], pt.sqrt(spread[read] ** 2 + least**2))
+            scored = law(centre[read], pt.sqrt(spread[read] ** 2 + picked(least, read) ** 2))
             dim = self.some("unit_read_new", read)
             self.graph.register_rv(scored, "starts", observed=starts[read], dims=(dim,))
         values = pt.as_tensor(starts)
@@ -187,17 +226,26 @@ class Fleet(Units):
         return self.named(name, values)
 
 
+def picked(values: Tensor, units: np.ndarray | slice) -> Tensor:
+    """Give what some units have of a value that is each unit's own, or that all share."""
+    return values[units] if np.ndim(values) else values
+
+
+type Opening = Callable[[Degradation, Records], AbstractContextManager[Fleet]]
+
+
 @contextmanager
 def opened(model: Degradation, records: Records) -> Iterator[Fleet]:
     """Open a graph that has the model's priors, with its defaults filled in from the records."""
     model = model.ready_for(records)
-    histories = _singly(model.histories(records))
+    histories = singly(model, records)
     with model.writing(Inputs({}, {"unit": histories.names})) as graph:
-        yield Fleet(model, graph, histories)
+        yield Fleet(model, model.every_lane(graph), histories)
 
 
-def _singly(histories: Histories) -> Histories:
+def singly(model: Degradation, records: Records) -> Histories:
     """Give a life that stands for several units to each of them. With no units, make a new one."""
+    histories = model.histories(records)
     count = histories.count
     if (count % 1).any() or count.sum() - len(count) > _MOST_COPIES:
         raise DataError(
@@ -205,7 +253,9 @@ def _singly(histories: Histories) -> Histories:
             f"they may add at most {_MOST_COPIES:,} units. Leave latent out."
         )
     if not count.sum():
-        return replace(Histories.new_unit(), labels=np.array(["new"], dtype=object))
+        new = Histories.new_unit([np.nan, *(model.reference or {}).values()])
+        return replace(new, labels=np.array(["new"], dtype=object))
     each = np.repeat(np.arange(len(count)), count.astype(int))  # units with readings come first
     labels, units, entry = (x[each] for x in (histories.labels, histories.units, histories.entry))
-    return Histories(labels, units, histories.readings, entry, np.ones(len(each)))
+    own = histories.conditions[each]
+    return Histories(labels, units, histories.readings, entry, np.ones(len(each)), own)

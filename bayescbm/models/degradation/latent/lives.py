@@ -52,40 +52,45 @@ def observe_lives[Unit: tuple](
     recorded = np.where(running, lower, upper)
     earliest = np.minimum(np.maximum(entry, since[own]), lower)
 
-    def logp(age: Tensor, entered: Tensor, *fields: Tensor) -> Tensor:
-        state, bounded = type(unit)(*fields), pt.eq(age, recorded) & censored
+    def law(of: Callable[[Tensor, Unit], Tensor], age: Tensor, fields: tuple) -> Tensor:
+        return of(fleet.since(age, fields[-1]), type(unit)(*fields[:-1]))
+
+    def logp(age: Tensor, entered: Tensor, *state: Tensor) -> Tensor:
+        bounded = pt.eq(age, recorded) & censored
         low = pt.switch(bounded, lower, age)
         high = pt.switch(bounded & ~running, recorded, age * (1 + _INSTANT))
         if failing and (running == censored).all():
-            within, exactly = working(low, state), failing(age, state)
+            within, exactly = law(working, low, state), law(failing, age, state)
         else:
-            ends = working(pt.stack([low, high]), state)
+            ends = law(working, pt.stack([low, high]), state)
             between = log_difference(ends[0], ends[1])
             within = pt.switch(running, ends[0], between)
-            exactly = failing(age, state) if failing else between - pt.log(_INSTANT * age)
+            exactly = law(failing, age, state) if failing else between - pt.log(_INSTANT * age)
         return pt.switch(age < earliest, -np.inf, pt.switch(bounded, within, exactly) - entered)
 
     def dist(_: Tensor, *given: Tensor) -> Tensor:
-        state = type(unit)(*given[:-1])
-        chance = pt.maximum(working(earliest, state), _DEAD) - pm.Exponential.dist(
+        state = given[:-1]
+        chance = pt.maximum(law(working, earliest, state), _DEAD) - pm.Exponential.dist(
             1, size=given[-1]
         )
         log_wait, width = np.log(_SHORTEST * recorded.max()), np.log(_LONGEST / _SHORTEST)
         for _pass in range(2):
             width /= _CELLS
             ages = earliest + pt.exp(log_wait + width * np.arange(1, _CELLS + 1)[:, None])
-            lasted = (working(ages, state) > chance).astype("float64")
+            lasted = (law(working, ages, state) > chance).astype("float64")
             log_wait = log_wait + width * pt.cumprod(lasted, axis=0).sum(axis=0)
         life = earliest + pt.exp(log_wait + width / 2)
         return pt.switch((life > lower) & (life <= upper), recorded, life)
 
     entered = pt.zeros(len(own), dtype="float64")
     if entry.any():
-        ages, which = np.unique(entry, return_inverse=True)
-        chances = pt.broadcast_to(
-            working(ages[:, None], new(Population(fleet))), (len(ages), NODES)
-        )
-        entered = (entry > 0) * (pt.logsumexp(chances, axis=1) - np.log(NODES))[which]
-    fields = (pt.broadcast_to(x, (fleet.size,))[own] for x in unit)
+        late = np.flatnonzero(entry)
+        kinds = np.column_stack([entry, np.nan_to_num(fleet.conditions[own], nan=np.inf)])[late]
+        _, first, which = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        others = Population(fleet, own[late[first]])
+        ages = entry[late[first]].repeat(NODES)
+        chances = law(working, ages, (*new(others), fleet.onsets(others))).reshape((-1, NODES))
+        entered = entered[late].set((pt.logsumexp(chances, axis=1) - np.log(NODES))[which])
+    fields = (pt.broadcast_to(x, (fleet.size,))[own] for x in (*unit, fleet.onset))
     dim = fleet.some("life", own)
     pm.CustomDist("lives", entered, *fields, dist=dist, logp=logp, observed=recorded, dims=dim)

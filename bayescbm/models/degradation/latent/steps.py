@@ -22,17 +22,20 @@ class Steps:
         Its ages.
     values : array
         The reading at its end.
+    rows, is_first : array
+        The position of that reading, and whether this is its unit's first step.
     """
 
-    def __init__(self, histories: Histories) -> None:
+    def __init__(self, histories: Histories, *, from_zero: bool = False) -> None:
         owners, size = histories.owners, len(histories.units)
-        later = histories.readings[:, TIME] > 0
+        later = (histories.readings[:, TIME] > 0) | from_zero
+        self.rows = np.flatnonzero(later)
         self.unit, self.count = owners[later], int(later.sum())
         self.ends, self.values = histories.readings[later][:, [TIME, VALUE]].T
-        self._is_first = np.diff(self.unit, prepend=-1) != 0
+        self.is_first = np.diff(self.unit, prepend=-1) != 0
         self._position = np.arange(self.count)
-        self._first = np.maximum.accumulate(self._position * self._is_first)
-        self.begins = np.where(self._is_first, 0.0, np.roll(self.ends, 1))
+        self._first = np.maximum.accumulate(self._position * self.is_first)
+        self.begins = np.where(self.is_first, 0.0, np.roll(self.ends, 1))
         self.lengths = self.ends - self.begins
         # Positions in the units' starts, followed by the path.
         self._of_reading = np.where(later, size + np.cumsum(later) - 1, owners)
@@ -49,7 +52,7 @@ class Steps:
 
     def before(self, own_start: Tensor, path: Tensor) -> Tensor:
         """Give the value at the beginning of each step. `own_start` is that of the step's unit."""
-        return pt.switch(self._is_first, own_start, path[np.maximum(self._position - 1, 0)])
+        return pt.switch(self.is_first, own_start, path[np.maximum(self._position - 1, 0)])
 
     def summed(self, rises: Tensor) -> Tensor:
         """Give the cumulative sum within each unit."""
@@ -58,8 +61,8 @@ class Steps:
 
     def fading(self, start: Tensor, kept: Tensor, added: Tensor) -> Tensor:
         """Solve ``x = kept * (the x before) + added``, by doubling the reach: no scan is needed."""
-        path = added + self._is_first * kept * start[self.unit]
-        kept = kept * ~self._is_first
+        path = added + self.is_first * kept * start[self.unit]
+        kept = kept * ~self.is_first
         for doubling in range(int((self._position - self._first).max(initial=0)).bit_length()):
             earlier = np.maximum(self._position - (1 << doubling), 0)
             path, kept = path + kept * path[earlier], kept * kept[earlier]

@@ -1,16 +1,17 @@
 """Paris's law as it is written down. `kernel.py` integrates its units' variables out.
 
-    d size / dt = rate * size ** (exponent / 2) * (1 + surge(t)),    size(0) = initial
+    d size / dt = rate * (Y * sqrt(size)) ** exponent * (1 + surge(t)),    size(0) = initial
     reading     = size + noise * critical * (size / critical) ** noise_growth * N(0, 1)
     life        = the age at which the size is critical
 
 The surge is an Ornstein-Uhlenbeck process. With ``power = 1 - exponent / 2``, the straightened size
 ``((size / critical) ** power - 1) / power`` rises to 0 at a steady pace, but for the surge. So it
-is a cumulative sum. To change the model, copy this file, edit it, and call `write`.
+is a cumulative sum. `law.py` gives that size for a geometry factor Y other than 1.
+To change the model, copy this file, edit it, and call `write`.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import pymc as pm
@@ -18,14 +19,21 @@ import pytensor.tensor as pt
 
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
-from bayescbm.models.degradation.base import Degradation
+from bayescbm.models.degradation.conditions import OWN
 from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import BLUR, Fleet, Units, opened
+from bayescbm.models.degradation.latent.fleet import BLUR, Fleet, Opening, Units, opened
 from bayescbm.models.degradation.latent.lives import observe_lives
 from bayescbm.models.degradation.paris.kernel import LARGEST_INITIAL
+from bayescbm.models.degradation.paris.law import Law
+from bayescbm.models.degradation.process import Process
 from bayescbm.models.tensors import log_normal_density, log_normal_tail
 
 LEAST_START_SPREAD = 0.01
+_SMALLEST, _SIZES = 1e-4, 1500  # of the table from which a geometry's sizes are read
+
+
+class _Shaped(Protocol):
+    grid: np.ndarray | None
 
 
 class Unit(NamedTuple):
@@ -38,10 +46,11 @@ class Unit(NamedTuple):
     surge_spread: Tensor  # what a score of 1 adds to the pace
     lasts: Tensor  # how long a surge does
     blur: Tensor
-    critical: Tensor  # the unit's reading at failure
+    critical: Tensor  # the reading at a straightened size of 0
+    end: Tensor  # the straightened size at failure, which is 0 unless a unit has its own
 
 
-def write(model: Degradation, records: Records) -> pm.Model:
+def write(model: Process, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `Paris` model on some records."""
     model = model.ready_for(records)
     if model.parameters()["noise"].belief == 0:
@@ -51,17 +60,17 @@ def write(model: Degradation, records: Records) -> pm.Model:
                 "these have no density for latent=True to write. Allow some of either."
             )
         model = replace(model, exact_start=True)
-    with opened(model, records) as fleet:
+    with opening(model, records) as fleet:
         unit = new_units(fleet)
         if len(fleet.values):
             unit = after_readings(fleet, unit)
-        observe_lives(fleet, unit, working, failing, new_units, fleet.last)
+        observe_lives(fleet, unit, working, failing, new_units, fleet.read_until)
     return fleet.graph
 
 
 def new_units(units: Units) -> Unit:
     """Give each unit its initial defect, its rate, and the surge that it begins with."""
-    theta, power = units.theta, _power(units)
+    theta, law, end = units.paced, _law(units), np.float64(0)
     indirect = "critical_spread" in units.model.parameters()
     whole = np.float64(1) if indirect else theta.critical  # indirect sizes are shares of it
     median = pt.minimum(theta.initial, LARGEST_INITIAL * whole)
@@ -70,36 +79,40 @@ def new_units(units: Units) -> Unit:
     else:
         spread, critical = theta.initial_spread, pt.full(units.size, theta.critical)
         initial = units.each("initial", laws.about_median, median, spread, least=LEAST_START_SPREAD)
+        if not np.isnan(units.conditions[:, OWN]).all():
+            end = law.level(units.theta.critical / whole, pt)
     rate = units.each("rate", laws.about_median, theta.rate, theta.rate_spread)
     surge = units.each("surge", laws.normal, np.float64(0), np.float64(1), varies=True)
 
-    pace, persistence = rate / whole**power, theta.persistence + 1e-9
+    pace, persistence = rate / whole**law.power, theta.persistence + 1e-9
     return Unit(
         since=np.float64(0),
-        size=straightened(initial / whole, power),
+        size=law.level(initial / whole, pt),
         pace=pace,
         surge=surge,
         surge_spread=pace * theta.wander / pt.sqrt(2 * persistence),
-        lasts=-persistence * straightened(median / whole, power) / pace,
+        lasts=-persistence * law.level(median / whole, pt) / pace,
         blur=BLUR * theta.noise + 1e-9,
         critical=critical,
+        end=end,
     )
 
 
 def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     """Grow each defect from one reading to the next, and read it."""
-    theta, steps, power = fleet.theta, fleet.steps, _power(fleet)
+    theta, steps, law = fleet.paced, fleet.steps, _law(fleet)
     surge, mean, deviation = _growth(fleet, unit)
     if fleet.has("noise"):
         path = unit.size[steps.unit] + steps.summed(mean + deviation * _scores(fleet, "growth"))
-        share = unstraightened(steps.at_readings(unit.size, path), power, _largest(fleet))
+        share = unstraightened(steps.at_readings(unit.size, path), law, _largest(fleet))
         level = pm.Deterministic("level", unit.critical[fleet.unit] * share, dims="reading")
         noise = theta.noise * theta.critical * (level / theta.critical) ** theta.noise_growth
-        pm.Normal("readings", mu=level, sigma=noise, observed=fleet.values, dims="reading")
+        mean, noise = fleet.as_read(level, noise)
+        pm.Normal("readings", mu=mean, sigma=noise, observed=fleet.values, dims="reading")
     else:
         path = _read_exactly(fleet, unit, mean, deviation)
     size = steps.at_last(unit.size, path)
-    fleet.named("level", unit.critical * unstraightened(size, power, _largest(fleet)))
+    fleet.named("level", unit.critical * unstraightened(size, law, _largest(fleet)))
     return unit._replace(since=fleet.last, size=size, surge=steps.at_last(unit.surge, surge))
 
 
@@ -116,20 +129,24 @@ def failing(age: Tensor, unit: Unit) -> Tensor:
     )
 
 
-def straightened(share: Tensor, power: Tensor) -> Tensor:
-    """Give the measure of a share of the critical size that grows at a steady pace."""
-    return pt.expm1(power * pt.log(share)) / power
+def unstraightened(size: Tensor, law: Law, largest: float) -> Tensor:
+    """Undo `Law.level`. Past the `largest` share, far beyond failure, growth is held back."""
+    held = pt.minimum(size, law.level(np.float64(largest), pt))
+    if law.grid is None:
+        logs = pt.log1p(pt.maximum(law.power * held, 1e-12 - 1)) / law.power
+    else:
+        nodes = np.linspace(np.log(_SMALLEST), np.log(largest), _SIZES)
+        levels = pt.cumsum(pt.exp(law.log_slope(np.exp(nodes[:-1] + np.diff(nodes) / 2), pt)))
+        levels = pt.concatenate([np.zeros(1), levels]) * (nodes[1] - nodes[0])
+        levels += law.level(np.exp(nodes[middle := np.searchsorted(nodes, 0)]), pt) - levels[middle]
+        below = pt.clip((levels < held[..., None]).sum(axis=-1) - 1, 0, _SIZES - 2)
+        part = (held - levels[below]) / pt.maximum(levels[below + 1] - levels[below], 1e-300)
+        logs = nodes[0] + (below + part) * (nodes[1] - nodes[0])
+    return pt.exp(logs) + size - held
 
 
-def unstraightened(size: Tensor, power: Tensor, largest: float) -> Tensor:
-    """Undo that. Past the `largest` share, far beyond failure, growth is kept from blowing up."""
-    held = pt.minimum(size, straightened(np.float64(largest), power))
-    return pt.exp(pt.log1p(pt.maximum(power * held, 1e-12 - 1)) / power) + size - held
-
-
-def _power(units: Units) -> Tensor:
-    power = 1 - units.theta.exponent / 2
-    return pt.switch(abs(power) < 1e-9, 1e-9, power)
+def _law(units: Units) -> Law:
+    return Law.of(units.fleet, cast(_Shaped, units.model).grid, pt)
 
 
 def _largest(fleet: Fleet) -> float:
@@ -142,6 +159,10 @@ def _behind_sensors(units: Units, median: Tensor) -> tuple[Tensor, Tensor]:
     That is what a unit reads when new, which its readings pin down, while either factor may roam.
     """
     theta, has = units.theta, (units.has("initial_spread"), units.has("critical_spread"))
+    if has[1] and not np.isnan(units.conditions[:, OWN]).all():
+        raise ValueError(
+            "For indirect readings with a column 'threshold', latent=True needs critical_spread=0."
+        )
     usual, variance = median * theta.critical, theta.initial_spread**2 + theta.critical_spread**2
     spread = pt.sqrt(variance + 1e-200)
     start = units.each(
@@ -158,7 +179,7 @@ def _scores(fleet: Fleet, name: str) -> Tensor:
     """Add a standard normal variable for each step."""
     if not fleet.steps.count:
         return np.zeros(0)
-    fleet.graph.add_coords({"step": np.flatnonzero(fleet.ages > 0)})
+    fleet.graph.add_coords({"step": fleet.steps.rows})
     return pm.Normal(f"{name}_scores", dims="step", shape=fleet.steps.count)
 
 
@@ -175,25 +196,25 @@ def _growth(fleet: Fleet, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
 
 def _read_exactly(fleet: Fleet, unit: Unit, mean: Tensor, deviation: Tensor) -> Tensor:
     """Observe sizes without noise, and give them straightened."""
-    steps, largest = fleet.steps, _largest(fleet)
+    steps, largest, law = fleet.steps, _largest(fleet), _law(fleet)
 
     def dist(*given: Tensor) -> Tensor:
-        start, critical, power, mean, deviation, size = given
+        start, critical, mean, deviation, *own, size = given
         path = start + steps.summed(pm.Normal.dist(mean, deviation, size=size))
-        return critical * unstraightened(path, power, largest)
+        return critical * unstraightened(path, Law._make([*own, law.grid]), largest)
 
     def logp(value: Tensor, *given: Tensor) -> Tensor:
-        start, critical, power, mean, deviation = given
-        path = straightened(value / critical, power)
-        log_slope = power * pt.log(value / critical) - pt.log(value)
+        start, critical, mean, deviation, *own = given
+        shape = Law._make([*own, law.grid])
+        path = shape.level(value / critical, pt)
+        log_slope = shape.log_slope(value / critical, pt) - pt.log(value)
         return log_normal_density(path - steps.before(start, path), mean, deviation) + log_slope
 
-    critical, power = unit.critical[steps.unit], _power(fleet)
-    given = unit.size[steps.unit], critical, power, mean, deviation
+    critical = unit.critical[steps.unit]
+    given = unit.size[steps.unit], critical, mean, deviation, *law[:-1]
     seen = {"observed": fleet.values, "dims": "reading"}
-    return straightened(
-        pm.CustomDist("readings", *given, dist=dist, logp=logp, **seen) / critical, power
-    )
+    read = pm.CustomDist("readings", *given, dist=dist, logp=logp, **seen)
+    return law.level(read / critical, pt)
 
 
 def _ahead(age: Tensor, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
@@ -202,6 +223,6 @@ def _ahead(age: Tensor, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
     faded, diffusion = -pt.expm1(-wait / unit.lasts), 2 * unit.lasts * unit.surge_spread**2
     wandered = diffusion * pt.maximum(wait - unit.lasts * faded * (1 + faded / 2), 0.0)
     spread = pt.sqrt(wandered + unit.blur**2)
-    margin = -(unit.size + unit.pace * wait + surge * unit.lasts * faded) / spread
+    margin = (unit.end - unit.size - unit.pace * wait - surge * unit.lasts * faded) / spread
     speed = unit.pace + surge * (1 - faded) + margin * diffusion * faded**2 / (2 * spread)
     return margin, spread, speed

@@ -8,8 +8,9 @@ import numpy as np
 from bayescbm.life.degradation.crossing import surge_memory
 from bayescbm.models.degradation.kernels import regression
 from bayescbm.models.degradation.kernels.columns import FIRST, STOP, TIME
-from bayescbm.models.degradation.kernels.dual import Number, relative_rise
+from bayescbm.models.degradation.kernels.dual import Number
 from bayescbm.models.degradation.kernels.regression import Sums
+from bayescbm.models.degradation.paris.levels import Bend, bent, level_at, log_slowing
 from bayescbm.numerics.compiling import inlined, inner
 
 # Further columns of `readings`: the log of a smoothed reading, about which the level is taken as
@@ -40,24 +41,26 @@ class Filtered(NamedTuple):
 
 
 @inlined
-def level_of(log_size: Number, power: Number) -> Number:
-    """Give the level of a size, from the log of its share of the critical size."""
-    return log_size * relative_rise(power * log_size)
-
-
-@inlined
-def reading(gauge: Gauge, readings: np.ndarray, row: int) -> tuple[Number, Number]:
-    """Give a reading as a level, and the variance of its noise."""
-    level = level_of(readings[row, SMOOTH] - gauge.log_critical, gauge.power)
-    variance = math.exp(gauge.log_noise + gauge.noise_power * readings[row, SMOOTH])
-    return level + (1 + gauge.power * level) * readings[row, EXCESS], variance
+def reading(gauge: Gauge, bend: Bend, readings: np.ndarray, row: int) -> tuple[Number, ...]:
+    """Give a reading as a level, the variance of its noise, and its `log_slowing`."""
+    log_size, excess = readings[row, SMOOTH] - gauge.log_critical, readings[row, EXCESS]
+    level = level_at(log_size, gauge.power, bend)
+    log_variance = gauge.log_noise + gauge.noise_power * readings[row, SMOOTH]
+    if bend is None:
+        return level + (1 + gauge.power * level) * excess, math.exp(log_variance), 0.0
+    slowing = log_slowing(readings[row, SMOOTH], gauge.power, bend)
+    slope = math.exp(gauge.power * log_size + slowing)
+    return level + slope * excess, math.exp(log_variance + 2 * slowing), slowing
 
 
 @inner
-def followed(inputs: tuple, unit: np.ndarray, readings: np.ndarray) -> Filtered:
+def followed(
+    inputs: tuple, unit: np.ndarray, readings: np.ndarray, grid: np.ndarray | None
+) -> Filtered:
     """Follow the wander and the surge in the rate, for each column of the regression."""
-    power, log_critical, log_noise, noise_power, diffusion, lasts = inputs
+    power, log_critical, log_noise, noise_power, diffusion, lasts, first, second = inputs
     gauge = Gauge(power, log_critical, log_noise, noise_power)
+    bend, slowings = bent(log_critical, first, second, grid), 0.0
     steady, zero = 0.5 * diffusion / lasts, 0.0 * lasts
     sums = Sums(zero, zero, zero, zero, zero, zero, zero)
     value, value_surge, one, one_surge, trend, trend_surge = zero, zero, zero, zero, zero, zero
@@ -73,7 +76,7 @@ def followed(inputs: tuple, unit: np.ndarray, readings: np.ndarray) -> Filtered:
         variance = variance + carried * (covariance + moved) + added
         covariance = kept * moved + shared
         surge_variance = steady + kept * kept * (surge_variance - steady)
-        level, noise = reading(gauge, readings, row)
+        level, noise, slowing = reading(gauge, bend, readings, row)
         weight = 1 / (variance + noise)
         rest, surge_gain = noise * weight, covariance * weight
         miss_value = level - value - carried * value_surge
@@ -85,9 +88,9 @@ def followed(inputs: tuple, unit: np.ndarray, readings: np.ndarray) -> Filtered:
         trend_surge = kept * trend_surge + surge_gain * miss_trend
         surge_variance = surge_variance - surge_gain * covariance
         variance, covariance = rest * variance, rest * covariance
-        log_slopes += readings[row, SMOOTH]
+        log_slopes, slowings = log_slopes + readings[row, SMOOTH], slowings + slowing
     jacobian = (power - 1) * log_slopes - (unit[STOP] - unit[FIRST]) * power * log_critical
-    sums = Sums(sums.log_size - jacobian, *sums[1:])
+    sums = Sums(sums.log_size - jacobian - slowings, *sums[1:])
     means = (value, 1 - one, time - trend), (value_surge, one_surge, trend_surge)
     return Filtered(sums, *means, variance, covariance, surge_variance, diffusion, lasts)
 

@@ -1,18 +1,19 @@
-"""The likelihood and the states of a defect that grows by Paris's law.
+"""The likelihood of a defect that grows by Paris's law.
 
 The level ``((reading / critical) ** power - 1) / power``, with ``power = 1 - exponent / 2``, rises
 in a straight line to 0. A Kalman filter follows its wander about that line. The start and the
-rate are then integrated out, so the sampler sees only the fleet's parameters.
+rate are then integrated out, so the sampler sees only the fleet's parameters. `levels.py` gives the
+level where there is a geometry, which is then `shaped`.
 
 Where readings are indirect, a unit has its own critical reading, so its level ends away from 0.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bayescbm.life.degradation.crossing import FIELDS, State, store
 from bayescbm.models.degradation.kernels import effects, regression
 from bayescbm.models.degradation.kernels.columns import (
     EXACT,
@@ -27,29 +28,32 @@ from bayescbm.models.degradation.kernels.columns import (
 from bayescbm.models.degradation.kernels.dual import (
     Number,
     at_least,
-    named,
     narrowed,
     plain,
     widened,
 )
-from bayescbm.models.degradation.kernels.operation import Pointer, Request, over_units
+from bayescbm.models.degradation.kernels.operation import Pointer, over_units
 from bayescbm.models.degradation.paris.filtering import (
     SMOOTH,
     Filtered,
     Gauge,
     ahead,
     followed,
-    level_of,
     reading,
-    surge_ahead,
 )
-from bayescbm.numerics.compiling import entry, inlined, inner
+from bayescbm.models.degradation.paris.levels import (
+    Bend,
+    bent,
+    grid_of,
+    level_at,
+    level_of,
+    slope_at,
+)
+from bayescbm.numerics.compiling import inlined, inner
 from bayescbm.numerics.special import LOG_ROOT_TAU, log_ndtr
 
 LARGEST_INITIAL = 0.98  # as a share of the critical size
-_RATE, _START, _GAP, _SURGE, _LEVEL = range(5)  # what each column of scores draws
 _UNKNOWN_SCALE = 3.0
-_RUN = 4  # states that share a start, and so one survey of the rate
 
 
 class ParisParameters(NamedTuple):
@@ -66,6 +70,8 @@ class ParisParameters(NamedTuple):
     persistence: Number
     noise: Number
     noise_growth: Number
+    first_departure: Number
+    second_departure: Number
 
 
 class Settings(NamedTuple):
@@ -90,6 +96,7 @@ class Fleet(NamedTuple):
     log_critical: Number
     offset: Number  # of this unit's first reading above the typical one, as a log
     span: Number  # the whole rise
+    bend: Bend
 
 
 class Unit(NamedTuple):
@@ -104,9 +111,8 @@ class Unit(NamedTuple):
 
 
 @inner
-def _fleet(
-    theta: ParisParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
-) -> Fleet:
+def _fleet(given: tuple, grid: np.ndarray | None) -> Fleet:
+    theta, settings, unit, readings = given
     initial_spread, gain_spread = theta.initial_spread, theta.critical_spread
     power, log_critical = 1 - 0.5 * theta.exponent, math.log(theta.critical)
     log_initial = math.log(theta.initial) - (1 - settings.indirect) * log_critical
@@ -124,7 +130,8 @@ def _fleet(
     gain_variance = share * initial_spread * initial_spread
     rate_variance = theta.rate_spread * theta.rate_spread + power * power * gain_variance
     link = power * gain_variance / (rate_variance + 1e-300)
-    span = -level_of(log_initial, power)
+    bend = bent(log_critical, theta.first_departure, theta.second_departure, grid)
+    span = -level_at(log_initial, power, bend)
     offset = seen - log_critical - log_initial
     return Fleet(
         power=power,
@@ -138,13 +145,14 @@ def _fleet(
         log_critical=log_critical,
         offset=offset,
         span=span * math.exp(power * share * offset),
+        bend=bend,
     )
 
 
 @inlined
 def begun(fleet: Fleet, offset: Number) -> tuple[Number, Number]:
     """Give the starting level and the mean log rate, for a start at this log offset."""
-    start = level_of(fleet.log_initial + offset, fleet.power)
+    start = level_at(fleet.log_initial + offset, fleet.power, fleet.bend)
     return start, fleet.log_rate + fleet.power * fleet.gain_share * offset
 
 
@@ -157,12 +165,14 @@ def _pace(
     first, last = int(unit[FIRST]), int(unit[STOP]) - 1
     if last < first:
         return math.exp(log_rate)
-    start = begun(fleet, unit[EXACT] * fleet.offset)[0]
-    start_noise = (1 - unit[EXACT]) * fleet.start_spread * (1 + fleet.power * start)
+    offset = unit[EXACT] * fleet.offset
+    start = begun(fleet, offset)[0]
+    slope = slope_at(fleet.log_initial + offset, start, fleet.power, fleet.bend)
+    start_noise = (1 - unit[EXACT]) * fleet.start_spread * slope
     start_noise = start_noise * start_noise
     precision, pull, time = 0.0, 0.0, 0.0
     for row in (first, last):
-        level, noise = reading(gauge, readings, row)
+        level, noise, _ = reading(gauge, fleet.bend, readings, row)
         gone, rise = readings[row, TIME] - time, level - start
         weight = gone / (noise + start_noise + wander * abs(rise))
         precision, pull = precision + weight * gone, pull + weight * rise
@@ -171,19 +181,28 @@ def _pace(
 
 
 @inner
-def all_known(
-    theta: ParisParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
-) -> Unit:
+def all_known(given: tuple, shaped: bool | None) -> Unit:
     """Filter a unit's readings, and set them beside its life."""
-    fleet = _fleet(theta, settings, unit, readings)
+    theta, _, unit, readings = given
+    grid = grid_of(unit, shaped)
+    fleet = _fleet(given, grid)
     noise_power = 2 * (theta.noise_growth - 1 + fleet.power)
     log_noise = 2 * math.log(theta.noise + 1e-6) - noise_power * fleet.log_critical
     gauge = Gauge(fleet.power, fleet.log_critical, log_noise, noise_power)
     wander = theta.wander * theta.wander * fleet.span
     pace = _pace(wander, gauge, fleet, unit, readings)
     lasts = (theta.persistence + 1e-9) * fleet.span / pace
-    inputs = (fleet.power, fleet.log_critical, log_noise, noise_power, wander * pace, lasts)
-    filtered = widened(followed(narrowed(inputs), unit, readings), inputs)
+    departures = theta.first_departure, theta.second_departure
+    inputs = (
+        fleet.power,
+        fleet.log_critical,
+        log_noise,
+        noise_power,
+        wander * pace,
+        lasts,
+        *departures,
+    )
+    filtered = widened(followed(narrowed(inputs), unit, readings, grid), inputs)
     return Unit(fleet, filtered, pace, unit[LOWER], unit[UPPER], unit[LAST])
 
 
@@ -244,10 +263,7 @@ _over_starts, survey_starts = effects.marginal(_at_start)
 
 
 @inner
-def _likelihood(
-    theta: ParisParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
-) -> Number:
-    given = all_known(theta, settings, unit, readings)
+def _of_unit(given: Unit, settings: Settings, unit: np.ndarray) -> Number:
     fleet = given.fleet
     if not unit[EXACT] and plain(fleet.start_spread) > 0:
         return _over_starts(given)
@@ -258,7 +274,19 @@ def _likelihood(
     return term
 
 
-_run = over_units(_likelihood, ParisParameters, Settings)
+def over_cracks(shaped: bool | None) -> Callable[..., None]:
+    """Make the body of a kernel."""
+
+    @inner
+    def likelihood(
+        theta: ParisParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
+    ) -> Number:
+        return _of_unit(all_known((theta, settings, unit, readings), shaped), settings, unit)
+
+    return over_units(likelihood, ParisParameters, Settings)
+
+
+_run = over_cracks(None)
 
 
 def paris_terms(
@@ -266,79 +294,3 @@ def paris_terms(
 ) -> None:
     """Give each unit's log-likelihood and its slopes, for `UnitTerms`."""
     _run(theta, settings, units, table, out, shapes)
-
-
-@inner
-def _gap(score: float, unit: Unit, offset: float, now: tuple) -> tuple[float, ...]:
-    """Give the rate at a score, and the level and its end now, each with its variance."""
-    fleet, power, (base, lever, past, future) = unit.fleet, unit.fleet.power, now
-    rate = math.exp(fleet.log_rate + power * fleet.gain_share * offset + fleet.rate_spread * score)
-    end = level_of(fleet.gain_share * offset + fleet.link * fleet.rate_spread * score, power)
-    level, variance = base + lever * rate, past + future * rate / unit.pace + 1e-24
-    if fleet.gain_variance == 0:
-        return rate, level, variance, end, 0.0
-    of_gain = (1 + power * end) ** 2 * fleet.gain_variance
-    borne = of_gain / (of_gain + variance)
-    by_gain = regression.straightened(1 + power * end, power * (level - end), borne)
-    return rate, level, variance, end, by_gain**2 * fleet.gain_variance
-
-
-@inner
-def _at_rate(score: float, given: tuple) -> float:
-    unit, offset, now, precision, pull = given
-    rate, level, variance, end, end_variance = _gap(score, unit, offset, now)
-    margin = (end - level) / math.sqrt(variance + end_variance + 1e-16)
-    return effects.working_at(rate, precision, pull, margin)
-
-
-_, _survey_rates = effects.marginal(_at_rate)
-
-
-@inner
-def _state(unit: Unit, offset: float, start: float, now: tuple, scores: tuple) -> State:
-    """Draw what is left once the start and the rate are known: the level, its end, the surge."""
-    fleet, pace, (rate_score, gap_score, surge_score, level_score) = unit.fleet, unit.pace, scores
-    rate, mean, variance, end, end_variance = _gap(rate_score, unit, offset, now)
-    power, spread = fleet.power, math.sqrt(variance + end_variance)
-    surprise = spread * effects.above(gap_score, (mean - end) / spread)
-    level, gap = mean - surprise * variance / spread**2, end - mean + surprise
-    if fleet.gain_variance > 0:  # the level given that the unit works, then its end above that
-        level += level_score * math.sqrt(variance * end_variance) / spread
-        reached = math.log(max(1 + power * level, 1e-12)) / power if abs(power) > 1e-9 else level
-        centre = fleet.gain_share * offset + fleet.link * fleet.rate_spread * rate_score
-        width = math.sqrt(fleet.gain_variance)
-        end = level_of(centre + width * effects.above(gap_score, (reached - centre) / width), power)
-        gap = end - level
-    surge, covariance, left = surge_ahead(unit.filtered, start, rate, unit.lower - unit.last)
-    surge += covariance / variance * (level - mean)
-    surge += surge_score * math.sqrt(max(left - covariance**2 / variance, 0.0)) * rate / pace
-    lasts, diffusion = unit.filtered.lasts * pace / rate, unit.filtered.diffusion * rate / pace
-    return State(max(gap, 1e-9 * fleet.span), rate, lasts, math.sqrt(diffusion), surge, end, 1.0)
-
-
-@entry
-def paris_states(asked: Request) -> np.ndarray:
-    """Draw the states that units may be in now."""
-    settings, scores = named(Settings, asked.settings, None), asked.scores
-    out = np.empty((len(asked.cells), asked.each, FIELDS))
-    for cell, (draw, which, first_row) in enumerate(asked.cells):
-        theta, unit = named(ParisParameters, asked.thetas[draw], None), asked.units[which]
-        fleet, filtered, pace, age, _, last = all_known(theta, settings, unit, asked.readings)
-        working = Unit(fleet, filtered, pace, age, math.inf, last)
-        varies, run = not unit[EXACT] and fleet.start_spread > 0, _RUN if age > 0 else 1
-        starts, rates = effects.blank(), effects.blank()
-        if varies:
-            survey_starts(working, starts)
-        for at in range(asked.each):
-            row, offset = first_row + at, unit[EXACT] * fleet.offset
-            if varies:
-                offset = fleet.start_spread * effects.pick(starts, scores[row // run, _START])
-            start = begun(fleet, offset)[0]
-            now = ahead(filtered, start, age - last)
-            if age > 0 and (at == 0 or (varies and at % run == 0)):
-                _, precision, pull = regression.given_start(filtered.sums, start)
-                _survey_rates((working, offset, now, precision, pull), rates)
-            rate_score = effects.pick(rates, scores[row, _RATE])
-            own = (rate_score, scores[row, _GAP], scores[row, _SURGE], scores[row, _LEVEL])
-            store(out, cell, at, _state(working, offset, start, now, own))
-    return out

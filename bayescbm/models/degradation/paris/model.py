@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -14,28 +15,39 @@ from scipy import special
 
 from bayescbm import pf, prior
 from bayescbm.data.records import Records
-from bayescbm.data.source import numbers, refuse
 from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.graph import Graph, Tensor
 from bayescbm.inference.model import Table
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.degradation.crossing import CRACK
 from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.base import Arrays, Degradation, Theta, middle
+from bayescbm.models.degradation.base import middle
 from bayescbm.models.degradation.checks import Expected, Values
+from bayescbm.models.degradation.conditions import OWN
+from bayescbm.models.degradation.family_kernels import Kernels
+from bayescbm.models.degradation.forecasts import Arrays, Theta
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.columns import VALUE
-from bayescbm.models.degradation.paris import equations, kernel, unit_effects
+from bayescbm.models.degradation.latent.fleet import Opening, opened
+from bayescbm.models.degradation.paris import equations, kernel, levels, sizes, unit_effects
+from bayescbm.models.degradation.paris import geometry as shapes
+from bayescbm.models.degradation.paris.law import DEPARTURES, Law
+from bayescbm.models.degradation.paris.shaped_kernel import shaped_terms
+from bayescbm.models.degradation.paris.states import paris_states, shaped_states
+from bayescbm.models.degradation.process import Process, numbered
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
 _CATALOGUE_SHAPE = 1.5  # the Weibull slope behind a bearing catalogue's reliability factors
 _OTHER_SCATTER = 0.38
-_REACH = 4  # readings on each side that smooth one
+_LANES = (*kernel.ParisParameters._fields[: -len(DEPARTURES)], *DEPARTURES)
+_SHAPED = Kernels(
+    _LANES, shaped_terms, shaped_states, unit_effects.shaped_effects, unit_effects.NAMES
+)
 
 
 @dataclass(frozen=True)
-class Paris(Degradation):
+class Paris(Process):
     """A defect of size ``a`` that grows at ``rate * a ** (exponent / 2)`` to a critical size.
 
     Each unit has its own initial defect and its own rate, both lognormal. It wanders about its
@@ -72,6 +84,17 @@ class Paris(Degradation):
         direct readings, and is 1 for indirect ones.
     indirect : bool, optional
         True if `critical` is left out. State it to give indirect readings a prior on `critical`.
+    geometry : str, table or callable, optional
+        The factor Y, with which growth is ``rate * (Y * sqrt(a)) ** exponent``: "centre_crack",
+        "edge_crack", "edge_crack_bending", "double_edge_crack", pairs of (size, Y), or a function
+        of the size. "learnt" multiplies growth by ``exp(departure @ [s**2, s**6])`` in its place,
+        with ``s = a / critical``.
+    width : float, optional
+        The whole width of a named plate. A centre crack's size is half its length.
+    departure : prior, float or dict, optional
+        For a learnt geometry: one belief for both terms, or a dict with the keys 1 and 2.
+    covariates, coefficients, reference
+        As for `Wiener`. A column `threshold` gives a unit its own critical size.
     exact_start : bool, optional
         Whether a reading at age 0 is free of noise. By default, so if all of them are equal.
     resolution : float, optional
@@ -92,15 +115,21 @@ class Paris(Degradation):
     noise: Belief = parameter(Support.NON_NEGATIVE)
     noise_growth: Belief = parameter(Support.UNIT)
     indirect: bool | None = None
+    geometry: shapes.Geometry = None
+    width: float | None = None
+    departure: Belief | Mapping[str, Belief] = field(
+        default=None, hash=False, metadata={"support": Support.REAL}
+    )
 
     # Dense readings leave wander and persistence on a bent ridge: flat for short spells, steep for
     # long ones. No mass matrix suits both ends, and chains linger there, so they take
     # longer steps, and more of them.
     tuning = Tuning(steps=600, target_accept=0.8, adaptation="low_rank", thin=2)
     process = CRACK
-    lanes = kernel.ParisParameters._fields
+    limit_name = "critical"
+    lanes = _LANES
     terms = staticmethod(kernel.paris_terms)
-    states = staticmethod(kernel.paris_states)
+    states = staticmethod(paris_states)
     own_effects = staticmethod(unit_effects.paris_effects)
     effect_names = unit_effects.NAMES
 
@@ -108,7 +137,15 @@ class Paris(Degradation):
         checks.one_of("indirect", self.indirect, (None, True, False))
         if self.indirect is None:
             object.__setattr__(self, "indirect", self.critical is None)
+        if isinstance(self.geometry, str) and self.geometry == shapes.LEARNT:
+            object.__setattr__(self, "departure", numbered("departure", self.departure, 2))
+        elif self.departure is not None:
+            raise ValueError("departure is for geometry='learnt'.")
         super().__post_init__()
+        if self.geometry is not None and (self.indirect or self.critical is None):
+            raise ValueError("A geometry needs true sizes: state critical, for direct readings.")
+        tidy = shapes.tidied(self.geometry, self.width, middle(self.critical))
+        object.__setattr__(self, "geometry", tidy)
         if self.median_life is not None and self.rate is not None:
             raise ValueError("Give only one of median_life and rate: each sets the other.")
         if self.critical_spread not in (None, 0) and not self.indirect:
@@ -159,12 +196,26 @@ class Paris(Degradation):
     def scores_starts(self) -> bool:
         return isinstance(self.initial, prior.Prior) or self.initial_spread != 0
 
+    @property
+    def kernels(self) -> Kernels:
+        return super().kernels if self.geometry is None else _SHAPED
+
+    @property
+    def grid(self) -> np.ndarray | None:
+        """The geometry, as the kernels read it."""
+        if self.geometry is None:
+            return None
+        return shapes.grid(self.geometry, self.width, middle(self.critical))
+
     def parameters(self) -> dict[str, Parameter]:
         unused = {"rate" if self.rate is None else "median_life"}
         unused |= set() if self.indirect else {"critical_spread"}
+        unused |= {"departure"}
         return {name: found for name, found in super().parameters().items() if name not in unused}
 
     def with_parameters(self, beliefs: Mapping[str, Belief]) -> Self:
+        if self.geometry is not None and beliefs.get("critical", 0) is None:
+            beliefs = {**beliefs, "critical": prior.LogNormal(math.log(middle(self.critical)), 1.0)}
         if self.rate is not None and beliefs.get("rate", 0) is None:
             # Setting the rate free must not hand its role to the median life.
             beliefs = {**beliefs, "rate": prior.LogNormal(math.log(middle(self.rate)), 3.0)}
@@ -186,6 +237,7 @@ class Paris(Degradation):
             "persistence": prior.LogNormal(math.log(0.02), 1.0),
             "noise": prior.LogNormal(math.log(0.05 if self.indirect else 0.015), 1.0),
             "noise_growth": 1.0 if self.indirect else prior.Beta(2.0, 2.0),
+            **dict(zip(DEPARTURES, (prior.Normal(0.0, 2.0), prior.Normal(0.0, 1.0)), strict=True)),
         }
         if (values > 0).any():
             found["critical"] = prior.LogNormal(math.log(np.median(values[values > 0]) * 4), 1.5)
@@ -202,29 +254,39 @@ class Paris(Degradation):
 
     def tables(self, lives: Table, readings: Table) -> Records:
         records = super().tables(lives, readings)
-        self._require_sizes(records.readings)
+        sizes.require_sizes(records.readings, self.measure, bool(self.exact_start))
         return records
 
     def in_service(self, table: pd.DataFrame) -> Histories:
         histories = super().in_service(table)
-        self._require_sizes(table)
+        sizes.require_sizes(table, self.measure, bool(self.exact_start))
         return histories
 
-    def latent_model(self, records: Records) -> pm.Model:
-        return equations.write(self, records)
+    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
+        return equations.write(self, records, opening)
+
+    def at_threshold(
+        self, theta: dict[str, Tensor], threshold: Tensor, own: Tensor, xp: ModuleType
+    ) -> dict[str, Tensor]:
+        noise = theta["noise"] * (theta["critical"] / threshold) ** (1 - theta["noise_growth"])
+        found = {"critical": threshold, "noise": noise}
+        if self.indirect:  # the reading at failure is the sensor's gain, which is then known
+            return found | {"critical_spread": (1 - own) * theta["critical_spread"]}
+        longer = self._way(theta | found, xp) / self._way(theta, xp)
+        return found | {
+            "median_life": theta["median_life"] * longer,
+            "wander": theta["wander"] / xp.sqrt(longer),
+            "persistence": theta["persistence"] / longer,
+        }
 
     def tensors(self, graph: Graph) -> dict[str, Tensor]:
         found = super().tensors(graph)
-        size = found["critical"] if not self.indirect else np.float64(1)
-        power = 1 - found["exponent"] / 2
-        power = pt.switch(abs(power) < 1e-9, 1e-9, power)
-        share = pt.minimum(found["initial"] / size, kernel.LARGEST_INITIAL)
-        product = -pt.expm1(power * pt.log(share)) / power * size**power
+        product = self._way(found, pt)
         given, implied = ("median_life", "rate") if self.rate is None else ("rate", "median_life")
         return found | {implied: pm.Deterministic(implied, product / found[given])}
 
     def structure(self) -> tuple:
-        return (*super().structure(), self.indirect)
+        return (*super().structure(), self.indirect, self.grid is not None and self.grid.tobytes())
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         return [*super().reported(posterior), "rate" if self.rate is None else "median_life"]
@@ -234,7 +296,8 @@ class Paris(Degradation):
         histories = Histories.of(records, self.measure)
         if self.median_life is None and self.rate is None and self.usual_age(records) is None:
             found.append("Nothing sets the time scale: state a prior on median_life or rate.")
-        seen_to_fail = histories.failed.any()
+        own = histories.conditions[:, OWN]
+        seen_to_fail = histories.failed.any() or not np.isnan(own).all()
         if self.limit is None and self.indirect and not seen_to_fail and not records.empty:
             found.append(
                 "Indirect readings cannot tell a large initial defect from a sensitive sensor, so "
@@ -251,8 +314,9 @@ class Paris(Degradation):
         return kernel.Settings(floor, bool(self.indirect), unscaled)
 
     def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
-        table = self.laid_out(histories)[1]
-        return expectations.of_crack(histories, table, values, self._initial_share(values), rng)
+        table, law = self.laid_out(histories)[1], Law.of(values, self.grid, np)
+        initial = self._initial_share(values)
+        return expectations.of_crack(histories, table, values, initial, law, rng)
 
     def way_gone(self, readings: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
         # A crack spends most of its life small, so its way is measured in logs.
@@ -261,13 +325,22 @@ class Paris(Degradation):
 
     def laid_out(self, histories: Histories) -> Arrays:
         times, values = histories.readings.T
-        smooth = _smoothed(times, values, histories.owners)
-        return histories.units, np.column_stack(
-            [times, values, np.log(smooth), values / smooth - 1]
+        sizes.require_critical(
+            histories.conditions[:, OWN], shapes.largest(self.geometry, self.width)
         )
+        units, smooth = histories.units, sizes.smoothed(times, values, histories.owners)
+        if self.grid is not None:
+            units = np.hstack([units, np.tile(self.grid, (len(units), 1))])
+        return units, np.column_stack([times, values, np.log(smooth), values / smooth - 1])
 
     def shown(self, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
-        share = np.minimum(pf.from_linear(level, 1 - theta["exponent"] / 2), 1e6)
+        power = 1 - theta["exponent"] / 2
+        if self.grid is None:
+            share = np.minimum(pf.from_linear(level, power), 1e6)
+        else:
+            bend = np.log(theta["critical"]), *(theta[name] for name in DEPARTURES)
+            given = np.stack(np.broadcast_arrays(level, power, *bend), axis=-1)
+            share = levels.shares_at(given.reshape(-1, 5), self.grid).reshape(given.shape[:-1])
         noise = theta["noise"] * share ** theta["noise_growth"]
         return theta["critical"] * np.maximum(share + noise * error, 0.1 * share + 1e-12)
 
@@ -275,51 +348,17 @@ class Paris(Degradation):
         size = 1.0 if self.indirect else values["critical"]
         return min(values["initial"] / size, kernel.LARGEST_INITIAL)
 
-    def _exact_limit(self) -> float | None:
-        return self.limit if self.noise == 0 else None
-
-    def _require_sizes(self, table: pd.DataFrame) -> None:
-        """Refuse a unit that never shows a defect. Noise may take single readings below 0."""
-        if self.measure not in table:
-            return
-        values = numbers(table, self.measure, blanks=True)
-        if not (values <= 0).any():
-            return
-        largest = pd.Series(values).groupby(table["unit"].to_numpy()).transform("max").to_numpy()
-        at_start = (table["time"] == 0).to_numpy()
-        unlike_noise = (largest <= 0) | (at_start & ((values == 0) | bool(self.exact_start)))
-        refuse(
-            table,
-            unlike_noise & (values <= 0),
-            self.measure,
-            "a defect must have a size above 0 to grow",
-            "Leave the reading blank where no defect was found.",
+    def _way(self, theta: dict[str, Tensor], xp: ModuleType) -> Tensor:
+        """Give the median life times the median rate."""
+        law, size = (
+            Law.of(theta, self.grid, xp),
+            np.float64(1) if self.indirect else theta["critical"],
         )
+        share = xp.minimum(theta["initial"] / size, kernel.LARGEST_INITIAL)
+        return -law.level(share, xp) * size**law.power
 
-
-def _smoothed(times: np.ndarray, values: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """Give a positive curve near the true sizes, by straight lines through nearby readings.
-
-    Noise is carried into the level along the slope at this curve. The slope at each reading itself
-    would give most weight to the readings that err in one direction.
-    """
-    if not len(values):
-        return values
-    sizes = np.bincount(owners)[owners]
-    sums = np.zeros((5, len(values)))
-    for shift in range(-_REACH, _REACH + 1):
-        near = np.clip(np.arange(len(values)) + shift, 0, len(values) - 1)
-        weight = (owners[near] == owners) * np.maximum(
-            1 - abs(shift) / (1 + np.minimum(sizes / 6, _REACH)), 0
-        )
-        weight *= near == np.arange(len(values)) + shift
-        gap, value = times[near] - times, values[near]
-        sums += weight * np.array([np.ones_like(gap), gap, gap**2, value, gap * value])
-    total, first, second, level, tilt = sums
-    bend = total * second - first**2
-    line = np.divide(second * level - first * tilt, bend, out=values.copy(), where=bend > 0)
-    # Where the curve bends sharply a line misses by more than the noise does, and the reading wins.
-    noise = pd.Series(np.abs(line - values)).groupby(owners).transform("median").to_numpy()
-    smooth = values + np.clip(line - values, -4 * noise, 4 * noise)
-    least = pd.Series(np.where(values > 0, values, np.nan)).groupby(owners).transform("min")
-    return np.fmax(smooth, np.fmax(0.5 * least.to_numpy(), noise))
+    def _failing_at(self, threshold: float) -> Self:
+        model = super()._failing_at(threshold)
+        if model is not self and self.indirect and self.critical_spread is None:
+            return replace(model, critical_spread=0.0)
+        return model

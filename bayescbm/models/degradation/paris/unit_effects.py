@@ -12,6 +12,7 @@ from bayescbm.models.degradation.kernels.operation import Request
 from bayescbm.models.degradation.paris import kernel
 from bayescbm.models.degradation.paris.filtering import ahead
 from bayescbm.models.degradation.paris.kernel import Fleet, ParisParameters, Settings, Unit
+from bayescbm.models.degradation.paris.levels import log_size_at
 from bayescbm.numerics.compiling import entry, inlined, inner
 
 NAMES = ("initial", "rate", "level", "critical")
@@ -66,19 +67,17 @@ def _log_size(unit: Unit, belief: tuple, scores: np.ndarray) -> float:
     moved = hindsight.following(
         -score * math.sqrt(variance), variance, shared, past, scores[_LEVEL]
     )
-    level = base + lever * rate + moved
-    return math.log1p(max(power * level, -1 + 1e-12)) / power if abs(power) > 1e-9 else level
+    return log_size_at(base + lever * rate + moved, power, unit.fleet.bend)
 
 
-@entry
-def paris_effects(asked: Request) -> np.ndarray:
-    """Draw a row of `NAMES` for each cell, in the user's units."""
+@inner
+def _effects(asked: Request, shaped: bool | None) -> np.ndarray:
     settings, out = named(Settings, asked.settings, None), np.empty((len(asked.cells), len(NAMES)))
     chart = effects.blank()
     for cell, (draw, which, row) in enumerate(asked.cells):
         theta, unit = named(ParisParameters, asked.thetas[draw], None), asked.units[which]
-        known, scores = kernel.all_known(theta, settings, unit, asked.readings), asked.scores[row]
-        fleet = known.fleet
+        known = kernel.all_known((theta, settings, unit, asked.readings), shaped)
+        fleet, scores = known.fleet, asked.scores[row]
         offset = unit[EXACT] * fleet.offset
         if not unit[EXACT] and fleet.start_spread > 0:
             kernel.survey_starts(known, chart)
@@ -99,3 +98,15 @@ def paris_effects(asked: Request) -> np.ndarray:
             math.exp(log_scale + log_gain),
         )
     return out
+
+
+@entry
+def paris_effects(asked: Request) -> np.ndarray:
+    """Draw a row of `NAMES` for each cell, in the user's units."""
+    return _effects(asked, None)
+
+
+@entry
+def shaped_effects(asked: Request) -> np.ndarray:
+    """Do the same where there is a geometry."""
+    return _effects(asked, True)

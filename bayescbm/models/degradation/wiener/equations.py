@@ -18,7 +18,7 @@ from bayescbm.inference.graph import Tensor
 from bayescbm.models.degradation.kernels.effects import FAMILIES
 from bayescbm.models.degradation.kernels.trends import Settings
 from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import BLUR, Fleet, Units, opened
+from bayescbm.models.degradation.latent.fleet import BLUR, Fleet, Opening, Units, opened, picked
 from bayescbm.models.degradation.latent.levels import power_trend, unit_start
 from bayescbm.models.degradation.latent.lives import log_difference, observe_lives
 from bayescbm.models.degradation.threshold import Threshold
@@ -39,14 +39,14 @@ class Unit(NamedTuple):
     diffusion: Tensor
 
 
-def write(model: Threshold, records: Records) -> pm.Model:
+def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `Wiener` model on some records."""
     law = _LAWS[FAMILIES[int(Settings(*model.settings()).family)]]
-    with opened(model, records) as fleet:
+    with opening(model, records) as fleet:
         unit = new_units(fleet, law)
         if len(fleet.values):
             unit = after_readings(fleet, unit)
-        observe_lives(fleet, unit, working, failing, lambda x: new_units(x, law), fleet.last)
+        observe_lives(fleet, unit, working, failing, lambda x: new_units(x, law), fleet.read_until)
     return fleet.graph
 
 
@@ -69,8 +69,8 @@ def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     """Let each level rise by independent normal steps, and read it."""
     theta, steps, sign = fleet.theta, fleet.steps, fleet.model.direction
     start, own = fleet.graph["unit_start"], steps.unit
-    power = unit.power[own] if fleet.has("power") else unit.power
-    begun, ended = (power_trend(age, power, unit.reference) for age in (steps.begins, steps.ends))
+    trend = picked(unit.power, own), picked(unit.reference, own)
+    begun, ended = (power_trend(age, *trend) for age in (steps.begins, steps.ends))
     rise = (
         pm.Normal.dist,
         unit.drift[own] * (ended - begun),
@@ -82,14 +82,14 @@ def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     else:
         path = pt.zeros(0, dtype="float64")
         if steps.count:
-            fleet.graph.add_coords({"step": np.flatnonzero(fleet.ages > 0)})
+            fleet.graph.add_coords({"step": steps.rows})
             hidden: dict[str, Tensor] = {
                 "dims": "step",
                 "default_transform": laws.Rescaled(fleet.typical("noise")),
             }
             path = steps.walk("path", *rise, start=start, sign=sign, **hidden)
         level = pm.Deterministic("level", steps.at_readings(start, path), dims="reading")
-        pm.Normal("readings", mu=level, sigma=theta.noise, **seen)
+        pm.Normal("readings", *fleet.as_read(level, theta.noise), **seen)
     gap = sign * (theta.threshold - fleet.named("level", steps.at_last(start, path)))
     return unit._replace(since=fleet.last, gap=gap)
 

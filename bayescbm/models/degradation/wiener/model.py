@@ -13,11 +13,13 @@ from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, parameter
 from bayescbm.life.degradation.crossing import BROWNIAN
 from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.base import Arrays, middle
+from bayescbm.models.degradation.base import middle
 from bayescbm.models.degradation.checks import Expected, Values
+from bayescbm.models.degradation.forecasts import Arrays
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels import trends
 from bayescbm.models.degradation.kernels.effects import FAMILIES
+from bayescbm.models.degradation.latent.fleet import Opening, opened
 from bayescbm.models.degradation.threshold import Threshold, spread_prior
 from bayescbm.models.degradation.wiener import equations, kernel, unit_effects
 from bayescbm.prior import Support
@@ -38,7 +40,8 @@ class Wiener(Threshold):
     measure : str
         The column of readings.
     threshold : float or prior, optional
-        The level at which a unit fails. Left out, it is learnt from monitored failures.
+        The level at which a unit fails. Left out, it is learnt from monitored failures. A column
+        `threshold` in the lives or the readings gives a unit its own.
     trend : {"linear", "power"}
         A line has a power of 1.
     drift, drift_spread : prior or float, optional
@@ -61,6 +64,14 @@ class Wiener(Threshold):
         The distribution of the drift over units. Power and diffusion are lognormal unless uniform.
     rising : bool, optional
         Whether wear raises the signal. By default, the side that the threshold is on.
+    covariates : list of str, optional
+        Columns of the lives or the readings, with one value for each unit, such as its load. A unit
+        wears ``exp(coefficients @ (covariates - reference))`` times as fast.
+    coefficients : dict, optional
+        A prior or a number for any of the covariates, for each unit of that covariate.
+    reference : dict, optional
+        The covariates at which the other parameters hold. They are 0 if the drift, the rate or the
+        median life is stated, and otherwise the fleet's means.
     exact_start, resolution
         As for `Paris`.
     """
@@ -125,8 +136,8 @@ class Wiener(Threshold):
             stated[f"{name}_spread"] = (values[-1] - values[0]) / math.sqrt(12)
         return cls(measure, threshold, **stated | options)
 
-    def latent_model(self, records: Records) -> pm.Model:
-        return equations.write(self, records)
+    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
+        return equations.write(self, records, opening)
 
     def default_priors(self, records: Records) -> dict[str, Belief]:
         scales = self.scales(records)

@@ -21,14 +21,16 @@ from bayescbm.models.degradation.general_path.equations import unit_life
 from bayescbm.models.degradation.general_path.learnt import curve
 from bayescbm.models.degradation.general_path.learnt.kernel import BENDS
 from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import opened
+from bayescbm.models.degradation.latent.fleet import Opening, opened, picked
 from bayescbm.models.degradation.latent.levels import unit_start
 from bayescbm.models.degradation.threshold import Threshold
 
 
-def write(model: Threshold, records: Records, knots: Sequence[float]) -> pm.Model:
+def write(
+    model: Threshold, records: Records, knots: Sequence[float], opening: Opening = opened
+) -> pm.Model:
     """Write the graph of a `GeneralPath` with a learnt trend on some records."""
-    with opened(model, records) as fleet:
+    with opening(model, records) as fleet:
         theta, steps, life = fleet.theta, fleet.steps, unit_life(fleet)
         slopes = curve.slopes_at_knots([pt.exp(vars(theta)[name]) for name in BENDS], knots)
         start = unit_start(fleet)
@@ -46,13 +48,12 @@ def write(model: Threshold, records: Records, knots: Sequence[float]) -> pm.Mode
             gone, steep = curve.along(share, slopes, knots)
             ahead = shape[own] * share * (1 - share) + theta.wander * wandered
             usual = start[own] + (end[own] - start[own]) * gone
-            return usual + (theta.threshold - theta.start) * steep * ahead
+            return usual + picked(theta.threshold - theta.start, own) * steep * ahead
 
         if len(fleet.values):
             fleet.named("level", level_at(fleet.last, slice(None), steps.at_last(new, bridge)))
             level = level_at(fleet.ages, fleet.unit, steps.at_readings(new, bridge))
             level = pm.Deterministic("level", level, dims="reading")
-            pm.Normal(
-                "readings", mu=level, sigma=theta.noise, observed=fleet.values, dims="reading"
-            )
+            read = fleet.as_read(level, theta.noise)
+            pm.Normal("readings", *read, observed=fleet.values, dims="reading")
     return fleet.graph
