@@ -32,6 +32,7 @@ from .models import GammaProcess as GammaProcess
 from .models import GeneralPath as GeneralPath
 from .models import LogNormal as LogNormal
 from .models import NormalUpdate as NormalUpdate
+from .models import Onset as Onset
 from .models import Paris as Paris
 from .models import Repairable as Repairable
 from .models import ThreeStage as ThreeStage

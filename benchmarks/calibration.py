@@ -15,6 +15,7 @@ from tests.simulated import cases
 from tests.simulated.cracks import PLATE
 from tests.simulated.lifetimes import WEAK
 from tests.simulated.ranks import ranks, verdict
+from tests.simulated.wear import ONSET_PATH
 
 BINS = 10
 
@@ -49,7 +50,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--plots", type=Path, help="a folder for the rank plots")
     given = parser.parse_args()
-    every = cases() | {"weibull_share": WEAK, "paris_plate": PLATE}
+    every = cases() | {"weibull_share": WEAK, "paris_plate": PLATE, "onset_path": ONSET_PATH}
     for name in given.names or every:
         start = time.perf_counter()
         table = ranks(every[name], range(given.first_seed, given.first_seed + given.fits))

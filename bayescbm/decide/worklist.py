@@ -12,7 +12,7 @@ from bayescbm.decide.calendar.actions import work_by_calendar
 from bayescbm.decide.calendar.plan import CalendarPlan
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation.actions import work_by_wear
-from bayescbm.decide.degradation.trials import Monitored
+from bayescbm.decide.degradation.trials import HealthyAtFirst, Monitored
 from bayescbm.decide.ensemble import work_by_weight
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.hazards.actions import work_by_risk
@@ -49,7 +49,8 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
         One row for each `unit`: the `action` ("inspect", "replace" or "overhaul"), its age `at`,
         the unit's `age` now, the `risk` that it fails before then, and its median
         `remaining_life` with a 90% interval from `remaining_lower` to `remaining_upper`. The
-        `flag` says what is odd about a unit's readings, and is empty if nothing is.
+        `flag` says what is odd about a unit's readings, and is empty if nothing is. With an
+        `Onset`, `begun` is the chance that the unit has begun to wear.
         A plan for shutdowns adds the `shutdown`, where 1 is the next, and the time it is `due_in`.
         ``attrs["caveats"]`` holds what the fit warns of.
     """
@@ -60,6 +61,9 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
     if "shutdown" in table:  # what odd readings make urgent waits for none
         urgent = (table["at"] - table["age"] < 0.999 * table["due_in"]).to_numpy()
         table.loc[urgent, "shutdown"], table.loc[urgent, "due_in"] = pd.NA, 0.0
+    for member in fit.members.values() if isinstance(fit, EnsembleFit) else [fit]:
+        if isinstance(member.model, HealthyAtFirst) and "begun" not in table:
+            table["begun"] = table["unit"].map(member.model.begun(member, units.table))
     # What the forecast says of the screened readings, the flags say better.
     own = [x for x in work.attrs.get("caveats", []) if not x.startswith(ODD)]
     caveats = dict.fromkeys([*fit.caveats, *units.caveats, *own])

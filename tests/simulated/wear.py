@@ -107,6 +107,26 @@ def fleet(unit, units=8, unwatched=2, until=(50, 200)):
     return simulate
 
 
+def after_onset(unit):
+    """Make units that read their start, with the healthy noise, until they begin to wear."""
+
+    def delayed(truth, rng):
+        onset = truth["onset"] * rng.lognormal(0, truth["onset_spread"])
+        signal, life = unit(truth, rng)
+        wait = min(round(10 * onset), len(AGES))
+        noise = np.where(
+            np.arange(len(AGES)) <= wait, truth["healthy_noise"], truth.get("noise", 0)
+        )
+        signal = np.append(np.full(wait, signal[0]), signal)[: len(AGES)]
+        return rng.normal(signal, noise), wait / 10 + life
+
+    def simulate(truth, rng):
+        plain = truth | {"noise": 0.0}  # the units add their own
+        return fleet(lambda _, rng: delayed(truth, rng), 5, 1, (60, 200))(plain, rng)
+
+    return simulate
+
+
 def under_conditions(unit):
     """Make a simulator whose units wear on a clock that their load sets. Some have own limits."""
 
@@ -172,7 +192,26 @@ LEARNT = {
     **{"wander": LogNormal(np.log(0.06), 0.3), "bend": Normal(0.2, 0.4)},
 }
 BY_LOAD = {"load": Normal(0.3, 0.15)}
+HEALTHY = {
+    "onset": LogNormal(np.log(60), 0.2),
+    "onset_spread": Gamma(10, 30),
+    "healthy_noise": NOISE,
+}
+STEEP = {"drift": LogNormal(np.log(2.5), 0.15), "drift_spread": Gamma(10, 25), "diffusion": 2.0}
+BENT = {"median_life": LogNormal(np.log(40), 0.15), "life_spread": Gamma(10, 40), "noise": NOISE}
+BENT |= {"shape": PATH["shape"], "shape_spread": 0.0, "shape_on_life": 0.0, "threshold_spread": 0.0}
+BENT |= {"threshold_on_life": 0.0, "threshold_on_shape": 0.0, "start": 0.0, "start_spread": 3.0}
+ONSET_PATH = Case(
+    cbm.Onset(cbm.GeneralPath("wear", 100, "exponential", **BENT), **HEALTHY),
+    after_onset(path_unit),
+    in_service,
+)
 CASES = {
+    "onset": Case(
+        cbm.Onset(cbm.Wiener("wear", 100, **STEEP, **FROM_ZERO | {"start_spread": 3.0}), **HEALTHY),
+        after_onset(wiener_unit),
+        in_service,
+    ),
     "learnt_path": Case(
         cbm.GeneralPath("wear", UNCERTAIN, "learnt", **LEARNT, **LEVELS),
         fleet(learnt_unit, 8, 1, (80, 250)),

@@ -62,6 +62,14 @@ class Monitored(Measured, Protocol):
         """Simulate `each` units for each of some draws: new ones, or futures of one in service."""
 
 
+@runtime_checkable
+class HealthyAtFirst(Protocol):
+    """A model whose units may not have begun to wear."""
+
+    def begun(self, fit: Fit, table: pd.DataFrame) -> pd.Series:
+        """Give the chance that each unit in service has."""
+
+
 def monitored(fit: Fit) -> Monitored:
     """Give a fit's model, if it has a signal to inspect."""
     needs = "a degradation model, such as Paris or Wiener"

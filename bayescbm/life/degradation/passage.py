@@ -29,6 +29,15 @@ def scores() -> np.ndarray:
     return special.ndtri(qmc.Sobol(SCORES, bits=52, rng=0).random(16 * MOST_STATES))
 
 
+def clocks(life: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """Give states whose level is the age itself, and whose threshold is the life."""
+    left, fields = np.maximum(life - age, 1e-12 * life), crossing.State._fields
+    columns: tuple = crossing.State(0.0, 1.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+    states = np.broadcast_to(columns, (*life.shape, crossing.FIELDS)).copy()
+    states[..., fields.index("gap")], states[..., fields.index("threshold")] = left, age + left
+    return states
+
+
 def draws_wanted(units: int, states: int | None) -> int:
     """Give how many draws should carry the forecast of each unit."""
     fair = _BUDGET // 128 // units if states is None else states // 16

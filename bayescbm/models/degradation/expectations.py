@@ -15,7 +15,7 @@ from bayescbm.models.degradation.paris.law import Law
 _SCORES = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]  # of simulated units
 _NOISIEST = 0.25  # as a share of a crack's size: a noisier reading has no place on a straight line
 _APART = "a fit for each kind of unit, or leaving the threshold and the spreads to be learnt"
-_LEARNT = "GeneralPath with trend='learnt'"
+_LEARNT = "GeneralPath with trend='learnt' (or Onset, if the signal is level at first)"
 _CURVES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "linear": lambda share, _: share,
     "power": np.power,

@@ -61,6 +61,10 @@ class Process(Degradation):
     def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
         """Write the family's `equations.py`, in a graph that `opening` begins."""
 
+    def possible(self, histories: Histories) -> np.ndarray:
+        """Tell which units have readings that this process could give."""
+        return np.ones(len(histories.units), dtype=bool)
+
     def settled(self, histories: Histories) -> Self:
         model, starts = self._for_covariates(histories), histories.starts
         own = histories.conditions[histories.sizes > 0, OWN]

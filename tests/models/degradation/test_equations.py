@@ -84,6 +84,22 @@ def test_and_so_it_is_under_each_units_conditions(name):
     integrate_out(replace(model, **LOADED), conditioned)
 
 
+@pytest.mark.parametrize("name", ["paris", "wiener", "wiener_noisy", "gamma", "general_path"])
+def test_and_after_a_healthy_stage(name):
+    model, values = MODELS[name]
+    healthy = {"onset": 25.0, "onset_spread": 0.4, "healthy_noise": 4.0}
+    if name == "paris":
+        healthy |= {"healthy_level": 4.0, "healthy_spread": 1.0}
+    untied = {"start_on_life", "start_on_shape", "threshold_on_start"} & set(model.parameters())
+    sooner = {x: 75.0 if x == "median_life" else 1.3 for x in ("median_life", "drift")}
+    sooner = {x: value for x, value in sooner.items() if x in model.parameters()}
+    model = cbm.Onset(model.with_parameters(sooner | dict.fromkeys(untied, 0.0)), **healthy)
+    integrate_out(
+        model,
+        partial(tables, [values[0], values[0] + (values[1] - values[0]) / 4, 0.8 * values[2]]),
+    )
+
+
 def integrate_out(model, tables):
     fast = model.build(*tables(1))
     (kernel,) = fast.compile_fn(fast.logp(sum=False), **QUICK)({})

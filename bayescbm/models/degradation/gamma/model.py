@@ -69,6 +69,11 @@ class GammaProcess(Threshold):
         self._require_monotone(table)
         return histories
 
+    def possible(self, histories: Histories) -> np.ndarray:
+        owners, rises = histories.owners, self.direction * np.diff(histories.readings[:, VALUE])
+        falls = (rises < 0) & (np.diff(owners) == 0)
+        return np.bincount(owners[1:], falls, len(histories.units)) == 0
+
     def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
         return expectations.of_gamma(histories, values, self.direction, rng)
 

@@ -111,6 +111,8 @@ def _log_life(fleet: Fleet, lives: Lives) -> Tensor:
         if own.size:
             ends = {"lower": logs(lower, own)} if has_lower else {}
             ends |= {"upper": logs(upper, own)} if has_upper else {}
+            if has_lower and has_upper:  # an onset after both would close the gap
+                ends["upper"] = pt.maximum(ends["upper"], ends["lower"] + 1e-9)
             law, dim = pm.TruncatedNormal if ends else pm.Normal, fleet.some(f"unit_{kind}", own)
             usual = (picked(x, own) for x in lives)
             found = found[own].set(law(f"log_life_{kind}", *usual, **ends, dims=dim))

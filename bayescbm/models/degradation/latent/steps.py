@@ -68,6 +68,14 @@ class Steps:
             path, kept = path + kept * path[earlier], kept * kept[earlier]
         return path
 
+    @staticmethod
+    def log_density(law: Tensor, rises: Tensor, least: float | None) -> Tensor:
+        """Give the log density of rises. With `least`, a rise of 0 stands for any below that."""
+        if least is None:
+            return pm.logp(law, rises)
+        unseen, tied = pm.logcdf(law, least) - np.log(least), pt.eq(rises, 0)
+        return pt.switch(tied, unseen, pm.logp(law, pt.switch(tied, least, rises)))
+
     def walk(
         self,
         name: str,
@@ -81,18 +89,16 @@ class Steps:
         """Add a path that moves from each unit's `start` by independent ``rise(*parameters)``.
 
         The variable is the path itself, which readings pin down better than they do its rises.
-        With `least`, a rise of 0 stands for any below that. The `options` go to `pm.CustomDist`.
+        `least` is as for `log_density`. The `options` go to `pm.CustomDist`.
         """
 
         def dist(own_start: Tensor, *given: Tensor) -> Tensor:
             return own_start + sign * self.summed(rise(*given[:-1], size=given[-1]))
 
         def logp(path: Tensor, own_start: Tensor, *given: Tensor) -> Tensor:
-            rises, law = sign * (path - self.before(own_start, path)), rise(*given)
-            if least is None:
-                return pm.logp(law, rises)
-            unseen, tied = pm.logcdf(law, least) - np.log(least), pt.eq(rises, 0)
-            return pt.switch(tied, unseen, pm.logp(law, pt.switch(tied, least, rises)))
+            return self.log_density(
+                rise(*given), sign * (path - self.before(own_start, path)), least
+            )
 
         return pm.CustomDist(
             name,

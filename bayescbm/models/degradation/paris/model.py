@@ -313,6 +313,10 @@ class Paris(Process):
         floor = equations.LEAST_START_SPREAD if self.scores_starts else -1.0
         return kernel.Settings(floor, bool(self.indirect), unscaled)
 
+    def possible(self, histories: Histories) -> np.ndarray:
+        seen = np.bincount(histories.owners, histories.readings[:, VALUE] > 0, len(histories.units))
+        return (seen > 0) | (histories.sizes == 0)
+
     def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
         table, law = self.laid_out(histories)[1], Law.of(values, self.grid, np)
         initial = self._initial_share(values)

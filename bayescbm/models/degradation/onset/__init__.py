@@ -1,0 +1,1 @@
+"""A healthy stage of unknown length, and then any process of wear."""
