@@ -40,6 +40,9 @@ class Norms(NamedTuple):
         """Measure a fleet, of which up to a quarter may be odd."""
         values = np.concatenate([np.empty(0), *(y for _, y in fleet)])
         floor, top = np.quantile(values, [0.1, 0.95]) if values.size else (0.0, 0.0)
+        peaks = [y.max() for _, y in fleet if len(y)]
+        if len(peaks) > 3:  # where wear shows late, few of all the readings are near failure
+            top = max(top, np.median(peaks))
         span = float(max((top if limit is None else limit) - floor, 0.0)) or np.inf
         long = [(t, y) for t, y in fleet if len(t) > 2]
         if sum(len(t) - 1 for t, _ in long) < _LEAST_STEPS:

@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 import bayescbm as cbm
+from bayescbm.data.records import Records
 from bayescbm.models.degradation.screening import Signal, for_fit, for_forecast
 from tests.simulated import cases
 
@@ -69,13 +70,23 @@ def test_a_repair_ends_what_a_fit_takes_of_a_life():
     assert records.lives.loc[3, ["time", "failed"]].tolist() == [48, 0]
 
 
+def test_a_dip_that_is_small_beside_a_late_rise_is_no_repair():
+    ages = np.arange(100.0)
+    level = np.interp(ages, [0, 80, 96, 99], [1, 1, 2, 10])
+    table = pd.concat(pd.DataFrame({"unit": x, "time": ages, "x": level}) for x in range(8))
+    table["x"] += np.random.default_rng(1).normal(0, 0.01, len(table))
+    for dip, flags in ((0.4, 0), (2, 1)):
+        dipped = table.assign(x=table["x"] - dip * ((table["unit"] == 0) & (table["time"] > 90)))
+        assert len(for_fit(Records(readings=dipped), Signal("x", 1, None))[1]) == flags
+
+
 def test_a_units_own_threshold_is_never_ignored():
     table = pd.DataFrame({"unit": "A", "time": AGES, "x": CLEAN, "threshold": 6})
     assert MODEL.fit().remaining_life(table).quantile(0.5).item() == approx(20, rel=0.1)
 
 
 @pytest.mark.parametrize(
-    "name", ["wiener", "wiener_noisy", "gamma_process", "general_path", "paris"]
+    "name", ["wiener", "wiener_noisy", "gamma_process", "general_path", "paris", "onset"]
 )
 def test_few_sound_units_are_flagged(name):
     case, odd, units = cases()[name], 0, 0
