@@ -4,16 +4,23 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, astuple, dataclass, fields
 from enum import Enum
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 from scipy import optimize, special, stats
-from scipy.stats.distributions import rv_frozen
+from scipy.stats.distributions import rv_continuous, rv_frozen
 
 from bayescbm.support import checks
 from bayescbm.support.text import number
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform", "bearing_life", "between"]
+
+
+@lru_cache(maxsize=512)
+def _frozen(family: rv_continuous, *arguments: float, **named: float) -> rv_frozen:
+    """Freeze a distribution once: SciPy takes a millisecond to, and a fit asks often."""
+    return family(*arguments, **named)
 
 
 class Support(Enum):
@@ -101,7 +108,7 @@ class LogNormal(Prior):
             raise ValueError(f"mu is the logarithm of the median: did you mean log({self.mu:g})?")
 
     def distribution(self, support: Support = Support.REAL) -> rv_frozen:
-        return stats.lognorm(self.sigma, scale=math.exp(self.mu))
+        return _frozen(stats.lognorm, self.sigma, scale=math.exp(self.mu))
 
     def widened(self, factor: float) -> "LogNormal":
         return LogNormal(self.mu, self.sigma * factor)
@@ -125,9 +132,9 @@ class Normal(Prior):
 
     def distribution(self, support: Support = Support.REAL) -> rv_frozen:
         if support is Support.REAL:
-            return stats.norm(self.mu, self.sigma)
+            return _frozen(stats.norm, self.mu, self.sigma)
         low, high = ((edge - self.mu) / self.sigma for edge in (support.low, support.high))
-        return stats.truncnorm(low, high, self.mu, self.sigma)
+        return _frozen(stats.truncnorm, low, high, self.mu, self.sigma)
 
     def widened(self, factor: float) -> "Normal":
         return Normal(self.mu, self.sigma * factor)
@@ -156,7 +163,7 @@ class Gamma(Prior):
         checks.positive("beta", self.beta)
 
     def distribution(self, support: Support = Support.REAL) -> rv_frozen:
-        return stats.gamma(self.alpha, scale=1 / self.beta)
+        return _frozen(stats.gamma, self.alpha, scale=1 / self.beta)
 
     def widened(self, factor: float) -> "Gamma":
         share = _weakening(factor, self.alpha)
@@ -181,7 +188,7 @@ class Beta(Prior):
         checks.positive("beta", self.beta)
 
     def distribution(self, support: Support = Support.REAL) -> rv_frozen:
-        return stats.beta(self.alpha, self.beta)
+        return _frozen(stats.beta, self.alpha, self.beta)
 
     def widened(self, factor: float) -> "Beta":
         share = _weakening(factor, min(self.alpha, self.beta))
@@ -206,7 +213,7 @@ class Uniform(Prior):
             raise ValueError(f"lower ({self.lower:g}) must be below upper ({self.upper:g}).")
 
     def distribution(self, support: Support = Support.REAL) -> rv_frozen:
-        return stats.uniform(self.lower, self.upper - self.lower)
+        return _frozen(stats.uniform, self.lower, self.upper - self.lower)
 
     def widened(self, factor: float) -> "Uniform":
         return self  # its limits are hard facts, and between them it holds no opinion

@@ -1,6 +1,6 @@
 """Speed of the plant simulation, of a large forecast, and of many asset classes.
 
-python -m benchmarks.fleet
+python -m benchmarks.fleet [chapter_five] [forecasts] [classes]
 """
 
 import sys
@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+from distributed import Client, LocalCluster
 
 import bayescbm as cbm
 from bayescbm.errors import silenced
@@ -57,20 +58,25 @@ def classes(count=500):
         life, end = rng.weibull(shape, size), rng.uniform(0.2, 1.6, size)
         lives = {"class": name, "time": scale * np.minimum(life, end), "failed": life < end}
         tables.append(pd.DataFrame(lives))
-    with tempfile.TemporaryDirectory() as folder, silenced():
-        for run in ("fitted and saved", "resumed"):
-            start = time.perf_counter()
-            with ProcessPoolExecutor(2) as pool:
-                table = cbm.fleet.advise_classes(
-                    pd.concat(tables), cbm.Costs(1, 6), by="class", executor=pool, folder=folder
-                )
-            print(
-                f"{count} classes {run}: {time.perf_counter() - start:.0f} s (target 180), "
-                f"{table['checks_passed'].sum()} passed their checks"
-            )
+    lives, costs = pd.concat(tables), cbm.Costs(1, 6)
+
+    def timed(**options):
+        start = time.perf_counter()
+        with silenced():
+            table = cbm.fleet.advise_classes(lives, costs, by="class", **options)
+        return time.perf_counter() - start, table["checks_passed"].sum()
+
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2) as pool:
+        (first, passed), (again, _) = (timed(executor=pool, folder=folder) for _ in range(2))
+    print(f"{count} classes fitted and saved: {first:.0f} s (target 180), {passed} passed checks")
+    print(f"resumed: {again:.1f} s, {again / first:.3f} of that (target 0.1)")
+    for workers in (1, 2):
+        options = {"dashboard_address": None, "host": "127.0.0.1", "threads_per_worker": 1}
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+            print(f"Dask, {workers} of 2 workers: {timed(executor=client, seed=0)[0]:.0f} s")
 
 
 if __name__ == "__main__":
-    chapter_five()
-    forecasts()
-    classes()
+    for part in (chapter_five, forecasts, classes):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,6 +1,6 @@
-"""Speed of lifetime fits and of age replacement, each beside its peer.
+"""Speed of lifetime fits, of age replacement and of the studies, each beside its peer.
 
-uv run --group bench python -m benchmarks.lifetimes [--backblaze FILE]
+uv run --group bench python -m benchmarks.lifetimes [PART ...] [--backblaze FILE]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import json
 import logging
 import statistics
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -15,9 +16,11 @@ from pathlib import Path
 import numpy as np
 
 import bayescbm as cbm
+from bayescbm.study.shipped_studies import titles
 from benchmarks.timing import process, seconds
 
 PUMPS = cbm.datasets.CASES / "pumps.csv"
+BAYESCBM = Path(sys.executable).with_name("bayescbm")
 SAMPLERS = ("nutpie", "pymc")  # the peer's time is that of the quicker one
 PLAIN_PUMPS = f"""
 import sys, numpy as np, pandas as pd, pymc as pm
@@ -28,6 +31,7 @@ with pm.Model():
     pm.Censored("lives", pm.Weibull.dist(shape, scale), None, limit, observed=lives["time"])
     pm.sample(1000, chains=4, cores=2, nuts_sampler=sys.argv[1], random_seed=1, progressbar=False)
 """
+PLAIN = [[sys.executable, "-c", PLAIN_PUMPS, name] for name in SAMPLERS]
 EFFICIENCY = """
 ess = az.ess(posterior[["shape", "scale", "shape_spread", "scale_spread"]])
 print(json.dumps([min(float(x.min()) for x in ess.values()), int(divergences), took]))
@@ -40,24 +44,34 @@ fit = model.fit(lives, seed=1)
 took, posterior = time.perf_counter() - start, fit.posterior
 divergences = fit.diagnostics.divergences
 """
-# Centred, and on both cores: with this much data the non-centred form is far slower.
+# As a skilled user would: equal rows counted, logs taken once, centred (with this much data the
+# non-centred form is far slower), and with our sampler on both cores.
 PLAIN_DRIVES = """
 import json, sys, time, arviz as az, numpy as np, pandas as pd, pymc as pm
 lives = pd.read_csv(sys.argv[1]).query("time > 0")
-group, names = pd.factorize(lives["model"])
-def logp(time, shape, scale, failed, entry):
-    hazard = pm.math.log(shape / time) + shape * pm.math.log(time / scale)
-    return failed * hazard - (time / scale) ** shape + (entry / scale) ** shape
 start = time.perf_counter()
+lives["group"], names = pd.factorize(lives["model"])
+def counted(rows, age):
+    counts = rows.groupby(["group", age]).size().reset_index().to_numpy().T
+    return counts[0].astype(int), np.log(counts[1].astype(float)), counts[2].astype(float)
+failed = lives[lives["failed"] == 1]
+failures = np.bincount(failed["group"], minlength=len(names))
+log_ages = np.bincount(failed["group"], np.log(failed["time"]), len(names))
 with pm.Model():
-    pooled, age = {}, lives["time"].quantile(0.9)
+    logs, age = {}, lives["time"].quantile(0.9)
     for name, middle, sd, rate in [("shape", 2, 0.6, 8), ("scale", age, 2, 4)]:
-        typical = pm.Normal(f"log_{name}", np.log(middle), sd)
+        typical = pm.Normal(f"typical_{name}", np.log(middle), sd)
         spread = pm.Gamma(f"{name}_spread", 2, rate)
-        pooled[name] = pm.LogNormal(name, typical, spread, shape=len(names))[group]
-    failed, entry = lives["failed"].to_numpy(), np.maximum(lives["entry"].to_numpy(), 1e-9)
-    pm.CustomDist("lives", *pooled.values(), failed, entry, logp=logp, observed=lives["time"] * 1.0)
-    trace = pm.sample(1000, chains=4, cores=2, random_seed=1, progressbar=False)
+        logs[name] = pm.Normal(f"log_{name}", typical, spread, shape=len(names))
+    shape, scale = (pm.Deterministic(name, pm.math.exp(x)) for name, x in logs.items())
+    def exposure(group, log_age, count):
+        return (count * pm.math.exp(shape[group] * (log_age - logs["scale"][group]))).sum()
+    hazards = failures * (logs["shape"] - shape * logs["scale"]) + (shape - 1) * log_ages
+    late = counted(lives[lives["entry"] > 0], "entry")
+    pm.Potential("lives", hazards.sum() - exposure(*counted(lives, "time")) + exposure(*late))
+    trace = pm.sample(
+        1000, tune=400, chains=4, cores=2, nuts_sampler="nutpie", random_seed=1, progressbar=False
+    )
 took, posterior = time.perf_counter() - start, trace.posterior.to_dataset()
 divergences = trace.sample_stats["diverging"].sum()
 """
@@ -77,14 +91,42 @@ def refit():
     print(f"{plain / max(again, update):.0f} times faster (target 10)")
 
 
+def in_turns(commands, runs):
+    """Give each command's median time. A first round warms the caches."""
+    times = [[process(command)[1] for command in commands] for _ in range(runs + 1)]
+    return list(map(statistics.median, zip(*times[1:], strict=True)))
+
+
 def whole_process():
-    ours = [Path(sys.executable).with_name("bayescbm"), "replace", PUMPS, "--json"]
-    ours += ["--preventive", "25000", "--failure", "162200"]
-    commands = [ours, *([sys.executable, "-c", PLAIN_PUMPS, name] for name in SAMPLERS)]
-    runs = [[process(command)[1] for command in commands] for _ in range(10)]
-    own, *peers = map(statistics.median, zip(*runs[1:], strict=True))  # the first warms the caches
-    plain = min(peers)
-    print(f"replace --json {own:.2f} s, plain PyMC {plain:.2f} s: {own / plain:.2f} (target 0.75)")
+    ours = [BAYESCBM, "replace", PUMPS, "--json", "--preventive=25000", "--failure=162200"]
+    peer = [sys.executable, Path(__file__).with_name("surpyval_pumps.py"), PUMPS]
+    own, surpyval, *plain = in_turns([ours, peer, *PLAIN], 7)
+    print(f"replace --json {own:.2f} s")
+    print(f"SurPyval script {surpyval:.2f} s: {own / surpyval:.2f} (target 2.5)")
+    print(f"plain PyMC script {min(plain):.2f} s: {own / min(plain):.2f} (target 0.75)")
+
+
+def in_process():
+    from benchmarks.surpyval_pumps import advise
+
+    pumps, costs = cbm.datasets.pumps(), cbm.Costs(25_000, 162_200)
+
+    def ours():
+        return cbm.decide.age_replacement(cbm.Weibull().fit(pumps, seed=1).life(), costs).advice
+
+    times = [[seconds(work, 1) for work in (ours, partial(advise, pumps))] for _ in range(26)]
+    own, peer = map(statistics.median, zip(*times[1:], strict=True))
+    print(f"fit, checks and decision {own:.3f} s, SurPyval {peer:.3f} s: ", end="")
+    print(f"{own / peer:.2f} (target 0.8)")
+
+
+def studies():
+    plain = min(in_turns(PLAIN, 3))
+    print(f"plain PyMC script {plain:.2f} s")
+    for name in titles():
+        with tempfile.TemporaryDirectory() as folder:
+            (own,) = in_turns([[BAYESCBM, "run", name, "--out", folder]], 1)
+        print(f"second run of {name} {own:.1f} s: {own / plain:.1f} (target 4)", flush=True)
 
 
 def decision(sampled=200):
@@ -107,21 +149,22 @@ def decision(sampled=200):
 
 def drives(path):
     rates = []
-    process([sys.executable, "-c", OUR_DRIVES, path])  # warms the cache
     for name, script in (("bayescbm", OUR_DRIVES), ("plain PyMC", PLAIN_DRIVES)):
+        process([sys.executable, "-c", script, path])  # warms the cache
         output, _, memory = process([sys.executable, "-c", script + EFFICIENCY, path])
         ess, divergences, took = json.loads(output.splitlines()[-1])
         rates.append(ess / took)
         print(f"{name}: {took:.1f} s, ESS {ess:.0f}, {divergences} divergences, {memory:.2f} GB")
-    print(f"{rates[0] / rates[1]:.0f} times the effective samples per second (target 5)")
+    print(f"{rates[0] / rates[1]:.1f} times the effective samples per second (target 5)")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backblaze", help="backblaze_drives.csv.gz")
+    parts = {x.__name__: x for x in (in_process, whole_process, refit, decision, studies)}
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}")
     given = parser.parse_args()
-    whole_process()
-    refit()
-    decision()
+    for name in given.parts or ([] if given.backblaze else parts):
+        parts[name]()
     if given.backblaze:
         drives(given.backblaze)

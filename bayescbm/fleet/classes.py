@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
@@ -24,7 +25,9 @@ from bayescbm.errors import DataError, silenced, warn
 from bayescbm.inference.description import encode
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.model import Model
+from bayescbm.inference.storage import notes_of
 from bayescbm.models.lifetime.weibull import Weibull
+from bayescbm.numerics.caches import source_key
 from bayescbm.support import checks
 from bayescbm.support.files import PathLike
 from bayescbm.support.text import counted, listed
@@ -33,6 +36,7 @@ type Decide = Callable[[Fit, Costs], Decision]
 type Result = tuple[dict[str, Any], Fit | None]  # a row of the table, and a fit to be saved
 
 _FIGURES = ["expected", "lower", "upper", "run_to_failure", "saving", "chance_of_saving"]
+_SOURCE = source_key(__name__)
 
 
 @runtime_checkable
@@ -54,6 +58,7 @@ class _Job:
     sampling: dict[str, Any]
     keeps_fit: bool
     saved: Fit | None = None
+    row: dict[str, Any] | None = None  # from an earlier run, if nothing has changed since
 
     @property
     def file(self) -> str:
@@ -62,12 +67,17 @@ class _Job:
             f"{re.sub(r'[^A-Za-z0-9]+', '-', self.key).strip('-')[:40]}_{_hash(self.key)[:12]}.nc"
         )
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         """Identify the fit that this job would make."""
         tables = [None if x is None else x.to_csv(index=False) for x in self.tables]
         units = [None if x is None else x.attrs.get("time_unit") for x in self.tables]
         return _hash(encode(self.model), tables, units, self.sampling)
+
+    @property
+    def question(self) -> str | None:
+        """Identify the row that this job would make. A user's own function may have changed."""
+        return None if self.decide else _hash(self.fingerprint, repr(self.costs), _SOURCE)
 
 
 def advise_classes(
@@ -102,7 +112,8 @@ def advise_classes(
         Where to run the classes. The results do not depend on it.
     folder : str or path, optional
         Each fit is saved here as it arrives. A later call uses those whose data, model and
-        sampling are unchanged, and fits only the rest.
+        sampling are unchanged, and fits only the rest. It keeps their advice too, unless the
+        costs differ or `decide` is given.
     seed : int, optional
         Each class's seed follows from this and its name. With a `folder`, the default is 0.
     draws, chains : int
@@ -147,12 +158,14 @@ def advise_classes(
     if folder is not None:
         Path(folder).mkdir(parents=True, exist_ok=True)
         jobs = [_resumed(job, Path(folder)) for job in jobs]
-    rows = {}
+    rows = {job.key: job.row for job in jobs if job.row}
+    jobs = [job for job in jobs if not job.row]
     with closing(_results(jobs, executor)) as results:  # type: ignore[type-var]
         for job, (row, fit) in track(results, "Fitting", len(jobs), disable=not progress):
             rows[job.key] = row
             if folder is not None and fit is not None:
-                replace(fit, notes={"fingerprint": job.fingerprint}).save(Path(folder) / job.file)
+                notes = {"fingerprint": job.fingerprint, "question": job.question, "row": row}
+                replace(fit, notes=notes).save(Path(folder) / job.file)
     return _ranked(pd.DataFrame([rows[key] for key in labels], pd.Index(labels.values(), name=by)))
 
 
@@ -174,6 +187,9 @@ def _split(
 
 
 def _resumed(job: _Job, folder: Path) -> _Job:
+    notes = notes_of(folder / job.file)
+    if job.question and notes.get("question") == job.question and "error" not in notes["row"]:
+        return replace(job, row=notes["row"])
     with suppress(DataError):  # a missing or damaged fit is made again
         if (saved := load(folder / job.file)).notes.get("fingerprint") == job.fingerprint:
             return replace(job, saved=saved)

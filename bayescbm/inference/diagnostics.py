@@ -84,13 +84,27 @@ def convergence(draws: np.ndarray) -> np.ndarray:
     result = np.full((len(draws), 3), np.nan)
     varies = np.ptp(draws, axis=(1, 2)) > 0
     if varies.any() and draws.shape[2] >= 8:
-        moving = draws[varies]
-        half = draws.shape[2] // 2
-        chains = moving if draws.shape[1] > 1 else moving[..., : 2 * half].reshape(-1, 2, half)
-        result[varies, 0] = array_stats.rhat(chains)
-        result[varies, 1] = array_stats.ess(moving, method="bulk")
-        result[varies, 2] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95))
+        result[varies] = [_convergence(chains) for chains in draws[varies]]
     return result
+
+
+def _convergence(chains: np.ndarray) -> tuple[float, float, float]:
+    """Do as ArviZ's defaults do, but rank the draws once: that is most of their cost."""
+    scores, half = _normal_scores(chains), chains.shape[1] // 2
+    folded = _normal_scores(np.abs(chains - np.median(chains)))
+    both = np.array([scores, folded])
+    both = both if len(chains) > 1 else both[..., : 2 * half].reshape(2, 2, half)
+    low, high = np.quantile(chains, [0.05, 0.95])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rhat = np.fmax.reduce(array_stats.rhat(both, method="split"))
+    bulk, *tails = array_stats.ess(np.array([scores, chains <= low, chains <= high]), method="mean")
+    return rhat, bulk, min(tails)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(ties) - (ties - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[which]
 
 
 def flattened(variable: xr.DataArray) -> np.ndarray:

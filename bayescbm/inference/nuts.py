@@ -3,10 +3,10 @@
 import sys
 import time
 from contextlib import suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-import nutpie
 import pyarrow as pa
 import xarray as xr
 
@@ -14,7 +14,17 @@ from bayescbm.errors import Stalled
 from bayescbm.inference.compiled import Problem
 from bayescbm.inference.native import copy_point
 from bayescbm.inference.tuning import Tuning
-from bayescbm.support.libraries import private_interface
+from bayescbm.support.libraries import private_interface, put_off
+
+
+def _arviz() -> ModuleType:
+    import arviz
+
+    return arviz
+
+
+with put_off("arviz", _arviz):  # it loads Matplotlib, and raw traces do not need it
+    import nutpie
 
 _STATISTICS = ("diverging", "energy", "logp", "step_size", "n_steps", "depth")
 _LOOK_EVERY = 10.0  # seconds

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -36,7 +37,7 @@ def write(fit: Mapping[str, Any], path: PathLike) -> None:
         "format_version": FORMAT_VERSION,
         "bayescbm_version": version("bayescbm"),
         "header": text,
-        "sha256": _digest(text, groups),
+        "sha256": _digest(text, _arrays(groups)),
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
     with replacing(path) as scratch:
@@ -86,7 +87,7 @@ def read(path: PathLike, family: Callable[[str], type[Description]]) -> dict[str
             f"{file.name} has format version {found}, which is newer than this release of "
             f"bayescbm reads ({FORMAT_VERSION}). Upgrade bayescbm."
         )
-    if attrs.get("sha256") != _digest(str(attrs.get("header")), groups):
+    if attrs.get("sha256") != _digest(str(attrs.get("header")), _arrays(groups)):
         raise damaged
     header = _SINCE.get(found, {}) | json.loads(attrs["header"])
     try:
@@ -96,6 +97,22 @@ def read(path: PathLike, family: Callable[[str], type[Description]]) -> dict[str
             f"{file.name} holds a model that this release does not know: {error} "
             f"It was saved by bayescbm {attrs.get('bayescbm_version')}."
         ) from error
+
+
+def notes_of(path: PathLike) -> dict[str, Any]:
+    """Give the notes of a saved fit far sooner than opening it would. A damaged file has none."""
+    import h5py
+
+    def values(group: h5py.Group) -> Iterator[tuple[str, np.ndarray]]:
+        for name, x in group.items():
+            if not x.attrs.get("NAME", b"").startswith(b"This is a netCDF dimension but not"):
+                yield name, np.asarray((x.asstr() if x.dtype.kind == "O" else x)[()])
+
+    with suppress(Exception), h5py.File(path) as file:
+        header, arrays = file.attrs["header"], {name: dict(values(x)) for name, x in file.items()}
+        if file.attrs["sha256"] == _digest(header, arrays):
+            return json.loads(header)["notes"]
+    return {}
 
 
 def _fields(
@@ -160,12 +177,18 @@ def _unpack(arrays: xr.Dataset, layout: dict[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _digest(header: str, groups: dict[str, xr.Dataset]) -> str:
+def _arrays(groups: dict[str, xr.Dataset]) -> dict[str, dict[str, np.ndarray]]:
+    return {
+        group: {str(name): x.to_numpy() for name, x in data.variables.items()}
+        for group, data in groups.items()
+    }
+
+
+def _digest(header: str, groups: dict[str, dict[str, np.ndarray]]) -> str:
     """Hash the contents, because HDF5 does not notice a changed number."""
     digest = hashlib.sha256(header.encode())
     for group in sorted(groups):
-        for name, variable in sorted(groups[group].variables.items(), key=lambda x: str(x[0])):
-            values = variable.to_numpy()
+        for name, values in sorted(groups[group].items()):
             digest.update(f"{group}/{name}{values.shape}".encode())
             if values.dtype.kind in "biuf":
                 digest.update(values.astype("<f8").tobytes())

@@ -1,13 +1,14 @@
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import bayescbm as cbm
-from bayescbm.fleet import advise_classes
+from bayescbm.fleet import advise_classes, classes
 from tests.conftest import shift_seeds
 
 COSTS = cbm.Costs(1, 8)
@@ -102,3 +103,18 @@ def test_a_stopped_run_resumes(serial, tmp_path, monkeypatch):
     next(tmp_path.glob("belt*")).write_bytes(b"damaged")
     advise(LIVES[:-1], cbm.Costs(1, 20), folder=tmp_path)
     assert fitted[5:] == ["belt", "pump"]
+
+
+def test_a_finished_run_is_not_decided_again_unless_something_changed(
+    serial, tmp_path, monkeypatch
+):
+    advise(folder=tmp_path)
+    dearer = advise(LIVES, cbm.Costs(1, 20), folder=tmp_path)
+    assert (dearer["expected"] > serial["expected"].reindex(dearer.index)).all()
+    with h5py.File(next(tmp_path.glob("belt*")), "r+") as file:
+        file["posterior/scale"][0, 0] *= 2
+
+    decided, decide = [], classes.age_replacement
+    monkeypatch.setattr(classes, "age_replacement", lambda *x: decided.append(x) or decide(*x))
+    pd.testing.assert_frame_equal(advise(folder=tmp_path), serial, check_exact=True)
+    assert len(decided) == 1

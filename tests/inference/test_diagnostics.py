@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from pytest import approx
 
 import bayescbm as cbm
-from bayescbm.inference.diagnostics import diagnose
+from bayescbm.inference.diagnostics import convergence, diagnose
 from bayescbm.inference.loo import smoothed_weights
 
 
@@ -68,3 +69,12 @@ def test_a_run_that_crawls_is_stopped_with_a_reason(base, monkeypatch):
         monkeypatch.setattr(nuts, name, value)
     with pytest.raises(cbm.DataError, match=r"stopped at \d+%.*another trend or family"):
         cbm.Weibull().fit(base, seed=1, draws=250_000)
+
+
+def test_the_figures_are_arvizs():
+    rng = np.random.default_rng(0)
+    walk = rng.normal(size=(4, 500)) + 0.1 * rng.normal(size=(4, 500)).cumsum(axis=1)
+    draws = np.array([walk, np.exp(walk).round(1), rng.normal(0, [[1], [1], [1], [3]], (4, 500))])
+    tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    expected = [array_stats.rhat(draws), array_stats.ess(draws), tail]
+    np.testing.assert_allclose(convergence(draws).T, expected, rtol=1e-9)

@@ -74,8 +74,10 @@ def warranty_chart(sheet: Sheet, as_of: Date | None) -> pd.DataFrame | None:
     shipped = (
         [sheet.headers["shipped"]] if "shipped" in sheet.headers else sheet.candidates("shipped")
     )
+    if not shipped:
+        return None
     later = [x for x in sheet.unclaimed if x not in shipped and _months(pd.Series([x])) is not None]
-    if not shipped or not later:
+    if not later:
         return None
     others = [x for x in sheet.unclaimed if x not in (*later, shipped[0])]
     found = {x: months for x in others if (months := _months(sheet.text(x))) is not None}

@@ -11,7 +11,7 @@ from bayescbm.numerics.quadrature import gauss_legendre
 from bayescbm.support import checks
 
 _LEVELS = np.concatenate([np.geomspace(1e-9, 0.1, 17)[:-1], np.geomspace(0.1, 30, 24)])
-_ORDER = 4
+_ORDER, _PART = 4, 25
 _WAITS = np.append(0.0, np.geomspace(1e-3, 1e3, 120))  # in shares of a unit's age
 
 
@@ -25,6 +25,8 @@ def cycle_totals(
     """
     rate = costs.discount_rate if objective == "cost" else 0.0
     durations = np.array([costs.preventive_duration, costs.failure_duration])
+    if objective == "cost" and not durations.any():
+        return planned * costs.preventive + failed * costs.failure, uptime
     if rate:
         durations = -np.expm1(-rate * durations) / rate
     downtime = planned * durations[0] + failed * durations[1]
@@ -52,17 +54,22 @@ class AgeCurve:
         self._rate = costs.discount_rate if objective == "cost" else 0.0
         self.knots = self._choose_knots()
         self._starts = np.append(0.0, self.knots)
-        panels = [
-            self._uptime_between(self._starts[:-1][part], self.knots[part])
-            for part in np.array_split(np.arange(self.knots.size), 16)  # to stay in the CPU's cache
-        ]
-        zero = np.zeros((*life.shape, 1))
-        self._uptime = np.cumsum(np.concatenate([zero, *panels], axis=-1), axis=-1)
+        self._uptime = np.zeros((*life.shape, self._starts.size))
+        for part in self._parts():
+            self._uptime[..., 1:][..., part] = self._uptime_between(
+                self._starts[:-1][part], self.knots[part]
+            )
+        np.cumsum(self._uptime, axis=-1, out=self._uptime)
 
     @cached_property
-    def at_knots(self) -> np.ndarray:
-        """The loss at each knot."""
-        return self._loss(self.knots, self._uptime[..., 1:])
+    def at_knots(self) -> tuple[np.ndarray, np.ndarray]:
+        """The loss at each knot, and the chance over all draws that a unit reaches it."""
+        losses, reached = np.empty((*self.life.shape, self.knots.size)), np.empty(self.knots.size)
+        for part in self._parts():
+            ages = self.knots[part]
+            losses[..., part], planned = self._loss(ages, self._uptime[..., 1:][..., part])
+            reached[part] = planned.reshape(-1, ages.size).mean(axis=0)
+        return losses, reached
 
     @cached_property
     def run_to_failure(self) -> np.ndarray:
@@ -76,7 +83,7 @@ class AgeCurve:
     def __call__(self, ages: np.ndarray) -> np.ndarray:
         """Give the loss at ages laid out as for `Life.survival_values`. They may be infinite."""
         finite = np.where(np.isinf(ages), self.knots[-1], ages)
-        loss = self._loss(finite, self.uptime_to(finite))
+        loss = self._loss(finite, self.uptime_to(finite))[0]
         return np.where(np.isinf(ages), self.run_to_failure[..., None], loss)
 
     def next_stop(self, best: float, ages: np.ndarray) -> np.ndarray:
@@ -117,11 +124,20 @@ class AgeCurve:
         failed = np.maximum(1 - planned - self._rate * uptime, 0)
         return cycle_totals(self.costs, self.objective, planned, failed, uptime)
 
-    def _loss(self, ages: np.ndarray, uptime: np.ndarray) -> np.ndarray:
-        exponent = -self.life.cumulative_hazard_values(ages) - self._rate * ages
-        failed = np.maximum(-np.expm1(exponent) - self._rate * uptime, 0)
+    def _parts(self) -> list[slice]:
+        """Split the knots, so that the work on each part stays in the processor's cache."""
+        return [slice(at, at + _PART) for at in range(0, self.knots.size, _PART)]
+
+    def _loss(self, ages: np.ndarray, uptime: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the loss at some ages, and survival to them."""
+        failed = -np.expm1(-self.life.cumulative_hazard_values(ages))
+        planned = survival = 1 - failed
+        if self._rate:
+            waited = -np.expm1(-self._rate * ages)
+            planned = survival * (1 - waited)
+            failed = np.maximum(failed + survival * waited - self._rate * uptime, 0)
         with np.errstate(divide="ignore"):
-            return cycle_loss(self.costs, self.objective, np.exp(exponent), failed, uptime)
+            return cycle_loss(self.costs, self.objective, planned, failed, uptime), survival
 
     def _uptime_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         nodes, weights = gauss_legendre(start, end, _ORDER)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -57,20 +57,28 @@ class AgeReplacement(Decision):
             due[late] = few.next_stop(best, now[late])
         return due
 
+    @cached_property
+    def _unplanned(self) -> xr.DataArray:
+        return self.at(age=math.inf)
+
+    @cached_property
+    def _gains(self) -> np.ndarray:
+        return self.gain(self.draws, self._unplanned).to_numpy()
+
     @property
     def run_to_failure(self) -> float:
         """The expected objective of replacing only at failure."""
-        return float(self.at(age=math.inf).mean())
+        return float(self._unplanned.mean())
 
     @property
     def saving(self) -> float:
         """The expected gain over running to failure, in the objective's units."""
-        return float(self.gain(self.draws, self.at(age=math.inf)).mean())
+        return float(self._gains.mean())
 
     @property
     def chance_of_saving(self) -> float:
         """The posterior probability that the plan beats running to failure."""
-        return float((self.gain(self.draws, self.at(age=math.inf)) > 0).mean())
+        return float((self._gains > 0).mean())
 
     @property
     def advice(self) -> str:
@@ -146,24 +154,24 @@ def age_replacement(
     _check_costs(costs, objective)
     life = life.thin(limits.DECISION_DRAWS)
     curve = AgeCurve(life, costs, objective)
-    predictive = life.predictive()
     latest = math.inf
     if max_failure_probability is not None:
         share = checks.probability("max_failure_probability", max_failure_probability)
-        latest = float(predictive.quantile(share))
+        latest = float(life.predictive().quantile(share))
     ages = np.append(curve.knots[curve.knots < latest], latest)
-    losses = np.concatenate([curve.at_knots[..., : ages.size - 1], curve(ages[-1:])], axis=-1)
+    losses, survival = (x[..., : ages.size - 1] for x in curve.at_knots)
+    losses = np.concatenate([losses, curve(ages[-1:])], axis=-1)
     means = losses.reshape(-1, ages.size).mean(axis=0)
 
+    @cache
     def mean_loss(age: float) -> float:
         return float(curve(np.array([age])).mean())
 
     best = _best_age(ages, means, mean_loss)
     # An age that hardly a unit reaches, and that saves next to nothing, is no plan.
-    unreached = math.isinf(latest) and math.isfinite(best) and predictive.survival(best) < _RARE
-    if unreached and mean_loss(best) > means[-1] * (1 - _RARE):
-        best = math.inf
-    survival = predictive.survival(ages[:-1]).to_numpy() if ages.size > 1 else np.ones(0)
+    planned = float(life.survival_values(np.array([best])).mean()) if math.isfinite(best) else 0.0
+    if math.isinf(latest) and planned < _RARE and mean_loss(best) > means[-1] * (1 - _RARE):
+        best, planned = math.inf, 0.0
     median = float(ages[min(int(np.sum(survival > 0.5)), max(ages.size - 2, 0))])
     reached = best if math.isfinite(best) or not survival.size or survival[-1] > 0.5 else median
     return AgeReplacement(
@@ -178,7 +186,7 @@ def age_replacement(
         time_unit=life.time_unit,
         caveats=(*life.caveats, *beyond_the_data(reached, life.oldest, life.time_unit)),
         near_best=_near_best(best, ages, means, mean_loss),
-        failure_probability=1.0 if math.isinf(best) else 1 - float(predictive.survival(best)),
+        failure_probability=1 - planned,
         costs=costs,
         capped=math.isfinite(latest) and best == latest,
         median_life=median,

@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import special
 
 from bayescbm.life.base import Life
+from bayescbm.numerics.exponentials import exp_in_place
 
 type Draws = xr.DataArray | float
 
@@ -18,6 +19,14 @@ class ShiftedLife(Life):
     def _standard(self, t: np.ndarray) -> np.ndarray:
         return np.maximum(t - self.array("location"), 0) / self.array("scale")
 
+    @np.errstate(divide="ignore")
+    def _log_standard(self, t: np.ndarray) -> np.ndarray:
+        # Where the draws share a location, one logarithm for each time serves them all.
+        location = self.array("location")
+        if location.size and location.min() == location.max():
+            location = location[(slice(1),) * location.ndim]
+        return np.log(np.maximum(t - location, 0)) - np.log(self.array("scale"))
+
     def _shifted(self, standard: np.ndarray) -> np.ndarray:
         return self.array("location") + self.array("scale") * standard
 
@@ -27,7 +36,10 @@ class WeibullLife(ShiftedLife):
 
     @np.errstate(over="ignore")
     def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
-        return self._standard(t) ** self.array("shape")
+        return exp_in_place(self._log_standard(t) * self.array("shape"))
+
+    def survival_values(self, t: np.ndarray) -> np.ndarray:
+        return exp_in_place(self.cumulative_hazard_values(t), -1.0)
 
     @np.errstate(over="ignore", divide="ignore")
     def hazard_values(self, t: np.ndarray) -> np.ndarray:
@@ -47,9 +59,8 @@ class WeibullLife(ShiftedLife):
 class LogNormalLife(ShiftedLife):
     """Lognormal lives: `scale` is the median, and `shape` the standard deviation of the log."""
 
-    @np.errstate(divide="ignore")
     def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
-        return -special.log_ndtr(-np.log(self._standard(t)) / self.array("shape"))
+        return -special.log_ndtr(-self._log_standard(t) / self.array("shape"))
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def hazard_values(self, t: np.ndarray) -> np.ndarray:

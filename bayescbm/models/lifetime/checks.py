@@ -207,17 +207,17 @@ def _order(lives: pd.DataFrame) -> tuple[np.ndarray, float] | None:
     if start is not None:
         numbers = lives[start].groupby(assets).rank().fillna(1).to_numpy()
         return (np.log(numbers), 1.0) if numbers.max() > 1 else None
-    rows = lives.reset_index(drop=True).groupby(assets)
-    steps = rows["time"].diff().dropna()
-    if not 0.15 < (steps >= 0).mean() < 0.85:  # sorted by age
+    by_asset = np.argsort(assets, kind="stable")
+    steps = np.diff(lives["time"].to_numpy()[by_asset])[np.diff(assets[by_asset]) == 0]
+    if not steps.size or not 0.15 < (steps >= 0).mean() < 0.85:  # sorted by age
         return None
+    first, past = (np.searchsorted(assets[by_asset], assets, side) for side in ("left", "right"))
+    before = np.argsort(by_asset) - first
+    after = past - first - 1 - before
     running = (lives["failed"] == 0).to_numpy()
     # Only an asset's last life can be cut short by the end of the records, which tells the order.
-    for numbers, from_end in (
-        (rows.cumcount(), rows.cumcount(False)),
-        (rows.cumcount(False), rows.cumcount()),
-    ):
+    for numbers, from_end in ((before, after), (after, before)):
         ends_well = running[from_end == 0].all() and (assets.any() or running.sum() == 1)
         if ends_well or not running.any():
-            return np.log1p(numbers.to_numpy()), 0.5
+            return np.log1p(numbers), 0.5
     return None

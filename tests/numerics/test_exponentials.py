@@ -1,0 +1,16 @@
+import numpy as np
+
+from bayescbm.numerics.exponentials import exp_in_place
+
+
+def test_it_agrees_with_numpy_to_a_rounding():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(-708, 709, 50_000), rng.normal(0, 1, 50_000) ** 5 / 100)
+    np.testing.assert_allclose(exp_in_place(x.copy()), np.exp(x), rtol=4e-16)
+    table = x[-600:].reshape(20, 30).T
+    np.testing.assert_allclose(exp_in_place(table.copy("K"), -1.0), np.exp(-table), rtol=4e-16)
+
+
+def test_the_ends_of_the_range():
+    found = exp_in_place(np.array([-np.inf, -1e300, -800, 0, 800, 1e300, np.inf, np.nan]))
+    np.testing.assert_array_equal(found, [0, 0, 0, 1, np.inf, np.inf, np.inf, np.nan])
