@@ -58,6 +58,16 @@ def test_the_gradient():
     assert graph.compile_dlogp(**QUICK)(point) == approx(slopes, rel=1e-3, abs=1e-3)
 
 
+def test_the_likelihood_has_no_jump_where_an_early_and_a_late_onset_compete(public):
+    lives, readings = (pd.read_csv(public / f"pronostia_{x}.csv") for x in ("lives", "readings"))
+    stated = {"threshold_spread": 0.2, "start": -1.1, "start_spread": 0.2, "drift_spread": 0.07}
+    wear = cbm.Wiener("rms", 0.7, drift=0.19, diffusion=0.4, **stated)
+    model = cbm.Onset(wear, onset=130, onset_spread=0.5)
+    logp = model.build(lives, readings.assign(rms=np.log(readings["rms"]))).compile_logp(**QUICK)
+    along = [logp({"healthy_noise_log__": x}) for x in np.linspace(-3.5, -2.5, 200)]
+    assert np.abs(np.diff(along, 2)).max() < 2
+
+
 def test_lives_and_paths_match_a_separate_simulation():
     rng, fit, shares = np.random.default_rng(1), KNOWN.fit(), [0.02, 0.1, 0.5, 0.9]
 
@@ -76,6 +86,16 @@ def test_lives_and_paths_match_a_separate_simulation():
     read = paths.signal(np.flatnonzero(paths.life > 30), 5.0, noisy=True)
     assert (read.mean(), read.std()) == approx((1.3, 0.15), abs=0.02)
     assert paths.signal(np.arange(3000), paths.life) == approx(10, abs=0.2)
+
+
+def test_a_load_speeds_up_both_stages_and_a_threshold_moves_the_end():
+    wear = cbm.Wiener("x", 10, **WEAR, covariates="load", coefficients={"load": np.log(2)})
+    fit, table = cbm.Onset(wear, **HEALTHY).fit(), pd.concat([unit("A", 75.3), unit("B", 200)])
+    loaded = table.assign(time=table["time"] / 2, load=1)
+    plain = KNOWN.fit().remaining_life(table).quantile(0.5).to_numpy().ravel()
+    assert fit.remaining_life(loaded).quantile(0.5).to_numpy().ravel() == approx(plain / 2, 0.01)
+    later = fit.remaining_life(table.assign(load=0, threshold=20)).quantile(0.5)
+    assert later.to_numpy().ravel() == approx(plain + 10, abs=0.5)
 
 
 def test_each_unit_has_its_onset():

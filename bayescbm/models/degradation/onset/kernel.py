@@ -28,13 +28,12 @@ from bayescbm.models.degradation.onset.nodes import CELLS
 from bayescbm.numerics.compiling import inlined, inner
 from bayescbm.numerics.special import LOG_ROOT_TAU, log_ndtr
 
-# Further columns of `units`: the likeliest node, the least noise, and the lanes of the healthy
-# level and its spread. A block for each cell follows, and then one for an onset still to come.
+# Further columns of `units`: the node to go by if none is possible, the least noise, and the lanes
+# of the healthy level and its spread. A block for each cell follows, and one for an onset to come.
 LIKELIEST, LEAST_NOISE, LEVEL_LANE, SPREAD_LANE, BLOCKS = range(UNIT_COLUMNS, UNIT_COLUMNS + 5)
 # The columns of a block: its cell, its onset, `nodes.before` that, whether it is possible, and from
 # REST on, the unit as the wrapped kernel takes it.
 BEGINS, ENDS, ONSET, COUNT, MEAN, SQUARES, POSSIBLE, REST = range(8)
-_NEGLIGIBLE, _IN_A_ROW = 12.0, 2  # in the log, and how many such nodes end the search on one side
 
 
 class Healthy(NamedTuple):
@@ -104,22 +103,21 @@ def onset_terms(
     given = numba.carray(flags, shapes[0]), numba.carray(table, shapes[3] * shapes[4])
     call = shapes[WRAPPED], theta, *given, np.empty(1 + LANES), inner_shapes
     terms, slopes, top = np.full(CELLS + 1, IMPOSSIBLE), np.empty((CELLS + 1, WIDTH)), IMPOSSIBLE
-    best = int(unit[LIKELIEST])
-    for first, stop, step in ((CELLS, CELLS + 1, 1), (best, CELLS, 1), (best - 1, -1, -1)):
-        small, previous = 0, math.inf
-        for node in range(first, stop, step):
-            block = unit[BLOCKS + node * width : BLOCKS + (node + 1) * width]
-            if block[POSSIBLE] and small < _IN_A_ROW:
-                terms[node] = term = _node(own, unit, block, call, slopes[node])
-                fading = IMPOSSIBLE < term < min(top - _NEGLIGIBLE, previous)
-                top, small, previous = max(top, term), (small + 1) * fading, term
+    # None is skipped: the terms may have two peaks, and a sum that jumps would trap the sampler.
+    for node in range(CELLS + 1):
+        block = unit[BLOCKS + node * width : BLOCKS + (node + 1) * width]
+        if block[POSSIBLE]:
+            terms[node] = _node(own, unit, block, call, slopes[node])
+            top = max(top, terms[node])
     out[:] = 0.0
     total = 0.0
     for node in range(CELLS + 1):
         total += math.exp(terms[node] - top)
     out[0] = top + math.log(total) if top > IMPOSSIBLE else -math.inf
     for node in range(CELLS + 1):
-        weight = math.exp(terms[node] - top) / total if top > IMPOSSIBLE else 1.0 * (node == best)
+        weight = math.exp(terms[node] - top) / total
+        if top <= IMPOSSIBLE:
+            weight = 1.0 * (node == unit[LIKELIEST])
         if len(out) > 1 + WIDTH:
             out[1 + WIDTH + node] = weight
         if weight > 1e-12 and top > IMPOSSIBLE:
