@@ -315,7 +315,7 @@ def known_within(
 
 
 def predicted(
-    fit: Fit, failed: pd.DataFrame, known: pd.DataFrame, share: float, mass: float
+    fit: Fit, failed: pd.DataFrame, known: pd.DataFrame, share: float, mass: float, **options: int
 ) -> list[pd.DataFrame]:
     """Forecast the failed units from what is `known`. `points` are the quantiles at `SHARES`."""
     if not len(known):
@@ -323,7 +323,7 @@ def predicted(
     ends, table = failed.set_index("key")["time"], known.drop(columns="read")
     if isinstance(fit.model, Measured) and fit.model.measure not in table:
         table[fit.model.measure] = np.nan
-    life = fit.remaining_life(table.rename(columns={"key": "unit"})).predictive()
+    life = fit.remaining_life(table.rename(columns={"key": "unit"}), **options).predictive()
     starved = isinstance(life, PassageLife) and life.forecast.resampling.starved
     keys = life.coords["unit"].to_numpy()
     points = life.quantile([(1 - mass) / 2, 0.5, (1 + mass) / 2, *SHARES]).to_numpy()

@@ -38,6 +38,7 @@ from bayescbm.support.text import counted
 _FRACTIONS = (0.25, 0.5, 0.75, 0.9)
 _LEAST_FAILURES = 4  # two in each fold
 _SHORT_DRAWS, _SHORT_CHAINS = 200, 1
+_STATES = 512  # behind each held-out forecast, whose errors average out in the score
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Ensemble(Fittable[Fit]):
 
     @classmethod
     def for_signal(cls, measure: str, threshold: float | None = None) -> Self:
-        """Pick the candidates for one signal: age alone, a noisy Wiener process, and a smooth path.
+        """Pick the candidates for a signal: age alone, a noisy Wiener process, and a learnt curve.
 
         Parameters
         ----------
@@ -86,7 +87,7 @@ class Ensemble(Fittable[Fit]):
             [
                 families.Weibull(),
                 families.Wiener(measure, threshold, noise=None, effects="lognormal"),
-                families.GeneralPath(measure, threshold, trend="power"),
+                families.GeneralPath(measure, threshold, trend="learnt"),
             ]
         )
 
@@ -268,8 +269,9 @@ def _by_age(model: Fittable[Fit]) -> bool:
 
 
 def _records_for(model: Fittable[Fit], records: Records, all_lives: pd.DataFrame) -> Records:
-    """Give a model its data. One of a signal sees the crossings in the readings themselves."""
-    lives = records.lives if isinstance(model, Degradation) else all_lives
+    """Give a model its data. Most of a signal see the crossings in the readings themselves."""
+    reads_lives_off = isinstance(model, Degradation) and not model.kernels.keeps_lives
+    lives = records.lives if reads_lives_off else all_lives
     readings = None if _by_age(model) or not len(records.readings) else records.readings
     return model.tables(lives if len(lives) else None, readings)
 
@@ -285,7 +287,7 @@ def _held_out(fit: Fit, records: Records, lives: pd.DataFrame) -> pd.DataFrame:
     told = told_by_age(known, readings, failed)
     # Units that still run are split too, or each half would seem to fail too seldom.
     others = sorted({*unit_keys(lives), *unit_keys(records.readings)} - set(failed["key"]))
-    tables = []
+    tables, rough = [], {"states": _STATES} if isinstance(model, Degradation) else {}
     for half in (0, 1):
         held, gone = failed.iloc[half::2], {*failed["key"].iloc[half::2], *others[half::2]}
         given, read, every = (
@@ -301,9 +303,9 @@ def _held_out(fit: Fit, records: Records, lives: pd.DataFrame) -> pd.DataFrame:
         )
         for share in _FRACTIONS:
             seen, unread = known_within(told[told["key"].isin(held["key"])], held, share)
-            tables += predicted(judge, held, seen, share, 0.9)
+            tables += predicted(judge, held, seen, share, 0.9, **rough)
             with suppress(DataError):  # some models can say nothing before a first reading
-                tables += predicted(judge, held, unread, share, 0.9)
+                tables += predicted(judge, held, unread, share, 0.9, **rough)
     if not tables:
         raise DataError("It could forecast none of the held-out units.")
     return pd.concat(tables, ignore_index=True)
