@@ -20,6 +20,7 @@ from bayescbm.errors import silenced
 from bayescbm.inference.description import encode
 from bayescbm.study.outcome import Outcome
 from bayescbm.study.study import Study
+from tests.report.pages import raw_labels
 from tests.simulated import cases
 
 CASES = cases()
@@ -255,5 +256,6 @@ def test_loo_and_the_report(name, tmp_path):
     study = Study.of({"costs": CASES[name].costs, "model": model}, "study.toml")
     Outcome.of(study, fit).write(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "How much the priors matter" in page
+    assert "How much the priors matter" in page and raw_labels(page) == []
+    assert "The records give no work list" not in page
     assert page.count("<img") >= (4 if fit.records.of_repairs else 5)

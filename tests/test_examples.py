@@ -11,6 +11,10 @@ import nbclient
 import nbformat
 import pytest
 
+import bayescbm as cbm
+from tests.report.browser import faults
+from tests.report.pages import opening, page_in, raw_labels
+
 pytestmark = pytest.mark.examples
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -67,4 +71,56 @@ def test_study_runs_from_the_wheel(study, wheel, tmp_path):
     script = "import bayescbm.cli.app as app; print(app.__file__); app.main()"
     said = run([sys.executable, "-c", script, "run", study], tmp_path, PYTHONPATH=str(wheel))
     assert said.startswith(str(wheel))
-    assert "<img" in (tmp_path / f"{study}-report" / "report.html").read_text(encoding="utf-8")
+    check_report(tmp_path / f"{study}-report")
+
+
+def check_report(folder):
+    page = page_in(folder)
+    assert "<img" in page and raw_labels(page) == []
+    assert opening(page).keys() >= {"Do", "When", "What it saves", "How sure"}
+    assert faults(folder / "report.html") == []
+
+
+COSTS = "--preventive 25000 --failure 162200"
+COMMANDS = {
+    "shutdowns": [f"replace pumps.csv {COSTS} --shutdown-every 120"],
+    "blocks": [f"replace pumps.csv {COSTS} --block"],
+    "groups": [f"replace pumps.csv {COSTS} --by site"],
+    "hidden": ["failure-finding pumps.csv --unavailability 0.05"],
+    "overhauls": [f"replace repairs.csv {COSTS} --family repairable"],
+    "update": [f"replace pumps.csv {COSTS}", "update out new.csv"],
+    "trial": ["run trial.toml"],
+}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_commands_report_holds_long_names(name, tmp_path):
+    lives, long = cbm.datasets.pumps(), "W" * 70
+    lives = lives.assign(unit=long + lives["unit"], site=[long, "<b>north</b>", "south"] * 9)
+    lives.to_csv(tmp_path / "pumps.csv", index=False)
+    repairs = "".join(f"{long}{x},{age + x},1\n" for x in range(4) for age in (50, 80, 95, 105))
+    (tmp_path / "repairs.csv").write_text(f"unit,time,failed\n{repairs}")
+    (tmp_path / "new.csv").write_text("time,failed\n100,1\n")
+    (tmp_path / "trial.toml").write_text(
+        f'title = "{long}"\n[data]\nlives = "pumps.csv"\n[costs]\npreventive = 1\nfailure = 6\n'
+        "[information]\nunits = 10\n"
+    )
+    for words in COMMANDS[name]:
+        script = "from bayescbm.cli.app import main; main()"
+        run([sys.executable, "-c", script, *words.split(), "--out", "out"], tmp_path)
+    check_report(tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("body", "fault"),
+    [
+        ('<p style="width: 500px">wide', "overflows screen 360"),
+        ('<div style="overflow: auto"><p style="width: 500px">wide', "overflows screen 360"),
+        ("<style>@media print { p { width: 900px } }</style><p>wide", "overflows print"),
+        ("<script>missing()</script>", "console"),
+        ('<link rel="stylesheet" href="beside.css">', "loads"),
+    ],
+)
+def test_the_browser_sees_each_kind_of_fault(body, fault, tmp_path):
+    (tmp_path / "page.html").write_text(f"<!DOCTYPE html>{body}")
+    assert faults(tmp_path / "page.html")[0].startswith(fault)

@@ -272,8 +272,8 @@ def _study_of_lives(
     if given["family"] == "modes" and not modes:
         from bayescbm.models.lifetime import labels
 
-        settings["model"] |= {} if labels.named(study.tables["lives"]) else {"modes": 2}
-        study = Study.of(settings, "The command")
+        if not labels.named(study.tables["lives"]):
+            study = study.with_model(modes=2)
     return study
 
 

@@ -150,6 +150,6 @@ def _simplest_best(losses: np.ndarray) -> np.ndarray:
 
 def _settings(plan: Decision) -> str:
     return ", ".join(
-        f"{name.replace('_', ' ')} {'never' if math.isinf(x) else number(x)}"
+        f"{name.replace('_', ' ')} {'never' if math.isinf(x) else plan.setting(name)}"
         for name, x in plan.best.items()
     )

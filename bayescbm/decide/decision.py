@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from bayescbm.life.base import Life
-from bayescbm.support import checks
+from bayescbm.support import checks, rounding
 from bayescbm.support.display import html_card
-from bayescbm.support.text import listed, number, per
+from bayescbm.support.text import listed, per
 
 type Objective = Literal["cost", "availability"]
 OBJECTIVES = ("cost", "availability")
@@ -127,20 +127,42 @@ class Decision(Advice):
         return f"{subject} is {self.stated(self.expected)}{spread}."
 
     def figure(self, value: float) -> str:
-        """Write a value of the objective."""
-        return number(value) if self.objective == "cost" else f"{number(100 * value, 4)}%"
+        """Write a value of the objective, to the digits that its 90% interval supports."""
+        if self.objective == "cost":
+            return rounding.figure(value, self._width)
+        return f"{rounding.availability(value, self._width)}%"
 
     def stated(self, value: float) -> str:
         """Write a value of the objective with its unit."""
         unit = f" {per(self.time_unit)}" if self.objective == "cost" else ""
         return self.figure(value) + unit
 
+    def setting(self, option: str) -> str:
+        """Write an option's best value, rounded only so far that it still does as well."""
+        best = self.best[option]
+        low, high = self._leeway or (best, best)
+        return rounding.exact(rounding.within(best, low, high, 2 if self._width else 3))
+
+    @property
+    def _leeway(self) -> tuple[float, float] | None:
+        """The values of a lone option that may stand for the best one."""
+        return None
+
+    @cached_property
+    def _width(self) -> float:
+        low, high = self.interval()
+        return high - low
+
     def facts(self) -> Mapping[str, str]:
         """List the figures behind the advice, for a table."""
+        spread = " to ".join(self.figure(edge) for edge in self.interval())
+        worth = f"{rounding.rough(self.evpi)} {per(self.time_unit)}"
+        if self.objective != "cost":
+            worth = f"{rounding.rough(100 * self.evpi)} percentage points"
         return {
             f"Expected {self.objective}": self.stated(self.expected),
-            "Its 90% interval": " to ".join(self.figure(edge) for edge in self.interval()),
-            "Value of perfect information": self.stated(self.evpi),
+            "Its 90% interval": spread if self._width else "none: the model's values are known",
+            "Value of perfect information": worth,
         }
 
     def to_dict(self) -> dict[str, Any]:

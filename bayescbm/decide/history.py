@@ -19,7 +19,8 @@ from bayescbm.decide.lifetime.renewal import cycle_loss
 from bayescbm.decide.lifetime.replacement_age import AgeReplacement, age_replacement
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
-from bayescbm.support.text import listed, number, span
+from bayescbm.support.rounding import rough, timed
+from bayescbm.support.text import listed
 
 _RESAMPLES = 400
 _RUNNING = ("in service", "running", "still running")
@@ -98,7 +99,9 @@ def comparison(
     plans = [(1.0, plan.by_age)] if plan else _age_plans(fit, costs, lives.weight * served)
     modelled("Run to failure", "", sum(share * x.at(age=math.inf) for share, x in plans))
     age = plans[0][1].best["age"]
-    setting = "never" if math.isinf(age) else f"age {span(age, fit.time_unit)}"
+    setting = (
+        "never" if math.isinf(age) else f"age {timed(plans[0][1].setting('age'), fit.time_unit)}"
+    )
     setting = setting if len(plans) == 1 else f"an age for each {pooled_by(fit)}"
     modelled("Age replacement", setting, sum(share * x.draws for share, x in plans))
     if plan:
@@ -135,7 +138,7 @@ def _age_plans(fit: Fit, costs: Costs, served: np.ndarray) -> list[tuple[float, 
 
 
 def _limit(limit: float) -> str:
-    return "no limit" if math.isinf(limit) else f"limit {number(limit)}"
+    return "no limit" if math.isinf(limit) else f"limit {rough(limit)}"
 
 
 def _in_service(

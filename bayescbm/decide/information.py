@@ -19,6 +19,7 @@ from bayescbm.decide.trial import Trial, Worth
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import DRAWS, Life, require_fleet_life, thinning
 from bayescbm.support import checks, limits
+from bayescbm.support.rounding import rough
 from bayescbm.support.text import counted, number, per, percent, span
 
 _MOST_DRAWS, _MOST_OPTIONS = 20_000, 400
@@ -96,8 +97,8 @@ class InformationValue(Advice):
     def stated(self, gain: float) -> str:
         """Write a gain with its unit."""
         if self.objective == "cost":
-            return f"{number(gain)} {per(self.time_unit)}"
-        return f"{number(100 * gain)} percentage points of availability"
+            return f"{rough(gain)} {per(self.time_unit)}"
+        return f"{rough(100 * gain)} percentage points of availability"
 
     @property
     def advice(self) -> str:

@@ -17,7 +17,8 @@ from bayescbm.decide.ensemble import work_by_weight
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.hazards.actions import work_by_risk
 from bayescbm.decide.hazards.risk import RiskModel
-from bayescbm.decide.lifetime.actions import work_by_age
+from bayescbm.decide.lifetime.actions import work_by_age, work_by_plan
+from bayescbm.decide.lifetime.replacement_age import AgeReplacement
 from bayescbm.decide.repairs.actions import work_by_overhaul
 from bayescbm.decide.stages.actions import work_by_stage
 from bayescbm.decide.stages.policy import StageModel
@@ -40,8 +41,8 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
         What inspections, replacements and failures cost.
     **options
         What the model's rule takes. For any model, `plan` may be a decision from
-        `shutdown_replacement`, `block_replacement` or `failure_finding`, or a function that makes
-        one from a Life, which gives each group its own.
+        `age_replacement`, `shutdown_replacement`, `block_replacement` or `failure_finding`, or a
+        function that makes one of the last three from a Life, which gives each group its own.
 
     Returns
     -------
@@ -57,6 +58,7 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
     units = fit.model.screened_units(fit, fit.model.working(readings, fit.time_unit))
     plan = options.get("plan")
     rule = work_by_calendar if isinstance(plan, CalendarPlan) or callable(plan) else _rule(fit)
+    rule = work_by_plan if isinstance(plan, AgeReplacement) else rule
     table = units.applied(work := rule(fit, units.table, costs, **options))
     if "shutdown" in table:  # what odd readings make urgent waits for none
         urgent = (table["at"] - table["age"] < 0.999 * table["due_in"]).to_numpy()

@@ -8,6 +8,7 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from bayescbm.inference.description import Description
+from bayescbm.support.labels import in_words
 from bayescbm.support.text import counted
 
 MOST_RHAT = 1.01
@@ -137,9 +138,11 @@ def prior_notes(model: Description, posterior: xr.Dataset) -> list[str]:
         # On this scale the prior is standard normal, whatever its family.
         score = special.ndtri(np.clip(share, 1e-12, 1 - 1e-12))
         if abs(score.mean()) > 2.6:
-            notes.append(f"The data pulls {name} far into the tail of its prior, {prior}.")
+            notes.append(
+                f"The data pulls {in_words(name)} far into the tail of its prior, {prior}."
+            )
         elif score.std() > 0.8 and abs(score.mean()) < 0.7:
-            unmoved.append(name)
+            unmoved.append(in_words(name))
     if unmoved:
         notes.append(f"The data says little about {', '.join(unmoved)}: the prior drives that.")
     return notes

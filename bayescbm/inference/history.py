@@ -13,7 +13,9 @@ from bayescbm.data.records import Counts, Records
 from bayescbm.data.source import Source
 from bayescbm.inference.sensitivity import Advice, regret
 from bayescbm.support.display import html_card
-from bayescbm.support.text import counted, number, percent
+from bayescbm.support.labels import parameter_label
+from bayescbm.support.rounding import estimate
+from bayescbm.support.text import counted, percent
 
 _MOST_PARAMETERS = 40
 _MOST_ENTRIES = 120
@@ -103,7 +105,7 @@ class Changes:
         """Give `parameters` rounded, for reading."""
 
         def worded(belief: pd.Series) -> str:
-            return "{1} ({0} to {2})".format(*map(number, belief))
+            return estimate(*belief[["median", "lower", "upper"]])
 
         sides = {x: self.parameters[x].apply(worded, axis=1) for x in ("before", "after")}
         return pd.DataFrame(sides).add_suffix(" (90% interval)")
@@ -121,7 +123,8 @@ class Changes:
         before, after = self.parameters["before"], self.parameters["after"]
         moved = before.index[~after["median"].between(before["lower"], before["upper"])]
         if len(moved):
-            said.append(f"Now outside its earlier 90% interval: {', '.join(moved)}.")
+            names = "; ".join(parameter_label(name, {}) for name in moved)
+            said.append(f"Now outside its earlier 90% interval: {names}.")
         elif len(before):
             said.append("Every estimate is within its earlier 90% interval.")
         if (before_advice := self.before) is None or (advice := self.after) is None:

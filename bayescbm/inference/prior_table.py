@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayescbm.inference.description import Description
 from bayescbm.prior import Prior
-from bayescbm.support.text import number
+from bayescbm.support.rounding import between
 
 
 def prior_table(model: Description, stated: Description) -> pd.DataFrame:
@@ -17,7 +17,7 @@ def prior_table(model: Description, stated: Description) -> pd.DataFrame:
         interval = ""
         if isinstance(belief, Prior):
             edges = belief.on(support).distribution(support).interval(0.9)
-            text, interval = str(belief), " to ".join(number(edge) for edge in edges)
+            text, interval = str(belief), between(*edges)
         else:
             text = "set from the data's units" if belief is None else f"fixed at {belief:g}"
         own = name in given and given[name].belief not in (None, defaults.get(name))

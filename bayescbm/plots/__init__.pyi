@@ -4,12 +4,15 @@ from .decisions import policies as policies
 from .degradation import degradation_paths as degradation_paths
 from .degradation import pf_fan as pf_fan
 from .degradation import remaining_life_history as remaining_life_history
+from .degradation import replayed_inspections as replayed_inspections
 from .hazards import covariate_ranking as covariate_ranking
 from .hazards import limit_curve as limit_curve
 from .hazards import replayed_limits as replayed_limits
 from .hazards import residuals as residuals
+from .hazards import risk_history as risk_history
 from .hazards import warning_chart as warning_chart
 from .information import information_curve as information_curve
+from .lifetime import density as density
 from .lifetime import hazard as hazard
 from .lifetime import mode_shares as mode_shares
 from .lifetime import survival as survival
@@ -21,6 +24,6 @@ from .plant import production_histogram as production_histogram
 from .plant import run_chart as run_chart
 from .repairs import mean_repairs as mean_repairs
 from .spares import demand_forecast as demand_forecast
-from .stages import policy_surface as policy_surface
 from .stages import stages_by_age as stages_by_age
+from .surface import policy_surface as policy_surface
 from .unit_effects import unit_history as unit_history

@@ -50,6 +50,13 @@ def backtest_errors(test: Backtest, *, ax: Axes | None = None) -> Axes:
             )
     ticks = [f"{share:.0%}\n{held:.0%} held" for share, held in scores["coverage"].items()]
     ax.set_xticks(range(len(scores)), ticks)
-    ax.set_ylim(None, min(ax.get_ylim()[1], 2.0))
+    ax.set_ylim(ax.get_ylim()[0] - 0.4, min(ax.get_ylim()[1], 2.0))
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
-    return style.finish(ax, "Errors in remaining life", "Share of life used", "Forecast less truth")
+    return style.finish(
+        ax,
+        "Errors in remaining life",
+        "Share of life used",
+        "Forecast less truth",
+        ncols=2,
+        loc="lower right",
+    )

@@ -15,7 +15,8 @@ from bayescbm.decide.decision import Decision
 from bayescbm.decide.lifetime.replacement_age import AgeReplacement
 from bayescbm.decide.repairs.overhaul import Overhaul
 from bayescbm.plots import style
-from bayescbm.support.text import number, per, percent, span
+from bayescbm.support import rounding
+from bayescbm.support.text import per, percent
 
 
 def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
@@ -56,7 +57,7 @@ def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
             style.readable_log_ticks(ax)
     style.band(ax, x, draws, "Posterior mean")
     if math.isfinite(best):
-        text = style.literal(f"Best: {span(best, chosen)}")
+        text = style.literal(f"Best: {rounding.timed(decision.setting(option), chosen)}")
         ax.plot(
             best, float(decision.at(**options).mean()), "o", color=style.RED, label=text, zorder=4
         )
@@ -69,7 +70,8 @@ def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
         ax.set_ylim(max(1 - top, 0), 1)
         ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     title = f"{decision.objective.capitalize()} against {option.replace('_', ' ')}"
-    return style.finish(ax, title, label, objective_label(decision.objective, decision.time_unit))
+    outcome = objective_label(decision.objective, decision.time_unit)
+    return style.finish(ax, title, label, outcome, ncols=2)
 
 
 def objective_label(objective: str, time_unit: str | None) -> str:
@@ -143,16 +145,16 @@ def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     objective, rows = table.attrs.get("objective", "cost"), np.arange(len(table))
     best = table["expected"].argmin() if objective == "cost" else table["expected"].argmax()
-    labels = [textwrap.fill(style.literal(name), 30) for name in table.index]
+    labels = [textwrap.fill(style.literal(name), 26) for name in table.index]
     if "chance_best" in table:
         scale, unit = (1, "") if objective == "cost" else (100, " points")
         for row, (chance, price) in enumerate(table[["chance_best", "price"]].to_numpy()):
-            paid = f", price {number(scale * price)}{unit}" if price else ""
-            labels[row] += f"\n{percent(chance)} chance best{paid}"
+            paid = f", price {rounding.rough(scale * price)}{unit}" if price else ""
+            labels[row] += f"\n{percent(np.clip(chance, 1e-4, 0.999))} chance best{paid}"
         best = table["price"].argmin()
     style.interval_rows(ax, table, "expected", rows == best, labels)
-    for row, value in enumerate(table["expected"]):
-        text = number(value) if objective == "cost" else f"{number(100 * value, 4)}%"
+    for row, (value, *ends) in enumerate(table[["expected", "lower", "upper"]].to_numpy(float)):
+        text = rounding.outcome(objective, value, *ends).partition(" ")[0]
         ax.annotate(text, (value, row), (0, 7), textcoords="offset points", ha="center", size=9)
     ax.set_ylim(len(table) - 0.5, -0.6)
     ax.margins(x=0.08)

@@ -12,7 +12,8 @@ from matplotlib.typing import ColorType
 from bayescbm.data.readings import check_readings, label_keys
 from bayescbm.data.source import require
 from bayescbm.data.time_units import in_time_unit
-from bayescbm.decide.degradation.trials import Monitored, monitored, simulated
+from bayescbm.decide.degradation.monitoring import Monitoring
+from bayescbm.decide.degradation.trials import STATES, Known, Monitored, monitored, simulated
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.plots import style
@@ -20,7 +21,7 @@ from bayescbm.support import checks
 from bayescbm.support.text import counted, suggestion
 
 _DRAWS, _UNITS = 100, 2000
-_MOST_LINES, _MOST_FORECASTS = 100, 60
+_MOST_LINES, _MOST_FORECASTS, _MOST_VISITS = 100, 60, 40
 
 
 def degradation_paths(
@@ -90,9 +91,8 @@ def pf_fan(
         colour = colormaps["viridis"](shade)
         end = max(end, _fan(ax, fit, known, colour, label))
     ax.plot(rows["time"], rows[measure], "o", color=style.INK, ms=3, label="Readings")
-    title = style.literal(f"Unit {rows['unit'].iloc[0]}: median forecasts and 90% bands")
-    own = rows["threshold"].iloc[0] if "threshold" in rows and measure != "threshold" else np.nan
-    return _finish(ax, fit, title, max(end, rows["time"].iloc[-1]), own)
+    title = style.literal(f"Unit {rows['unit'].iloc[0]}: forecasts with 90% bands")
+    return _finish(ax, fit, title, max(end, rows["time"].iloc[-1]), _own_limit(fit, rows))
 
 
 def remaining_life_history(
@@ -129,9 +129,76 @@ def remaining_life_history(
         ax.plot([0, life], [life, 0], "--", color=style.INK, lw=1.2, label="Truth")
     top = max(1.1 * (life or 0), min(1.05 * upper.max(), 2.5 * median.max()))
     ax.set(xlim=(0, None), ylim=(0, top))
-    title = style.literal(f"Unit {rows['unit'].iloc[0]}: remaining life as readings arrive")
+    title = style.literal(f"Unit {rows['unit'].iloc[0]}: life left as readings arrive")
     labels = (style.with_unit(label, fit.time_unit) for label in ("Age", "Remaining life"))
     return style.finish(ax, title, *labels)
+
+
+def replayed_inspections(
+    fit: Fit,
+    decision: Monitoring,
+    readings: pd.DataFrame | None = None,
+    unit: Hashable = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot when a policy would have inspected one unit, and when it would have replaced it.
+
+    The policy sees only its own visits, at which the unit's readings are interpolated.
+
+    Parameters
+    ----------
+    fit, readings, unit, ax
+        As for `pf_fan`.
+    decision : Monitoring
+        From `decide.adaptive_inspection` or `decide.periodic_inspection`.
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(decision, Monitoring):
+        raise TypeError(
+            "The replay needs the result of adaptive_inspection or periodic_inspection."
+        )
+    model, rows = monitored(fit), _one_unit(fit, readings, unit)
+    life, name = _known_life(fit, rows), rows["unit"].iloc[0]
+    ages, values = rows["time"].to_numpy(dtype=float), rows[model.measure].to_numpy(dtype=float)
+    visits, replaced = _visits(fit, decision, rows, min(ages[-1], life or np.inf))
+    ax = style.axes(ax)
+    ax.plot(ages, values, ".-", color=style.GREY, lw=0.8, ms=3, label="All its readings")
+    ax.plot(visits, np.interp(visits, ages, values), "o", color=style.BLUE, label="Inspected")
+    if replaced is not None:
+        ax.axvline(replaced, color=style.GREEN, lw=2, label="Replaced")
+    if life:
+        ax.axvline(life, color=style.INK, ls=":", label="Failed, left alone")
+    title = style.literal(f"Unit {name}: what the policy would have done")
+    return _finish(ax, fit, title, max(ages[-1], life or 0, replaced or 0), _own_limit(fit, rows))
+
+
+def _visits(
+    fit: Fit, decision: Monitoring, rows: pd.DataFrame, end: float
+) -> tuple[list[float], float | None]:
+    """Follow a policy along a unit's readings until `end`. Give its visits, and its replacement."""
+    measure, few, name = monitored(fit).measure, fit.thin(400), rows["unit"].iloc[0]
+    first = rows.iloc[:1].drop(columns="failed", errors="ignore")
+    seen = first if first["time"].iloc[0] == 0 else first.assign(time=0.0, **{measure: np.nan})
+    visits: list[float] = []
+    while len(visits) < _MOST_VISITS:
+        known = Known.of(few.model.remaining_life(few, seen, states=STATES, known_as=name))
+        (replacing,), (wait,) = decision.policy(known)
+        age = float(known.ages[0] + wait)
+        if replacing or age > end:
+            return visits, age if replacing and np.isfinite(age) else None
+        visits.append(age)
+        reading = {measure: np.interp(age, rows["time"], rows[measure])}
+        seen = pd.concat([seen, first.assign(time=age, **reading)], ignore_index=True)
+    return visits, None
+
+
+def _own_limit(fit: Fit, rows: pd.DataFrame) -> float:
+    has_one = "threshold" in rows and monitored(fit).measure != "threshold"
+    return rows["threshold"].iloc[0] if has_one else np.nan
 
 
 def until_failure(
@@ -205,5 +272,5 @@ def _finish(ax: Axes, fit: Fit, title: str, end: float, own: float = np.nan) -> 
     if (limit := monitored(fit).limit if np.isnan(own) else own) is not None:
         ax.axhline(limit, color=style.RED, ls="--", lw=1.2, label="Failure")
     ax.set_xlim(0, 1.03 * end or None)
-    measure = style.literal(monitored(fit).measure)
+    measure = style.column(monitored(fit).measure, fit.notes)
     return style.finish(ax, title, style.with_unit("Age", fit.time_unit), measure)

@@ -1,13 +1,14 @@
 """Readings as risk: the warning chart, the ranking of covariates, and the checks."""
 
 import math
+import textwrap
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 from scipy import stats
 
 from bayescbm.data import service
@@ -51,7 +52,9 @@ def warning_chart(
     if not isinstance(decision, ControlLimit):
         raise TypeError("The chart needs the result of decide.control_limit(fit, costs).")
     ax, weights = style.axes(ax), decision.rule.hazard.coefficients
-    _histories(ax, model.tracks(fit.records), weights)
+    tracks = model.tracks(fit.records)
+    composite = tracks.readings @ weights
+    _histories(ax, tracks, composite, composite)
     if in_service is not None:
         _in_service(ax, fit, service.in_service(in_service, fit.time_unit), weights)
     end = 1.05 * ax.dataLim.x1 if ax.dataLim.x1 > 0 else 2 * decision.by_age.median_life
@@ -69,16 +72,52 @@ def warning_chart(
     if len(weights) == 1 and (weight := float(weights[0])):
         to_reading, back = partial(np.multiply, 1 / weight), partial(np.multiply, weight)
         side = ax.secondary_yaxis("right", functions=(to_reading, back))
-        side.set_ylabel(style.literal(decision.covariates[0]))
+        side.set_ylabel(style.column(decision.covariates[0], fit.notes))
     title = "Warning chart" if limited else "Warning chart (no limit pays)"
     return style.finish(ax, title, style.with_unit("Age", fit.time_unit), "Composite reading")
 
 
-def _histories(ax: Axes, tracks: Tracks, weights: np.ndarray) -> None:
+def risk_history(fit: Fit, decision: ControlLimit, *, ax: Axes | None = None) -> Axes:
+    """Plot the risk of each fitted unit as it aged, against the limit at which to replace.
+
+    Parameters
+    ----------
+    fit, decision, ax
+        As for `warning_chart`.
+
+    Returns
+    -------
+    Axes
+    """
+    tracks = risk_model(fit).tracks(fit.records)
+    if not isinstance(decision, ControlLimit):
+        raise TypeError("The plot needs the result of decide.control_limit(fit, costs).")
+    if not len(tracks.life):
+        raise ValueError("This fit has no lives whose risk could be drawn.")
+    # At age 0 the risk is 0 or infinite, so a first spell opens at its height a little later.
+    opening, closing = (
+        np.exp(decision.rule.log_risk(ages, tracks.readings).clip(-600, 600))
+        for ages in (np.maximum(tracks.start, 0.1 * tracks.end), tracks.end)
+    )
+    ax, limit = style.axes(ax), decision.best["limit"]
+    ax.set_yscale("log")
+    _histories(ax, tracks, opening, closing)
+    heights = [*opening, *closing]
+    if math.isfinite(limit):
+        ax.axhline(limit, color=style.RED, lw=2, label="Replace above this")
+        heights.append(limit)
+    ax.set(xlim=(0, 1.05 * tracks.end.max()), ylim=(min(heights) / 2, 2 * max(heights)))
+    ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    age, risk = style.with_unit("Age", fit.time_unit), style.literal(f"Risk {per(fit.time_unit)}")
+    return style.finish(ax, "The risk of each unit as it aged", age, risk)
+
+
+def _histories(ax: Axes, tracks: Tracks, opening: np.ndarray, closing: np.ndarray) -> None:
+    """Draw each life as a line, from the heights at which its spells open and close."""
     if not len(tracks.life):
         return
-    composite = tracks.readings @ weights
-    corners = np.column_stack([tracks.start, composite, tracks.end, composite]).reshape(-1, 2)
+    corners = np.column_stack([tracks.start, opening, tracks.end, closing]).reshape(-1, 2)
     lines = np.split(corners, 2 * np.flatnonzero(tracks.first)[1:])
     step = -(-len(lines) // _MOST_TRACKS)
     faint = 0.8 if len(lines) < 30 else 0.3
@@ -128,14 +167,14 @@ def covariate_ranking(fit: Fit, *, ax: Axes | None = None) -> Axes:
     table = rank_covariates(fit).head(_MOST_RANKED)
     ax, rows = style.axes(ax), np.arange(len(table))
     ax.axvline(1, color=style.GREY, lw=1)
-    labels = [style.literal(name) for name in table.index]
+    labels = [textwrap.fill(style.column(name, fit.notes), 16) for name in table.index]
     style.interval_rows(ax, table, "hazard_ratio", table["chance"] >= 0.8, labels)
     ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
     side = ax.secondary_yaxis("right")
-    side.set_ticks(rows, [percent(chance) for chance in table["chance"]])
+    side.set_ticks(rows, [percent(chance) for chance in table["chance"].clip(1e-4, 0.999)])
     side.set_ylabel("Chance that it matters")
     style.readable_log_ticks(ax)
-    label = "Hazard ratio for one standard deviation, with 90% interval"
+    label = "Hazard ratio for one standard deviation"
     return style.finish(ax, "Which readings predict failure", label, "")
 
 
@@ -176,7 +215,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
         foot = np.full(censored.size, 0.015 * end)
         ax.plot(censored, foot, "|", color=style.GREY, label="Removed or running")
     ax.set(xlim=(0, end), ylim=(0, end))
-    title = f"Cox-Snell residuals (Kolmogorov-Smirnov p = {number(check.p_value, 2)})"
+    title = f"Cox-Snell residuals (p = {number(check.p_value, 2)})"
     return style.finish(ax, title, "Residual", "Cumulative hazard of the residuals")
 
 

@@ -1,7 +1,8 @@
 """A fitted life beside the records."""
 
+import math
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib import ticker
@@ -10,12 +11,33 @@ from matplotlib.axes import Axes
 from bayescbm.data.lives import Bounds
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life, require_fleet_life
+from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.life.lifetime.competing import Competing
 from bayescbm.life.nonparametric import nonparametric_survival
 from bayescbm.plots import style
-from bayescbm.support.text import per
+from bayescbm.support.text import number, per
 
 _DRAWS = 1000
+
+
+class _Shown(NamedTuple):
+    """A life with its records, and the ages between which to draw them."""
+
+    life: Life
+    rows: Bounds | None
+    early: float
+    end: float
+
+    @classmethod
+    def of(cls, life: Life, rows: Bounds | None) -> Self:
+        """End where most of the life is shown, without squeezing the records aside."""
+        require_fleet_life(life)
+        early, median, late = life.thin(50).predictive().quantile([0.02, 0.5, 0.97]).to_numpy()
+        end = min(late, 4 * median)
+        if rows is None or not rows.weight.any():
+            return cls(life, None, early, float(end) if np.isfinite(end) else 1.0)
+        oldest = rows.time.max()
+        return cls(life, rows, early, float(np.clip(end, 1.05 * oldest, 4 * oldest)))
 
 
 def survival(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes:
@@ -34,9 +56,40 @@ def survival(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes
     -------
     Axes
     """
-    life, rows = _life_and_rows(fit, options)
-    ax = style.axes(ax)
-    ages = np.linspace(0, _horizon(life, rows), 200)
+    return _survival(_shown(fit, options), style.axes(ax))
+
+
+def hazard(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Plot the failure rate and its band against age. The arguments are as for `survival`.
+
+    Where readings move the rate only when they are taken, it is the mean between two of them.
+    """
+    return _hazard(_shown(fit, options), style.axes(ax))
+
+
+def density(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Plot the density of the age at failure, and its band. The arguments are as for `survival`."""
+    return _density(_shown(fit, options), style.axes(ax))
+
+
+def weibull_probability(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Plot the fit and the records on Weibull paper. The arguments are as for `survival`.
+
+    Each point stands halfway up its step of the nonparametric estimate.
+    """
+    return _on_paper(_shown(fit, options), style.axes(ax))
+
+
+def life_plots(life: Life, rows: Bounds | None) -> list[Axes]:
+    """Draw each view of a life, which is then worked out only once. Paper is for records."""
+    shown = _Shown.of(life, rows)
+    views = [_survival, *[_on_paper] * (shown.rows is not None), _hazard, _density]
+    return [draw(shown, style.axes(None)) for draw in views]
+
+
+def _survival(shown: _Shown, ax: Axes) -> Axes:
+    life, rows, _, end = shown
+    ages = np.linspace(0, end, 200)
     style.band(ax, ages, life.survival(ages), "Posterior mean")
     if rows is not None:
         steps = nonparametric_survival(rows)
@@ -48,28 +101,58 @@ def survival(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes
     return style.finish(ax, "Survival", style.with_unit("Age", life.time_unit), "Still working")
 
 
-def hazard(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes:
-    """Plot the failure rate and its band against age. The arguments are as for `survival`."""
-    life, rows = _life_and_rows(fit, options)
-    ax = style.axes(ax)
-    ages = np.linspace(0, _horizon(life, rows), 201)[1:]
-    rates = life.hazard(ages).to_numpy().reshape(-1, ages.size)
-    style.band(ax, ages, rates, "Posterior median", median=True)
-    middle = np.median(rates, axis=0)[10:]
-    top = min(ax.get_ylim()[1], 2.5 * middle[np.isfinite(middle)].max(initial=0))
-    ax.set(xlim=(0, ages[-1]), ylim=(0, top or None))
-    label = style.literal(f"Failures {per(life.time_unit)}")
-    return style.finish(ax, "Hazard", style.with_unit("Age", life.time_unit), label)
+def _hazard(shown: _Shown, ax: Axes) -> Axes:
+    life = shown.life
+    if (edges := _readings_ages(shown)) is None:
+        ages = np.linspace(0, shown.end, 201)[1:]
+        rates = life.hazard(ages).to_numpy()
+    else:
+        levels = -np.log(life.survival(edges).to_numpy().clip(1e-300))
+        ages, rates = (edges[1:] + edges[:-1]) / 2, np.diff(levels) / np.diff(edges)
+    each = _rates(ax, shown, ages, rates, median=True)
+    title = "Failure rate (hazard)" if edges is None else "Failure rate between readings"
+    label = style.literal(f"Failures {each}")
+    return style.finish(ax, title, style.with_unit("Age", life.time_unit), label)
 
 
-def weibull_probability(fit: Fit | Life, *, ax: Axes | None = None, **options: Any) -> Axes:
-    """Plot the fit and the records on Weibull paper. The arguments are as for `survival`.
+def _density(shown: _Shown, ax: Axes) -> Axes:
+    life, edges = shown.life, _readings_ages(shown)
+    edges = np.linspace(0, shown.end, 81) if edges is None else edges
+    shares = -np.diff(life.survival(edges).to_numpy()) / np.diff(edges)
+    each = _rates(ax, shown, (edges[1:] + edges[:-1]) / 2, shares, median=False)
+    label = style.literal(f"Share of new units {each}")
+    return style.finish(ax, "Age at failure", style.with_unit("Age", life.time_unit), label)
 
-    Each point stands halfway up its step of the nonparametric estimate.
+
+def _readings_ages(shown: _Shown) -> np.ndarray | None:
+    """Give ages that lie whole intervals of inspection apart, if readings set the hazard.
+
+    Such a hazard jumps at each reading, and sinks until the next as the worst units fail. Those
+    teeth come from the model's timetable, and say nothing about wear.
     """
-    life, rows = _life_and_rows(fit, options)
-    ax = style.axes(ax)
-    first, last = float(life.thin(50).predictive().quantile(0.02)), _horizon(life, rows)
+    if not isinstance(shown.life, MarkovLife) or not shown.life.interval < shown.end:
+        return None
+    step = shown.life.interval * math.ceil(shown.end / shown.life.interval / 60)
+    return step * np.arange(math.ceil(shown.end / step + 0.5) + 1)
+
+
+def _rates(ax: Axes, shown: _Shown, ages: np.ndarray, rates: np.ndarray, median: bool) -> str:
+    """Draw a rate with its band, and give the words for its denominator."""
+    rates = rates.reshape(-1, ages.size)
+    style.band(ax, ages, rates, f"Posterior {'median' if median else 'mean'}", median=median)
+    # A spike at age 0 must not flatten the rest.
+    middle = np.median(rates, axis=0)[ages.size // 20 :]
+    top = min(ax.get_ylim()[1], 2.5 * middle[np.isfinite(middle)].max(initial=0))
+    ax.set(xlim=(0, shown.end), ylim=(0, top or None))
+    if not 0 < top < 1e-3:
+        return per(shown.life.time_unit)
+    many = 10 ** -math.floor(math.log10(top))
+    ax.yaxis.set_major_formatter(lambda value, _: number(many * value))
+    return f"per {many:,} {shown.life.time_unit or 'units of time'}"
+
+
+def _on_paper(shown: _Shown, ax: Axes) -> Axes:
+    life, rows, first, last = shown
     first, lowest = max(first, last / 1000), 0.01
     if rows is not None and rows.failed.any():
         steps = nonparametric_survival(rows)
@@ -93,10 +176,10 @@ def weibull_probability(fit: Fit | Life, *, ax: Axes | None = None, **options: A
 
 def mode_shares(fit: Fit | Life, *, ax: Axes | None = None) -> Axes:
     """Plot each failure mode's share of the risk against age, for a `FailureModes`."""
-    life, rows = _life_and_rows(fit, {})
+    life, _, _, end = _shown(fit, {})
     if not isinstance(life, Competing):
         raise TypeError("This needs the fit of a FailureModes.")
-    ax, ages = style.axes(ax), np.linspace(0, _horizon(life, rows), 201)[1:]
+    ax, ages = style.axes(ax), np.linspace(0, end, 201)[1:]
     shares = life.shares(ages).to_numpy().reshape(len(life.modes), -1, ages.size)
     for mode, draws, colour in zip(life.modes, np.nan_to_num(shares), cycle(style.SERIES)):
         ax.plot(ages, draws.mean(axis=0), color=colour, label=style.literal(mode))
@@ -120,19 +203,8 @@ def _name(rows: Bounds) -> str:
     return f"Records ({'Turnbull' if intervals else 'Kaplan-Meier'})"
 
 
-def _life_and_rows(fit: Fit | Life, options: dict[str, Any]) -> tuple[Life, Bounds | None]:
+def _shown(fit: Fit | Life, options: dict[str, Any]) -> _Shown:
     if isinstance(fit, Life):
-        life, rows = fit, None
-    else:
-        life, rows = fit.thin(_DRAWS).life(**options), fit.model.seen_lives(fit.records, **options)
-    require_fleet_life(life)
-    return life.thin(_DRAWS), rows if rows is not None and rows.weight.any() else None
-
-
-def _horizon(life: Life, rows: Bounds | None) -> float:
-    """Choose the last age to show: most of the life, without squeezing the records aside."""
-    median, late = life.thin(50).predictive().quantile([0.5, 0.97]).to_numpy()
-    end = min(late, 4 * median)
-    if rows is None:
-        return float(end) if np.isfinite(end) else 1.0
-    return float(np.clip(end, 1.05 * rows.time.max(), 4 * rows.time.max()))
+        return _Shown.of(fit.thin(_DRAWS), None)
+    life = fit.thin(_DRAWS).life(**options).thin(_DRAWS)
+    return _Shown.of(life, fit.model.seen_lives(fit.records, **options))

@@ -10,6 +10,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.plots import style
 from bayescbm.prior import LogNormal
 from bayescbm.support import checks
+from bayescbm.support.labels import parameter_label
 
 
 def prior_posterior(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -50,8 +51,8 @@ def prior_posterior(fit: Fit, parameter: str | None = None, *, ax: Axes | None =
     if logarithmic:
         ax.set_xscale("log")
         style.readable_log_ticks(ax)
-    label = style.literal(name)
-    return style.finish(ax, f"Prior and posterior of {label}", label, "Density")
+    label = style.literal(parameter_label(name, fit.notes))
+    return style.finish(ax, "Belief before and after the data", label, "Density")
 
 
 def belief_history(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -85,7 +86,5 @@ def belief_history(fit: Fit, parameter: str | None = None, *, ax: Axes | None = 
     ax.set_xlim(rows["fit"].min() - 0.5, rows["fit"].max() + 0.5)
     if rows["lower"].min() > 0 and rows["upper"].max() > 30 * rows["lower"].min():
         ax.set_yscale("log")
-    label = style.literal(name)
-    return style.finish(
-        ax, f"The estimate of {label}, update by update", f"Fit ({counts} so far)", label
-    )
+    label = style.literal(parameter_label(name, fit.notes))
+    return style.finish(ax, "The estimate, update by update", f"Fit ({counts} so far)", label)

@@ -11,7 +11,7 @@ from bayescbm.fleet.plant.simulation import MEASURES, Simulation
 from bayescbm.plots import style
 from bayescbm.support import checks
 
-_KINDS = {
+EVENT_KINDS = {
     "failure": ("Unforeseen failure", style.RED),
     "scheduled": ("Foreseen failure", style.ORANGE),
     "time": ("By age", style.BLUE),
@@ -20,6 +20,7 @@ _KINDS = {
     "design_out": ("Redesign", style.PURPLE),
     "inspection": ("Inspection", style.GREY),
 }
+_TOTALS = {"hours": "Hours down", "cost": "Maintenance cost", "events": "Replacements"}
 
 
 def run_chart(run: Simulation, measure: str = "production", *, ax: Axes | None = None) -> Axes:
@@ -40,7 +41,7 @@ def run_chart(run: Simulation, measure: str = "production", *, ax: Axes | None =
     """
     checks.one_of("measure", measure, MEASURES)
     ax, values, days = style.axes(ax), run.days[measure].to_numpy(), run.days.indexes["day"]
-    ax.plot(days, values[0], ".", color=style.GREY, ms=2, alpha=0.7, label="One replication")
+    ax.plot(days, values[0], ".", color=style.GREY, ms=2, alpha=0.7, label="One simulated history")
     style.band(ax, days, values, "Mean")
     for day in {phase.start for phases in run.phases.values() for phase in phases[1:]}:
         ax.axvline(days[int(day)], color=style.INK, lw=0.8, ls="--")
@@ -66,32 +67,33 @@ def production_histogram(run: Simulation, *, ax: Axes | None = None) -> Axes:
 
 
 def maintenance_mix(
-    run: Simulation, by: Literal["hours", "cost"] = "hours", *, ax: Axes | None = None
+    run: Simulation, by: Literal["hours", "cost", "events"] = "hours", *, ax: Axes | None = None
 ) -> Axes:
-    """Plot each component's expected hours or cost by kind of event, with the sum's 90% interval.
+    """Plot each component's hours, cost or events by kind, with the sum's 90% interval.
 
     Parameters
     ----------
     run, ax
         As for `run_chart`.
-    by : {"hours", "cost"}
+    by : {"hours", "cost", "events"}
+        Events are replacements and services: inspections are left out.
 
     Returns
     -------
     Axes
     """
-    checks.one_of("by", by, ("hours", "cost"))
+    checks.one_of("by", by, tuple(_TOTALS))
     ax, means, whole = style.axes(ax), run.mix[by].mean("replication"), run.by_component()[by]
     rows, left = np.arange(len(whole)), np.zeros(len(whole))
-    for kind, (label, colour) in _KINDS.items():
-        if (part := means.sel(kind=kind).to_numpy()).any():
+    for kind, (label, colour) in EVENT_KINDS.items():
+        part = means.sel(kind=kind).to_numpy()
+        if part.any() and (by, kind) != ("events", "inspection"):
             ax.barh(rows, part, 0.7, left, color=colour, label=label)
             left += part
     ax.hlines(rows, whole["lower"], whole["upper"], color=style.INK, label="90% interval")
     ax.set_yticks(rows, [style.literal(str(name)[:30]) for name in whole.index])
     ax.invert_yaxis()
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
-    label = "Hours down" if by == "hours" else "Maintenance cost"
-    style.finish(ax, f"The mix by {by}", f"{label} over {run.days.sizes['day']:,} days", "")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(3))
+    style.finish(ax, f"The mix by {by}", f"{_TOTALS[by]} over {run.days.sizes['day']:,} days", "")
     ax.legend(fontsize=9, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -1,6 +1,7 @@
 """What every plot shares: colours, axes, bands and labels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from bayescbm.support.labels import capitalised, column_label
 from bayescbm.support.text import number, printable
 
 # The Okabe-Ito colours, which stay distinct for colour-blind readers.
@@ -40,6 +42,12 @@ def with_unit(label: str, unit: str | None) -> str:
     return literal(f"{label} ({unit})" if unit else label)
 
 
+def column(name: str, notes: Mapping[str, Any]) -> str:
+    """Label an axis with a user's column. A label from the study gets a capital."""
+    label = column_label(name, notes)
+    return literal(name if label == name else capitalised(label))
+
+
 def band(
     ax: Axes,
     x: ArrayLike,
@@ -67,23 +75,25 @@ def interval_rows(
     ax.set_yticks(rows, labels)
 
 
-def finish(ax: Axes, title: str, x: str, y: str) -> Axes:
+def finish(ax: Axes, title: str, x: str, y: str, **legend: Any) -> Axes:
     """Label the axes, and add a legend if anything has a label."""
     ax.set(xlabel=x, ylabel=y)
     ax.set_title(title, loc="left", fontweight="bold", fontsize=11)
     for axis in (ax.xaxis, ax.yaxis):
         if type(axis.get_major_formatter()) is ticker.ScalarFormatter:
             axis.set_major_formatter(lambda value, _: number(round(value, 14), 6))
+    if type(ax.xaxis.get_major_locator()) is ticker.AutoLocator and ax.get_xlim()[1] >= 1e5:
+        ax.locator_params("x", nbins=5)  # long numbers would run into each other
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize=9, framealpha=0.85, edgecolor="none")
+        ax.legend(fontsize=9, framealpha=0.85, edgecolor="none", **legend)
     return ax
 
 
 def readable_log_ticks(ax: Axes) -> None:
     """Label a logarithmic x axis with ordinary numbers."""
     low, high = ax.get_xlim()
-    steps = (1,) if high / low > 300 else (1, 2, 5)
-    locator = ticker.LogLocator(subs=steps, numticks=9) if high / low > 8 else ticker.MaxNLocator(6)
+    steps = (1,) if high / low > 300 else (1, 3) if high / low > 40 and high > 1e4 else (1, 2, 5)
+    locator = ticker.LogLocator(subs=steps, numticks=9) if high / low > 8 else ticker.MaxNLocator(4)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(lambda value, _: number(value, 4))
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -12,6 +12,7 @@ from bayescbm.models.degradation.base import Degradation
 from bayescbm.plots import style
 from bayescbm.plots.degradation import as_they_arrived, remaining_life_history, until_failure
 from bayescbm.support import checks
+from bayescbm.support.labels import parameter_label
 
 
 def unit_history(
@@ -59,5 +60,6 @@ def unit_history(
     style.axes(top).axhspan(*before, color=style.GREY, alpha=0.15, lw=0, label="Before any reading")
     top.fill_between(ages, lower, upper, color=style.BLUE, alpha=0.25, lw=0, label="90% interval")
     top.plot(ages, median, ".-", color=style.BLUE, label="Median")
-    style.finish(top, style.literal(f"Unit {name}: {effect} as readings arrive"), "", effect)
+    label = parameter_label(effect, {})
+    style.finish(top, style.literal(f"Unit {name}: {label.lower()} as readings arrive"), "", label)
     return top, remaining_life_history(fit, rows, name, life=life, ax=bottom)

@@ -9,19 +9,20 @@ from matplotlib.axes import Axes
 from bayescbm.data.readings import label_keys
 from bayescbm.plots import style
 
-_COLUMNS = 3
+_COLUMNS = 2
 
 
 def unit_forecasts(
     work: pd.DataFrame,
     readings: pd.DataFrame,
     measure: str,
+    measure_label: str,
     limit: float | None,
     time_unit: str | None,
 ) -> Axes:
     """Draw a panel for each row of a work list, and give the first."""
     rows, keys = math.ceil(len(work) / _COLUMNS), label_keys(readings["unit"])
-    figure = plt.figure(figsize=(8.5, 0.9 + 1.9 * rows), layout="constrained")
+    figure = plt.figure(figsize=(5.8, 0.9 + 1.6 * rows), layout="constrained")
     for at, (key, job) in enumerate(
         zip(label_keys(work["unit"]), work.to_dict("records"), strict=True)
     ):
@@ -34,7 +35,7 @@ def unit_forecasts(
         ax.plot(own["time"], own[measure], ".-", color=style.INK, lw=0.7, ms=3, label="Readings")
         if limit is not None:
             ax.axhline(limit, color=style.RED, ls="--", lw=1, label="Threshold")
-        label = "Failure: median and 90% interval"
+        label = "Failure (90% interval)"
         ax.axvspan(
             min(lower, end), min(upper, end), color=style.BLUE, alpha=0.18, lw=0, label=label
         )
@@ -42,13 +43,19 @@ def unit_forecasts(
         ax.axvline(min(job["at"], 2 * end), color=style.ORANGE, ls=":", lw=2, label="Next action")
         ax.set_xlim(0, end or None)
         action = job["action"] if math.isfinite(job["at"]) else "run to failure"
-        title = f"{key[:24]}: {action}{' (flagged)' if job['flag'] else ''}"
+        title = f"{key[:16]}: {action}{' (flagged)' if job['flag'] else ''}"
         ax.set_title(style.literal(title), loc="left", fontsize=10, fontweight="bold")
+        ax.locator_params(nbins=4)
         ax.tick_params(labelsize=8)
     first = figure.axes[0]
     figure.legend(
-        *first.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+        *first.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=4,
+        frameon=False,
+        fontsize=8,
+        columnspacing=1,
     )
     figure.supxlabel(style.with_unit("Age", time_unit), fontsize=10)
-    figure.supylabel(style.literal(measure), fontsize=10)
+    figure.supylabel(style.literal(measure_label), fontsize=10)
     return first

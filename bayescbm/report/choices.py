@@ -6,8 +6,9 @@ import pandas as pd
 
 from bayescbm import plots
 from bayescbm.decide.information import InformationValue
+from bayescbm.report import tables
 from bayescbm.report.sections import Section
-from bayescbm.support.text import percent
+from bayescbm.support.text import per
 
 
 def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
@@ -17,10 +18,17 @@ def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
         "best of them, with a 90% interval: a more convenient policy may be worth that much."
     )
     notes = [x for x in table.attrs["caveats"] if x not in shown]
-    readable = table.assign(chance_best=table["chance_best"].map(percent))
-    readable.columns = pd.Index(
-        ["plan", "expected", "5%", "95%", "chance that it is best", "price", "5%", "95%"]
-    )
+    prices = table[["price", "price_lower", "price_upper"]]
+    label = f"Price {per(table.attrs['time_unit'])}"
+    if table.attrs["objective"] != "cost":
+        prices, label = 100 * prices, "Price in percentage points"
+    columns = {
+        "Plan": table["plan"],
+        **tables.outcomes(table),
+        "Chance that it is best": tables.shares(table["chance_best"].clip(1e-4, 0.999)),
+        f"{label} (90% interval)": tables.estimates(prices, *prices.columns),
+    }
+    readable = tables.readable("Policy", table.index, columns)
     figures = [plots.policies(table)]
     return Section("Other policies", [text, *notes], figures, [readable], "comparison", table)
 

@@ -8,47 +8,75 @@ from importlib.metadata import version
 from typing import Any
 
 import jinja2
-from markupsafe import Markup
+import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from bayescbm.decide.decision import Advice
+from bayescbm.plots.style import SIZE
+from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section
-from bayescbm.support.display import html_table
 
 _MOST_ROWS = 250
+_LONGEST_WORD = 14
+_NARROW = 4  # the most columns that fit on a phone. A wider table is shown as a card for each row
+_PROSE = 24  # the length of cell from which a column is prose, and needs the room of two
+_SIZE, _DPI = (5.8, 3.7), 150  # a smaller figure keeps its lettering legible on a phone
 
 
 def render(
     title: str,
     description: str,
-    decision: Advice,
+    brief: Brief,
     sections: Sequence[Section],
-    lead: Sequence[Section] = (),
+    failed: Sequence[str] = (),
+    cautions: Sequence[str] = (),
 ) -> str:
-    """Write the page, with the advice after any `lead`. The sections' figures are closed."""
+    """Write the page, with `failed` checks beside the advice. The sections' figures are closed."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayescbm.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["table"] = lambda table: Markup(html_table(table, _MOST_ROWS))
-    environment.filters["picture"] = _picture
+    environment.filters |= {"grid": _grid, "picture": _picture}
+    environment.tests["long"] = _is_long
     versions = {name: version(name) for name in ("bayescbm", "pymc", "nutpie", "arviz", "numpy")}
     return environment.get_template("page.html").render(
         title=title,
         description=description,
-        decision=decision,
+        brief=brief,
+        failed=failed,
+        cautions=cautions,
         sections=sections,
-        lead=lead,
         versions=versions | {"Python": platform.python_version()},
     )
 
 
+def _is_long(text: object) -> bool:
+    """Tell whether a cell has a word, such as a unit's name, that could widen the page."""
+    return any(len(word) > _LONGEST_WORD for word in str(text).split())
+
+
+def _grid(table: pd.DataFrame) -> dict[str, Any]:
+    shown = table.head(_MOST_ROWS).astype(str)
+    prose = sum(
+        any(len(cell) > _PROSE or _is_long(cell) for cell in column) for _, column in shown.items()
+    )
+    return {
+        "heading": table.index.name or "",
+        "columns": list(table.columns),
+        "rows": list(zip(shown.index, shown.to_numpy().tolist(), strict=True)),
+        "wide": 1 + table.shape[1] + prose > _NARROW,
+        "more": len(table) - len(shown),
+    }
+
+
 def _picture(ax: Axes) -> dict[str, Any]:
     figure: Any = ax.get_figure(root=True)
+    if tuple(figure.get_size_inches()) == SIZE:
+        figure.set_size_inches(_SIZE)
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     plt.close(figure)
-    caption = (ax.get_title("left") or ax.get_title()).replace(r"\$", "$")
+    labels = " against ".join(filter(None, [ax.get_ylabel(), ax.get_xlabel()]))
+    caption = ": ".join(filter(None, [ax.get_title("left"), labels])).replace(r"\$", "$")
     return {"data": base64.b64encode(image.getvalue()).decode(), "caption": caption}

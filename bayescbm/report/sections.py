@@ -1,6 +1,6 @@
 """The parts of a report that do not depend on the decision."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,26 +8,51 @@ import numpy as np
 import pandas as pd
 
 from bayescbm import plots
+from bayescbm.assess.backtest import Measured
 from bayescbm.data.account import summary as summary_of
 from bayescbm.data.source import Source
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.decision import Advice, Decision
+from bayescbm.decide.hazards.risk import RiskModel
+from bayescbm.decide.lifetime.groups import pooled_by
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
-from bayescbm.support.text import number, percent
+from bayescbm.report import tables
+from bayescbm.support import rounding
+from bayescbm.support.labels import capitalised, column_label, parameter_label
+from bayescbm.support.text import per, percent
 
 if TYPE_CHECKING:  # Matplotlib is slow to import
     from matplotlib.axes import Axes
 
 _MOST_PRIOR_PLOTS = 8
 _MOST_HISTORY_PLOTS = 2
+_HARMLESS_REGRET = 0.02
+_COSTS = {
+    "preventive": "planned work",
+    "failure": "a failure",
+    "inspection": "an inspection",
+    "preventive_duration": "time that planned work takes",
+    "failure_duration": "time that a failure takes",
+    "downtime_cost": "a unit of downtime",
+}
+_READ_AS = {
+    "unit": "the unit's name",
+    "time": "age",
+    "failed": "whether it failed",
+    "entry": "age when first seen",
+    "lower": "age when last seen working",
+    "upper": "age when found failed",
+    "count": "number of units",
+    "last_inspection": "age at the last inspection",
+}
 
 
 @dataclass(frozen=True)
 class Section:
     """A heading with paragraphs, plots and tables.
 
-    `export` names a CSV file for the first table, or for a table that is `exported` but not shown.
+    Its tables are text, for reading. `export` names a CSV file for the unrounded `exported` table.
     """
 
     title: str
@@ -42,54 +67,77 @@ def life_section(fit: Fit, **options: Any) -> Section:
     """Show the life of a new unit against the records."""
     life = fit.thin(1000).life(**options).thin(1000)
     points = life.quantile([0.1, 0.5, 0.9]).to_numpy().reshape(-1, 3)
-    table = pd.DataFrame(
-        np.quantile(points, [0.5, 0.05, 0.95], axis=0, method="nearest").T,
-        index=[f"Age by which {share}% have failed" for share in (10, 50, 90)],
-        columns=["estimate", "5%", "95%"],
+    ages = np.quantile(points, [0.5, 0.05, 0.95], axis=0, method="nearest").T
+    label = f"By age{f', {fit.time_unit}' if fit.time_unit else ''} (90% interval)"
+    table = tables.readable(
+        "Share failed", ["10%", "50%", "90%"], {label: [rounding.estimate(*x) for x in ages]}
     )
-    text = "Where the records follow the fitted curve, the model describes them well."
-    figures = [plots.survival(fit, **options), plots.weibull_probability(fit, **options)]
-    figures.append(plots.hazard(life))
-    return Section(
-        "How long units last", [text] if len(fit.records.lives) else [], figures, [table]
-    )
+    from bayescbm.plots.lifetime import life_plots  # Matplotlib is slow to import
+
+    rows = fit.model.seen_lives(fit.records, **options)
+    text = ["Where the records follow the fitted curve, the model describes them well."]
+    seen = rows is not None and rows.weight.any()
+    return Section("How long units last", text * bool(seen), life_plots(life, rows), [table])
+
+
+def figures_section(decision: Advice) -> Section:
+    """Give the advice as the library words it, with the figures behind it."""
+    facts = decision.facts()
+    table = tables.readable("Figure", facts, {"Value": facts.values()})
+    return Section("The advice in figures", [decision.advice], tables=[table])
 
 
 def changes_section(fit: Fit, changes: Changes) -> Section:
     """Say what an update added, and how the beliefs and the advice moved."""
-    names = changes.parameters.index
+    names, shown = changes.parameters.index, []
     figures = [plots.belief_history(fit, name) for name in names[:_MOST_HISTORY_PLOTS]]
-    return Section(
-        "What changed", changes.sentences(), figures, [changes.table()] if len(names) else []
-    )
+    if len(names):
+        columns = {capitalised(str(x)): column for x, column in changes.table().items()}
+        shown.append(tables.readable("Parameter", _labels(fit, names), columns))
+    return Section("What changed", changes.sentences(), figures, shown)
 
 
-def work_section(work: pd.DataFrame, shown: Sequence[str] = ()) -> Section:
-    """Show a work list, soonest first, with its caveats but for those already `shown`."""
-    text = "What to do next with each unit in service, and the risk that it fails before then."
-    ordered = work.iloc[np.argsort((work["at"] - work["age"]).to_numpy(), kind="stable")]
-    notes = [x for x in work.attrs.get("caveats", []) if x not in shown]
-    return Section(
-        "Work list", [text, *notes], tables=[ordered.reset_index(drop=True)], export="work_list"
-    )
-
-
-def sensitivity_section(fit: Fit, decision: Decision, decide: Callable[[Fit], Decision]) -> Section:
-    """Show how far the advice depends on the priors."""
+def sensitivity(
+    fit: Fit, decision: Decision, decide: Callable[[Fit], Decision]
+) -> tuple[str, Section]:
+    """Give a verdict on how far the advice depends on the priors, and the section behind it."""
     table = fit.sensitivity(lambda other: decision if other is fit else decide(other))
-    loss = table["expected"] if decision.objective == "cost" else 1 - table["expected"]
-    worst = float((table["regret"] / loss.abs()).fillna(0).max())
-    verdict = "The advice holds" if worst < 0.02 else "The priors matter here"
-    what = "cost" if decision.objective == "cost" else "downtime"
-    text = [
-        "The analysis was repeated with every prior twice as wide (weaker), and half as wide "
-        "(stronger). Regret is what following the advice above would lose, were that prior right.",
-        f"{verdict}: the largest regret is {percent(worst)} of the expected {what}.",
+    by_cost = decision.objective == "cost"
+    regrets = table["regret"] / (table["expected"] if by_cost else 1 - table["expected"]).abs()
+    worst, what = float(regrets.fillna(0).max()), "cost" if by_cost else "downtime"
+    verdict = "The advice holds under weaker and stronger prior beliefs."
+    if worst >= _HARMLESS_REGRET:
+        verdict = (
+            f"Prior beliefs matter: under others, this plan adds {percent(worst)} to the {what}."
+        )
+    elif table["regret"].isna().any():
+        verdict = "Prior beliefs matter: under others, another kind of plan is best."
+    rows = {
+        capitalised(name.replace("_", " ")): tables.rough(table[name])
+        for name in table
+        if name.startswith("best ")
+    }
+    rows[f"Cost {per(decision.time_unit)}" if by_cost else "Availability"] = [
+        decision.figure(x) for x in table["expected"]
     ]
-    return Section("How much the priors matter", text, tables=[table.T.map(_cell)])
+    rows["Regret"] = ["" if np.isnan(x) else percent(x) for x in regrets]
+    for name in fit.model.priors():
+        width = np.ptp(np.quantile(fit.posterior[fit.model.variable(name)], [0.05, 0.95]))
+        rows[parameter_label(name, fit.notes)] = tables.figures(table[f"median {name}"], width)
+    rows["Sampler checks passed"] = ["yes" if x else "no" for x in table["checks passed"]]
+    columns = dict(
+        zip(map(capitalised, table.index), zip(*rows.values(), strict=True), strict=True)
+    )
+    text = (
+        "The analysis was repeated with every prior twice as wide (weaker), and half as wide "
+        f"(stronger). Regret is what following the advice above would add to the {what}, were "
+        "that prior right. Each parameter is shown by its median."
+    )
+    shown = tables.readable("Priors", rows, columns)
+    return verdict, Section("How much the priors matter", [verdict, text], tables=[shown])
 
 
-def data_section(fit: Fit, tables: dict[str, pd.DataFrame], costs: Costs | None) -> Section:
+def data_section(fit: Fit, files: Mapping[str, pd.DataFrame], costs: Costs | None) -> Section:
     """Say what went in, and how each file was read."""
     text, shown = [f"The fit rests on {fit.records}."], []
     rows = fit.model.seen_lives(fit.records)
@@ -101,45 +149,66 @@ def data_section(fit: Fit, tables: dict[str, pd.DataFrame], costs: Costs | None)
             "Removed or still running": ~rows.failed,
             "Of all these, first seen after some service": rows.entry > 0,
         }
-        summary = {
-            kind: [f"{rows.weight[at].sum():,.0f}", rows.time[at].min(), rows.time[at].max()]
-            for kind, at in kinds.items()
-            if at.any()
+        kinds = {kind: at for kind, at in kinds.items() if at.any()}
+        columns = {
+            "Units": [f"{rows.weight[at].sum():,.0f}" for at in kinds.values()],
+            "Youngest": [rounding.recorded(rows.time[at].min()) for at in kinds.values()],
+            "Oldest": [rounding.recorded(rows.time[at].max()) for at in kinds.values()],
         }
-        columns = ["units", "youngest", "oldest"]
-        shown.append(pd.DataFrame.from_dict(summary, orient="index", columns=columns))
-    for table in tables.values():
+        shown.append(tables.readable("Lives", kinds, columns))
+    used = _named_by_the_model(fit)
+    for table in files.values():
         if source := Source.of(table):
             text += [summary_of(table, source), *(f"{source.file}: {x}" for x in source.notes)]
-            shown.append(source.account().rename(columns={"column": f"column of {source.file}"}))
+            headers, names = source.account().to_numpy().T
+            meanings = [
+                used.get(header) or used.get(x) or _READ_AS.get(x) or x
+                for header, x in zip(headers, names, strict=True)
+            ]
+            shown.append(
+                tables.readable(f"Column of {source.file}", headers, {"Read as": meanings})
+            )
     if costs is not None:
-        stated = {name.replace("_", " "): x for name, x in asdict(costs).items() if x}
-        shown.append(pd.Series(stated, dtype=float).to_frame("costs as stated"))
+        given = {_COSTS.get(name, name): x for name, x in asdict(costs).items() if x}
+        shown += [tables.stated("Costs", given)] if given else []
     return Section("Data", text, tables=shown)
 
 
-def checks_section(fit: Fit) -> Section:
+def checks_section(found: pd.DataFrame) -> Section:
     """Show each check of the model against its data."""
-    found = fit.checks()
     text = [f"{'Passed' if ok else 'FAILED'}: {finding}" for ok, finding in found.to_numpy()]
     return Section("Does the model fit the data?", text or ["There is too little data to tell."])
 
 
-def model_section(fit: Fit, title: str | None = None) -> Section:
+def model_section(fit: Fit, title: str = "The model: priors and estimates") -> Section:
     """Show the priors, the posterior and the sampler's checks."""
-    summary = fit.summary().rename(columns={"lower": "5%", "upper": "95%"})
+    summary, priors = fit.summary(), fit.priors()
     names = [] if fit.records.empty else list(fit.model.priors())[:_MOST_PRIOR_PLOTS]
-    return Section(
-        title or f"Priors and diagnostics of the {type(fit.model).__name__} model",
-        [f"{fit.diagnostics} The seed was {fit.seed}."],
-        [plots.prior_posterior(fit, name) for name in names],
-        [fit.priors(), summary],
-    )
+    beliefs = {"Prior": "prior", "Its 90% interval": "90% interval", "Origin": "origin"}
+    shown = [
+        tables.readable(
+            "Parameter", _labels(fit, priors.index), {x: priors[y] for x, y in beliefs.items()}
+        )
+    ]
+    if (summary := summary[summary["sd"] > 0]).size:
+        columns = {
+            "Median (90% interval)": tables.estimates(summary, "median"),
+            "Effective draws": tables.rough(summary["ess"]),
+            "R-hat": ["" if np.isnan(x) else f"{x:.3f}" for x in summary["rhat"]],
+        }
+        shown.append(tables.readable("Parameter", _labels(fit, summary.index), columns))
+    family = type(fit.model).__name__
+    text = f"The model's family is {family}. {fit.diagnostics} The seed was {fit.seed}."
+    return Section(title, [text], [plots.prior_posterior(fit, name) for name in names], shown)
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return "never" if np.isinf(value) else number(value, 4)
-    return str(value)
+def _named_by_the_model(fit: Fit) -> dict[str | None, str]:
+    """Say what the model makes of the columns that it names, which a reader only keeps."""
+    names = list(fit.model.covariates) if isinstance(fit.model, RiskModel) else []
+    names += [fit.model.measure] if isinstance(fit.model, Measured) else []
+    used: dict[str | None, str] = {x: f"a reading: {column_label(x, fit.notes)}" for x in names}
+    return used | {pooled_by(fit): "the group"}
+
+
+def _labels(fit: Fit, names: pd.Index) -> list[str]:
+    return [parameter_label(name, fit.notes) for name in names]

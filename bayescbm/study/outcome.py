@@ -24,6 +24,9 @@ from bayescbm.inference.diagnostics import OWN
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import sections
+from bayescbm.report.brief import Brief
+from bayescbm.report.work import due_now, soonest_first, work_section
+from bayescbm.study.running import UNSAID
 from bayescbm.study.study import Study
 from bayescbm.support.files import replacing_together
 
@@ -129,54 +132,91 @@ class Outcome:
         """Write the report, the results and the fit, and remove what an earlier run left."""
         from bayescbm.report.html import render  # Matplotlib is slow to import
 
-        parts = self._sections()
-        lead = (
-            [sections.changes_section(self.fit, self.changes)] if self.fit and self.changes else []
+        brief, parts = self._report()
+        failed = self._failed_checks()
+        cautions = [x for x in self.decision.caveats if x not in failed]
+        page = render(
+            self.study.title, self.study.layout.description, brief, parts, failed, cautions
         )
-        page = render(self.study.title, self.study.layout.description, self.decision, parts, lead)
         with replacing_together(folder, _earlier_files(folder), last="fit.nc") as scratch:
             (scratch / "report.html").write_text(page, encoding="utf-8")
             if self.fit is not None:
                 self.fit.save(scratch / "fit.nc")
             for part in parts:
-                if part.export:
-                    table = part.tables[0] if part.exported is None else part.exported
-                    write_table(table, scratch / f"{part.export}.csv")
+                if part.exported is not None:
+                    write_table(part.exported, scratch / f"{part.export}.csv")
             files = sorted(file.name for file in scratch.iterdir())
             (scratch / "result.json").write_text(self.to_json(files), encoding="utf-8")
 
-    def _sections(self) -> list[sections.Section]:
-        study, fit = self.study, self.fit
-        parts = list(study.analysis.explain(fit, self.decision, study))
-        if self.comparison is not None or self.information is not None:
-            from bayescbm.report import choices
+    @cached_property
+    def work(self) -> pd.DataFrame | None:
+        """The work list, soonest first, if any unit is in service."""
+        work = self.study.analysis.work(self.fit, self.decision, self.study)
+        return soonest_first(work) if work is not None and len(work) else work
 
-            if self.comparison is not None:
-                parts.append(choices.comparison_section(self.comparison, self.decision.caveats))
-            if self.information is not None:
-                parts.append(choices.information_section(self.information, self.decision.caveats))
+    def _failed_checks(self) -> list[str]:
+        """Give what the model's checks, and the sampler's, found wrong."""
+        if self.fit is None:
+            return []
+        found = [finding for passed, finding in self.fit.checks().to_numpy() if not passed]
+        found += self.fit.diagnostics.problems
+        # An ensemble's caveats name the member that failed, and then quote the finding.
+        caveats = self.decision.caveats
+        worded = (
+            text
+            if text in caveats
+            else next((x for x in caveats if x.endswith(text.split(": ", 1)[-1])), text)
+            for text in found
+        )
+        return list(dict.fromkeys(worded))
+
+    def _report(self) -> tuple[Brief, list[sections.Section]]:
+        """Give the opening, and the sections: the work, its reasons, and then the model."""
+        study, fit, decision = self.study, self.fit, self.decision
+        brief, parts = study.analysis.brief(fit, decision, study), []
+        if (work := self.work) is not None and len(work.columns):
+            parts.append(work_section(work, decision.time_unit, decision.caveats))
+            if isinstance(decision, Decision):
+                unsaid = UNSAID in work.attrs["caveats"]
+                now = "If the units that did not fail still run: " * unsaid
+                brief = replace(brief, now=now + due_now(work, decision.time_unit))
+        elif work is not None:
+            parts.append(sections.Section("Work list", work.attrs["caveats"]))
+        if fit is not None and self.changes is not None:
+            parts.append(sections.changes_section(fit, self.changes))
+            said = [x for x in self.changes.sentences() if not x.startswith(("Before: ", "Now: "))]
+            brief = replace(brief, changed=" ".join(said))
+        parts += [*study.analysis.explain(fit, decision, study), *self._choices()]
         if fit is None:
-            return parts
-        costs = study.costs if study.layout.costs else None
-        if "in_service" in study.tables and not any(p.export == "work_list" for p in parts):
-            work = decide.next_action(fit, study.tables["in_service"], study.costs)
-            parts.insert(0, sections.work_section(work, self.decision.caveats))
-        if (
-            fit.model.priors()
-            and fit.diagnostics.method != OWN
-            and isinstance(self.decision, Decision)
-        ):
-            parts.append(
-                sections.sensitivity_section(
-                    fit, self.decision, lambda other: study.analysis.decide(other, study)
+            return brief, parts
+        remarks, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
+        if len(checks) and checks["passed"].all():
+            remarks.append("The model passed its checks.")
+        if isinstance(decision, Decision):
+            parts.append(sections.figures_section(decision))
+            if fit.model.priors() and fit.diagnostics.method != OWN:
+                verdict, section = sections.sensitivity(
+                    fit, decision, lambda other: study.analysis.decide(other, study)
                 )
-            )
-        return [
-            *parts,
-            sections.checks_section(fit),
-            sections.data_section(fit, study.tables, costs),
+                remarks, parts = [*remarks, verdict], [*parts, section]
+        parts += [
+            sections.checks_section(checks),
+            sections.data_section(fit, study.tables, study.costs if study.layout.costs else None),
             sections.model_section(fit),
         ]
+        return brief.qualified(*remarks, failed=len(self._failed_checks())), parts
+
+    def _choices(self) -> list[sections.Section]:
+        if self.comparison is None and self.information is None:
+            return []
+        from bayescbm.report import choices
+
+        parts, shown = [], self.decision.caveats
+        if self.comparison is not None:
+            parts.append(choices.comparison_section(self.comparison, shown))
+        if self.information is not None:
+            parts.append(choices.information_section(self.information, shown))
+        return parts
 
 
 def _earlier_files(folder: Path) -> list[str]:

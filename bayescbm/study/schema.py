@@ -59,6 +59,7 @@ class Layout(Settings):
     description: str = ""
     time_unit: str | None = None
     data: Data = Data()
+    labels: dict[str, str] = {}
     model: dict[str, Any] | None = None
     costs: dict[str, Any] | None = None
     decision: dict[str, Any] = {}

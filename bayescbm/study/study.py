@@ -6,15 +6,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol, Self
 
+import pandas as pd
+
 from bayescbm.data.read.delimited import decode
 from bayescbm.data.source import column_named
 from bayescbm.decide.decision import Advice
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
+from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import make_model
-from bayescbm.study.schema import Layout, validated
+from bayescbm.study.schema import Layout, Sampling, validated
 from bayescbm.study.shipped_studies import locate
 from bayescbm.support import limits
 from bayescbm.support.text import listed, suggestion
@@ -38,6 +41,12 @@ class Analysis[F: Fit | None, A: Advice](Protocol):
 
     def decide(self, fit: F, study: StudyInputs, /) -> A:
         """Make the decision."""
+
+    def brief(self, fit: F, decision: A, study: StudyInputs, /) -> Brief:
+        """Put it in a planner's words."""
+
+    def work(self, fit: F, decision: A, study: StudyInputs, /) -> pd.DataFrame | None:
+        """Apply it to the units in service, if there are any."""
 
     def explain(self, fit: F, decision: A, study: StudyInputs, /) -> list[Section]:
         """Give the parts of the report that are particular to it."""
@@ -97,7 +106,7 @@ class Study(StudyInputs):
                 from bayescbm.study.analyses import calendar
 
                 layouts = calendar.BlockAnalysis, calendar.HiddenAnalysis, calendar.ShutdownAnalysis
-                layout = layouts[CALENDAR_KINDS.index(kind)]
+                layout: Any = layouts[CALENDAR_KINDS.index(kind)]
                 return validated(layout, values, self.file, "decision")
             case "control_limit":
                 from bayescbm.study.analyses.hazards import HazardsAnalysis
@@ -162,6 +171,15 @@ class Study(StudyInputs):
         """Copy the study with another seed, if one is given."""
         if seed is None:
             return self
-        values = self.layout.model_dump()
-        values["sampling"]["seed"] = seed
-        return self.of(values, self.file, self.folder)
+        sampling = self.layout.sampling.model_dump() | {"seed": seed}
+        return self._with(sampling=validated(Sampling, sampling, self.file, "sampling"))
+
+    def with_model(self, **settings: object) -> Self:
+        """Copy the study with further settings of its model."""
+        return self._with(model=(self.layout.model or {}) | settings)
+
+    def _with(self, **tables: object) -> Self:
+        """Copy the study with other tables of settings. Files are not read a second time."""
+        study = replace(self, layout=self.layout.model_copy(update=tables))
+        vars(study).update({x: vars(self)[x] for x in ("tables", "analysis") if x in vars(self)})
+        return study

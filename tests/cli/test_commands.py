@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import bayescbm as cbm
 from bayescbm.cli.app import app
+from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section
 from bayescbm.study.outcome import Outcome
 
@@ -33,7 +34,7 @@ def command(*words, code=0):
 def test_the_main_job_writes_a_self_contained_report():
     assert re.match(r"Replace at age 2[12]\d days", command("run", "pumps"))
     page = Path("pumps-report/report.html").read_text(encoding="utf-8")
-    assert page.index("Replace at age") < page.index("<img") < page.index("R-hat")
+    assert page.index("Replace each unit at age") < page.index("<img") < page.index("R-hat")
     assert "How much the priors matter" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     saved = json.loads(Path("pumps-report/result.json").read_text())
@@ -156,10 +157,10 @@ def quickly(monkeypatch):
     """Write reports of one table, which is named for the file that was read."""
     table = cbm.datasets.pumps()
 
-    def sections(outcome):
-        return [Section("", tables=[table], export=outcome.study.title[-5])]
+    def report(outcome):
+        return Brief(*"abcd"), [Section("", export=outcome.study.title[-5], exported=table)]
 
-    monkeypatch.setattr(Outcome, "_sections", sections)
+    monkeypatch.setattr(Outcome, "_report", report)
     for name in "ab":
         table.to_csv(f"{name}.csv", index=False)
     Path("new.csv").write_text("time,failed\n100,1\n")
@@ -193,8 +194,6 @@ def test_no_stale_file_stays_and_each_study_has_its_own_update(quickly):
     command("replace", "a.csv", *COSTS, "--out", "out")
     Path("out/mine.csv").write_text("my notes")
     assert "1 new life, 1 failure" in command("update", "out", "new.csv")
-    page = Path("updated-report/report.html").read_text(encoding="utf-8")
-    assert page.index("What changed") < page.index("Before: Replace") < page.index('class="advice"')
     command("replace", "b.csv", *COSTS, "--out", "out")
     assert set(contents("out")) == {"b.csv", "fit.nc", "mine.csv", "report.html", "result.json"}
     for _ in range(2):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 import bayescbm as cbm
 from bayescbm import plots
@@ -55,3 +56,8 @@ def test_notebook_displays_escape_text(pump_fit, pump_costs):
     life.time_unit = "<b>"
     assert "&lt;b&gt;" in cbm.decide.age_replacement(life, pump_costs)._repr_html_()
     assert "<table" in pump_fit._repr_html_()
+
+
+def test_density():
+    age, height = line(plots.density(cbm.Weibull(2, 100).fit()), "Posterior")
+    assert height == approx(stats.weibull_min(2, scale=100).pdf(age), abs=2e-6)

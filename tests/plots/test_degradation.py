@@ -46,6 +46,27 @@ def test_a_units_drift_narrows_as_readings_arrive(fit):
     ages, edges = top.collections[0].get_paths()[0].vertices.T
     widths = [np.ptp(edges[ages == age]) for age in (0, 90)]
     assert widths == pytest.approx(3.29 / np.sqrt(0.15**-2 + np.array([0, 90]) / 0.25), rel=0.05)
-    assert top.get_ylabel() == "drift" and len(bottom.lines) == 2
+    assert top.get_ylabel() == "Drift" and len(bottom.lines) == 2
     with pytest.raises(ValueError, match="effect"):
         cbm.plots.unit_history(fit, READINGS, effect="initial")
+
+
+@pytest.fixture(scope="module")
+def periodic(fit):
+    return cbm.decide.periodic_inspection(fit, cbm.Costs(500, 2500, 10), units=2000)
+
+
+def test_a_replay_visits_until_the_level_is_read(fit, periodic):
+    interval, level = periodic.best.values()
+    drawn = {
+        x.get_label(): x for x in cbm.plots.replayed_inspections(fit, periodic, READINGS).lines
+    }
+    visits = interval * np.arange(1, np.ceil(level / interval) + 1)  # its wear is its age
+    assert drawn["Inspected"].get_xdata() == pytest.approx(visits)
+    assert drawn["Replaced"].get_xdata()[0] == pytest.approx(visits[-1])
+
+
+def test_the_surface_of_periodic_inspection_marks_its_best(periodic):
+    ax = cbm.plots.policy_surface(periodic)
+    assert ax.lines[0].get_xydata().ravel() == pytest.approx(list(periodic.best.values()))
+    assert ax.collections[0].get_array().min() == pytest.approx(periodic.expected, rel=0.1)

@@ -13,7 +13,6 @@ from bayescbm.decide.decision import Objective
 from bayescbm.decide.search import search
 from bayescbm.life.base import Life
 from bayescbm.support import checks
-from bayescbm.support.text import span
 
 _CELLS = 96
 _WIDER = 4  # each grid reaches so many times as far as the last
@@ -87,10 +86,10 @@ class BlockReplacement(CalendarReplacement):
 
     @property
     def rule(self) -> str:
-        if math.isinf(interval := self.best["interval"]):
+        if math.isinf(self.best["interval"]):
             return "no interval of block replacement is expected to do better."
         return (
-            f"Replace all units every {span(interval, self.time_unit)}, whatever their age, and "
+            f"Replace all units every {self._chosen}, whatever their age, and "
             "replace failed ones at once."
         )
 

@@ -18,8 +18,8 @@ from bayescbm.decide.decision import Objective
 from bayescbm.decide.search import Found, search
 from bayescbm.life.base import Life
 from bayescbm.life.failure_ages import Failing, failing_share
-from bayescbm.support import checks
-from bayescbm.support.text import number, percent, span
+from bayescbm.support import checks, rounding
+from bayescbm.support.text import number, percent
 
 _TESTS = 32  # that are summed one by one. Euler and Maclaurin's formula gives the rest.
 _SOME_NEVER_FAIL = (
@@ -105,12 +105,12 @@ class FailureFinding(CalendarPlan):
 
     @property
     def advice(self) -> str:
-        if math.isinf(interval := self.best["interval"]):
+        if math.isinf(self.best["interval"]):
             return (
                 f"Do not test: leaving a unit failed costs less than any interval. {self.outlook}"
             )
         reason = ", the longest that your target allows" if self.capped else ""
-        text = f"Test every {span(interval, self.time_unit)}{reason}, and renew a unit that is "
+        text = f"Test every {self._chosen}{reason}, and renew a unit that is "
         text += f"found failed. The expected unavailability is {self._unavailable}."
         if self.target is not None and self.draws.size > 1:
             chance = percent(self.chance_of_meeting or 0.0)
@@ -121,8 +121,15 @@ class FailureFinding(CalendarPlan):
     def _unavailable(self) -> str:
         shares = self.unavailability()
         low, high = np.quantile(shares, [0.05, 0.95])
-        spread = f" (90% interval {_share(low)} to {_share(high)})" if low < high else ""
-        return _share(float(shares.mean())) + spread
+        said = rounding.estimate(100 * float(shares.mean()), 100 * low, 100 * high, "%")
+        return said.replace("(", "(90% interval ")
+
+    @property
+    def _leeway(self) -> tuple[float, float]:
+        best, (early, late) = self.best["interval"], self.near_best
+        if self.capped:  # a longer interval would miss the target
+            return 0.95 * best, best
+        return early, late if self.target is None else best
 
     def facts(self) -> Mapping[str, str]:
         facts = dict(super().facts())

@@ -19,7 +19,8 @@ from bayescbm.decide.extrapolation import beyond_the_data
 from bayescbm.decide.search import Found, Loss
 from bayescbm.life.base import Life, require_fleet_life
 from bayescbm.life.failure_ages import failing_share
-from bayescbm.support.text import number, percent, span
+from bayescbm.support import rounding
+from bayescbm.support.text import percent
 
 DRAWS = 4000
 
@@ -53,15 +54,20 @@ class CalendarPlan(Decision):
         return self.at(**{self.option: math.inf})
 
     def facts(self) -> Mapping[str, str]:
-        best, (early, late) = self.best[self.option], self.near_best
-        near = f"{number(early)} to {span(late, self.time_unit)}"
-        if math.isinf(late):
-            near = f"{span(early, self.time_unit)} or more" if early < late else "none"
+        best, near = self.best[self.option], rounding.near_best(self.near_best, self.time_unit)
         return {
-            f"Best {self.option}": "never" if math.isinf(best) else span(best, self.time_unit),
+            f"Best {self.option}": "never" if math.isinf(best) else self._chosen,
             f"{self.option.capitalize()}s within 1% of the best": near,
             **super().facts(),
         }
+
+    @property
+    def _chosen(self) -> str:
+        return rounding.timed(self.setting(self.option), self.time_unit)
+
+    @property
+    def _leeway(self) -> tuple[float, float]:
+        return self.near_best
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"near_best": self.near_best}

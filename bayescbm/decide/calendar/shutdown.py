@@ -40,8 +40,7 @@ class ShutdownReplacement(CalendarReplacement):
         age, every = self.best["age"], span(self.every, self.time_unit)
         if math.isinf(age):
             return f"with shutdowns every {every}, no planned replacement is expected to do better."
-        which = f"the units aged {span(age, self.time_unit)} or more" if age else "every unit"
-        # Rounding the age could hide which side of a whole period it lies on.
+        which = f"the units aged {self._chosen} or more" if age else "every unit"
         turn = Timetable(age, self.every, self.every).wait(0.0)
         return (
             f"At each shutdown, every {every}, replace {which}, so that one fitted at a shutdown "
@@ -51,6 +50,12 @@ class ShutdownReplacement(CalendarReplacement):
     def timetable(self, oldest: float = 0.0) -> Timetable:
         first = self.every if self.first is None else self.first
         return Timetable(self.best["age"], self.every, first)
+
+    @property
+    def _leeway(self) -> tuple[float, float]:
+        # Rounding must not move the age across a whole period, which would be another plan.
+        turn = float(Timetable(self.best["age"], self.every, self.every).wait(0.0))
+        return max(self.near_best[0], 1.0001 * (turn - self.every)), min(self.near_best[1], turn)
 
     def facts(self) -> Mapping[str, str]:
         return {**super().facts(), "Shutdowns come every": span(self.every, self.time_unit)}

@@ -17,7 +17,8 @@ from bayescbm.life.base import Life
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.support import checks
 from bayescbm.support.display import html_card
-from bayescbm.support.text import number, percent, span
+from bayescbm.support.rounding import about, rough
+from bayescbm.support.text import number, percent
 
 _DRAWS, _UNITS = 50, 20_000
 _PHASES = 4  # places of the inspection schedule that each unit is tried with
@@ -63,10 +64,10 @@ class InspectionInterval:
         low, high = map(percent, self.catch_interval)
         doubt = f" (90% interval {low} to {high})" if low != high else ""
         return (
-            f"Inspect every {span(self.interval, self.time_unit)} to catch "
+            f"Inspect every {about(self.interval, self.time_unit)} to catch "
             f"{number(100 * self.catch, 4)}% of defects before they fail{doubt}. The median P-F "
-            f"interval is {span(median, self.time_unit)}, and one in twenty is under "
-            f"{number(short)}."
+            f"interval is {about(median, self.time_unit, np.inf)}, and one in twenty is under "
+            f"{rough(short)}."
         )
 
     def __repr__(self) -> str:

@@ -30,7 +30,8 @@ from bayescbm.decide.lifetime.replacement_age import age_replacement
 from bayescbm.decide.renewals import ConditionDecision, downtimes_of
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.paths import Paths
-from bayescbm.support.text import number, percent, span
+from bayescbm.support.rounding import about, figure
+from bayescbm.support.text import number, percent
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -130,8 +131,9 @@ def periodic_inspection(
     rate, age = periodic.best_age(bench.units.paths, costs)
     if rate < trial.rate - 2 * trial.error:
         caveats += (
-            f"Periodic inspection does not pay: replacing at about age {span(age, fit.time_unit)} "
-            f"with none costs {number(rate)}. Use age_replacement or adaptive_inspection.",
+            f"Periodic inspection does not pay: replacing at about age "
+            f"{about(age, fit.time_unit, math.inf)} with none costs {number(rate)}. Use "
+            "age_replacement or adaptive_inspection.",
         )
     return Monitoring(
         best={"interval": policy.interval, "level": policy.level},
@@ -172,7 +174,7 @@ def adaptive_inspection(
     fresh, policy = sample(fit, units, seed, 1), best_policy(fit, costs, max_risk)
     (replacing,), (first,) = policy(Known.of(trials.when_new(fit)))
     when, fixed = (
-        span(first, fit.time_unit),
+        about(first, fit.time_unit, math.inf),
         policy.policy if isinstance(policy, Capped) else policy,
     )
     plan = f"Inspect a new unit at about age {when}, then let each reading set the next visit."
@@ -226,8 +228,8 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
         if isinstance(best, Periodic)
         else periodic.search(sample(fit, 20_000, seed, 0), costs)[0]
     )
-    paths, when = fresh.paths, f"at {span(age, unit)}" if age < math.inf else "never"
-    often = f"every {span(schedule.interval, unit)}, replace from {number(schedule.level)}"
+    paths, when = fresh.paths, f"at {about(age, unit, math.inf)}" if age < math.inf else "never"
+    often = f"every {about(schedule.interval, unit)}, replace from {figure(schedule.level)}"
     criterion = _BeginningAt(age, _CostCriterion(costs))
     policies = {
         "Run to failure": ("", Cycles.until(paths.life, math.inf)),
@@ -237,7 +239,7 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
             schedule.cycles(fit, paths, costs),
         ),
         "Cost criterion K_C": (f"first visit {when}", criterion.cycles(fit, paths, costs)),
-        "Adaptive inspection": ("by next_action", best.cycles(fit, paths, costs)),
+        "Adaptive inspection": ("set by each reading", best.cycles(fit, paths, costs)),
     }
     rows = {}
     for name, (setting, cycles) in policies.items():

@@ -21,7 +21,8 @@ from bayescbm.decide.degradation.trials import (
 )
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.paths import Paths
-from bayescbm.support.text import number, span
+from bayescbm.support.labels import column_label
+from bayescbm.support.rounding import about, figure
 
 UNITS = 40_000  # that a search is made on, unless stated
 _BLOCK = 4096  # readings taken at once, where few units are left
@@ -78,8 +79,8 @@ class Periodic(Policy):
         own = any("threshold" in x for x in (fit.records.lives, fit.records.readings))
         moved = " For a unit with its own threshold, move that level by as much." * own
         return (
-            f"Inspect every {span(self.interval, fit.time_unit)}, and replace once "
-            f"{model.measure} reads {number(self.level)} or "
+            f"Inspect every {about(self.interval, fit.time_unit)}, and replace once "
+            f"{column_label(model.measure, fit.notes)} reads {figure(self.level)} or "
             f"{'more' if self.direction > 0 else 'less'}.{moved}"
         )
 

@@ -21,7 +21,9 @@ from bayescbm.decide.renewals import ConditionDecision, downtimes_of
 from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.support import checks
-from bayescbm.support.text import listed, number, percent, span
+from bayescbm.support.labels import column_label
+from bayescbm.support.rounding import about, between, figure, timed
+from bayescbm.support.text import listed, number, per, percent, span
 
 _WORTH_CHANGING = 1e-3  # the share of the cost that age alone must save, to be the plan
 
@@ -127,11 +129,10 @@ class ControlLimit(ConditionDecision):
         if "age" in self.best:
             rival = "No limit on the risk does better than running to failure, which costs"
             if math.isfinite(limit):
-                rival = f"The best limit on the risk, {self.stated(limit)}, costs"
+                rival = f"The best limit on the risk, {self._limit}, costs"
             return (
-                f"The readings do not pay: replace at age {span(self.best['age'], self.time_unit)}"
-                f", without taking them. {self.outlook} {rival} "
-                f"{self.figure(float(self.at(limit=limit).mean()))}."
+                f"The readings do not pay: replace at age {self._age}, without taking them. "
+                f"{self.outlook} {rival} {self.figure(float(self.at(limit=limit).mean()))}."
             )
         if math.isinf(limit):
             text = f"Run to failure: no limit on the risk is expected to do better. {self.outlook}"
@@ -140,7 +141,7 @@ class ControlLimit(ConditionDecision):
             if math.isfinite(self.inspection_interval):
                 looks = f" Take readings every {span(self.inspection_interval, self.time_unit)}."
             text = (
-                f"Replace a unit when its risk reaches {self.stated(limit)}, which is when "
+                f"Replace a unit when its risk reaches {self._limit}, which is when "
                 f"{self._condition}.{looks} {self.outlook} Running to failure costs "
                 f"{self.figure(self.run_to_failure)}."
             )
@@ -149,20 +150,18 @@ class ControlLimit(ConditionDecision):
     def facts(self) -> Mapping[str, str]:
         limit = self.best["limit"]
         facts = {
-            "Best limit on the risk": "run to failure" if math.isinf(limit) else self.stated(limit),
+            "Best limit on the risk": "run to failure" if math.isinf(limit) else self._limit,
             "90% interval of the best limit": self._range(self.limit_interval()),
             "Limits within 1% of the best": self._range(self.near_best),
             **super().facts(),
         }
         if "age" in self.best:
-            facts = {"Plan": f"replace at age {span(self.best['age'], self.time_unit)}", **facts}
+            facts = {"Plan": f"replace at age {self._age}", **facts}
             facts["Following the best limit"] = self.stated(float(self.at(limit=limit).mean()))
         elif math.isfinite(limit):
-            facts["Cycles that end in failure, Q"] = percent(
-                float(self.failure_probability().mean())
-            )
+            facts["Units that fail in service"] = percent(float(self.failure_probability().mean()))
             length = float(self.cycle_length().median())
-            facts["Mean time in service, W"] = span(length, self.time_unit)
+            facts["Mean time in service"] = about(length, self.time_unit, math.inf)
         return facts | {
             "Replacing by age alone": self.stated(self.by_age.expected),
             "Running to failure": self.stated(self.run_to_failure),
@@ -188,11 +187,14 @@ class ControlLimit(ConditionDecision):
         terms = {name: value for name, value in self.coefficients.items() if value}
         if not terms and self.shape > 1:
             age = self.rule.due(self.best["limit"], np.zeros(1), np.zeros(len(self.covariates)))
-            return f"its age reaches {span(age.item(), self.time_unit)}"
+            return f"its age reaches {about(age.item(), self.time_unit)}"
         if len(terms) > 3:
             reading = f"the composite of its {len(terms)} readings"
         else:
-            parts = [f"{number(value, 4)} * {name}" for name, value in terms.items()]
+            parts = [
+                f"{number(value, 4)} * {column_label(name, self.fit.notes)}"
+                for name, value in terms.items()
+            ]
             reading = " + ".join(parts).replace("+ -", "- ") or "0"
         sign = "-" if self.shape > 1 else "+"
         level = f"{number(self.delta(), 4)} {sign} {number(abs(self.shape - 1), 4)} * ln(age)"
@@ -203,14 +205,23 @@ class ControlLimit(ConditionDecision):
         other, age = self.by_age, self.by_age.best["age"]
         if math.isinf(age) or not any(self.coefficients.values()):
             return ""
-        plan = f"replacing at age {span(age, self.time_unit)}"
+        plan = f"replacing at age {self._age}"
         chance = percent(min(float((self.draws < other.draws).mean()), 0.999))
         odds = f"; the chance that the limit beats that is {chance}" if self.draws.size > 1 else ""
         return f" Without readings, {plan} costs {self.figure(other.expected)}{odds}."
 
     def _range(self, ends: tuple[float, float]) -> str:
-        low, high = ("no limit" if math.isinf(end) else number(end) for end in ends)
-        return low if low == high else f"{low} to {high}"
+        if math.isinf(ends[0]):
+            return "no limit"
+        return between(*ends) if ends[0] < ends[1] else figure(ends[0])
+
+    @property
+    def _limit(self) -> str:
+        return f"{figure(self.best['limit'])} {per(self.time_unit)}"
+
+    @property
+    def _age(self) -> str:
+        return timed(self.by_age.setting("age"), self.time_unit)
 
     def _or_best(self, limit: ArrayLike | None) -> ArrayLike:
         return self.best["limit"] if limit is None else limit

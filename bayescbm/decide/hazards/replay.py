@@ -16,6 +16,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.tracks import Tracks
 from bayescbm.support import checks
 from bayescbm.support.display import html_card
+from bayescbm.support.rounding import rough
 from bayescbm.support.text import counted, number, per
 
 _MOST_SINGLE, _FOLDS = 100, 20  # beyond so many lives, they are left out in groups
@@ -95,11 +96,11 @@ class Replay:
     @property
     def _summary(self) -> str:
         limit, unit = self.best["limit"], per(self.time_unit)
-        best = "running to failure" if math.isinf(limit) else f"a limit of {number(limit)}"
+        best = "running to failure" if math.isinf(limit) else f"a limit of {rough(limit)}"
         return (
             f"Replayed on {counted(len(self.units), 'life', 'lives')}, {best} does best, at "
-            f"{number(self.in_sample)} {unit}. With each life left out of that choice, the cost is "
-            f"{number(self.left_out)} {unit}, which is the fairer figure."
+            f"{rough(self.in_sample)} {unit}. With each life left out of that choice, the cost is "
+            f"{rough(self.left_out)} {unit}, which is the fairer figure."
         )
 
 

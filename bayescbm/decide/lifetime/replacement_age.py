@@ -16,8 +16,8 @@ from bayescbm.decide.decision import Decision, Objective
 from bayescbm.decide.extrapolation import beyond_the_data
 from bayescbm.decide.lifetime.renewal import AgeCurve
 from bayescbm.life.base import Life, require_fleet_life
-from bayescbm.support import checks, limits
-from bayescbm.support.text import number, percent, span
+from bayescbm.support import checks, limits, rounding
+from bayescbm.support.text import percent
 
 _NEGLIGIBLE = 1e-6  # a saving below this share of the loss does not justify a plan
 _RARE = 1e-3
@@ -97,16 +97,21 @@ class AgeReplacement(Decision):
             against = "Running to failure costs next to nothing"
         if self.draws.size > 1:
             against += f"; the chance that the plan does better is {percent(self.chance_of_saving)}"
-        return f"Replace at age {span(age, self.time_unit)}{reason}. {self.outlook} {against}."
+        return f"Replace at age {self._age}{reason}. {self.outlook} {against}."
+
+    @property
+    def _age(self) -> str:
+        return rounding.timed(self.setting("age"), self.time_unit)
+
+    @property
+    def _leeway(self) -> tuple[float, float]:
+        return self.near_best[0], min(self.near_best[1], self.latest)
 
     def facts(self) -> Mapping[str, str]:
-        age, (early, late) = self.best["age"], self.near_best
-        ages = f"{number(early)} to {span(late, self.time_unit)}"
-        if math.isinf(late):
-            ages = f"{span(early, self.time_unit)} or more" if early < late else "none"
+        age = self.best["age"]
         facts = {
-            "Best age": "run to failure" if math.isinf(age) else span(age, self.time_unit),
-            "Ages within 1% of the best": ages,
+            "Best age": "run to failure" if math.isinf(age) else self._age,
+            "Ages within 1% of the best": rounding.near_best(self.near_best, self.time_unit),
             **super().facts(),
         }
         if math.isfinite(age):

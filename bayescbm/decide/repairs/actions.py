@@ -9,7 +9,7 @@ import pandas as pd
 from bayescbm.data.repairs import Runs
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.extrapolation import beyond_the_data
-from bayescbm.decide.repairs.overhaul import overhaul, repaired_life
+from bayescbm.decide.repairs.overhaul import Overhaul, overhaul, repaired_life
 from bayescbm.decide.work_table import work_table
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs.assets import Assets
@@ -19,13 +19,15 @@ _FUTURES = 4000  # of each asset
 _BLOCK = 250  # assets simulated at once
 
 
-def work_by_overhaul(fit: Fit, table: pd.DataFrame, costs: Costs, **options: Any) -> pd.DataFrame:
+def work_by_overhaul(
+    fit: Fit, table: pd.DataFrame, costs: Costs, *, plan: Overhaul | None = None, **options: Any
+) -> pd.DataFrame:
     """Overhaul each asset at the best age since its last overhaul, or now if it is past that.
 
-    The options are those of `overhaul`. The `risk` is that of a repair before then.
+    This follows a `plan`, or `overhaul` with these options. `risk` is that of a repair before then.
     """
     assets = Assets.of(repaired_life(fit, 1000), table, fit.records.lives)
-    plan = overhaul(fit, costs, **options)
+    plan = plan or overhaul(fit, costs, **options)
     due = assets.age + np.maximum(plan.best["age"] - assets.since_overhaul, 0.0)
     work = work_table(assets.next_repair(), assets.age, True, due).assign(action="overhaul")
     work.attrs["caveats"] = [*plan.caveats, *assets.caveats]

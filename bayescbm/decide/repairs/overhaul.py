@@ -19,8 +19,8 @@ from bayescbm.decide.repairs.cycles import OverhaulCurve
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs.expected import SIMULATED_DRAWS
 from bayescbm.life.repairs.process import RepairedLife
-from bayescbm.support import checks
-from bayescbm.support.text import number, percent, span
+from bayescbm.support import checks, rounding
+from bayescbm.support.text import number, percent
 
 _DRAWS = 4000
 _WIDENINGS = 40
@@ -54,24 +54,31 @@ class Overhaul(Decision):
         if 0 < self.chance_of_wear < 0.99:
             wear = f" The chance that the asset wears out at all is {percent(self.chance_of_wear)}."
         if math.isinf(age):
+            ages = rounding.between(self.horizon / 2, self.horizon)
             return (
                 f"Do not overhaul: repair as needed, since no overhaul age is expected to do "
                 f"better. {self.outlook} That is at the rate of repairs from age "
-                f"{number(self.horizon / 2)} to {span(self.horizon, self.time_unit)}.{wear}"
+                f"{rounding.timed(ages, self.time_unit)}.{wear}"
             )
         return (
-            f"Overhaul at age {span(age, self.time_unit)}, and repair as needed until then: "
+            f"Overhaul at age {self._age}, and repair as needed until then: "
             f"{number(self.repairs, 2)} times on average. {self.outlook}{wear}"
         )
 
+    @property
+    def _age(self) -> str:
+        return rounding.timed(self.setting("age"), self.time_unit)
+
+    @property
+    def _leeway(self) -> tuple[float, float]:
+        return self.near_best
+
     def facts(self) -> Mapping[str, str]:
-        age, (early, late) = self.best["age"], self.near_best
-        facts = {"Best age to overhaul": "never" if math.isinf(age) else span(age, self.time_unit)}
+        age = self.best["age"]
+        facts = {"Best age to overhaul": "never" if math.isinf(age) else self._age}
         if math.isfinite(age):
-            ages = f"{number(early)} to {span(late, self.time_unit)}"
-            open_ended = f"{span(early, self.time_unit)} or more"
-            facts["Ages within 1% of the best"] = open_ended if math.isinf(late) else ages
-            facts["Repairs between overhauls"] = number(self.repairs)
+            facts["Ages within 1% of the best"] = rounding.near_best(self.near_best, self.time_unit)
+            facts["Repairs between overhauls"] = number(self.repairs, 2)
         wear = {"Chance that the asset wears out": percent(self.chance_of_wear)}
         return facts | dict(super().facts()) | wear
 

@@ -29,7 +29,8 @@ from bayescbm.decide.stages.policy import (
 from bayescbm.decide.stages.renewals import Plan, PlanFollower
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
-from bayescbm.support.text import listed, number, percent, span
+from bayescbm.support.rounding import about
+from bayescbm.support.text import listed, number, percent
 
 DRAWS = 200
 
@@ -125,12 +126,12 @@ class InspectAndReplace(ConditionDecision):
     def plan(self) -> str:
         """The policy in words."""
         interval, age = self.best["interval"], self.replacement_age
-        by_age = f"at age {span(age, self.time_unit)}"
+        by_age = f"at age {self._time(age)}"
         if not self.inspects:
             return "run to failure" if math.isinf(age) else f"replace {by_age}"
         when = "every" if self.best["periods"] > 2 else "at age"
         rest = "never replace by age" if math.isinf(age) else f"replace {by_age}"
-        return f"inspect {when} {span(interval, self.time_unit)}, and {rest}"
+        return f"inspect {when} {self._time(interval)}, and {rest}"
 
     @property
     def advice(self) -> str:
@@ -144,7 +145,7 @@ class InspectAndReplace(ConditionDecision):
             )
         response = "Replace on any defect that is found."
         if self.policies.shortening:
-            gap = span(self.policies.shortening * self.best["interval"], self.time_unit)
+            gap = self._time(self.policies.shortening * self.best["interval"])
             response = f"Replace on a severe defect. After a minor one, inspect every {gap}."
         text = f"{self.plan[0].upper()}{self.plan[1:]}. {response} {self.outlook}"
         if other is None:
@@ -165,7 +166,7 @@ class InspectAndReplace(ConditionDecision):
             if chance > 1e-9:
                 facts[f"Renewals {name}"] = percent(min(chance, 1.0))
         if self.inspects:
-            facts["Inspections in a cycle"] = number(float(self.inspections().mean()))
+            facts["Inspections in a cycle"] = number(float(self.inspections().mean()), 2)
         if self.alternative:
             kind = "without" if self.inspects else "with"
             facts[f"Best plan {kind} inspections"] = self.stated(self.alternative.expected)
@@ -179,6 +180,10 @@ class InspectAndReplace(ConditionDecision):
             "renewals": self.renewal_probabilities().mean(("chain", "draw")).to_series().to_dict(),
             "run_to_failure": self.run_to_failure,
         }
+
+    def _time(self, value: float) -> str:
+        """Write a time of the plan: to two digits, unless the model's values are known."""
+        return about(value, self.time_unit, math.inf if self.surface.sizes["draw"] > 1 else 0.0)
 
     def _against(self, other: "InspectAndReplace") -> str:
         if self.draws.size == 1:

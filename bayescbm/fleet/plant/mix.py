@@ -15,12 +15,11 @@ from bayescbm.fleet.plant.search import Alone, Option, Together, first_as_good
 from bayescbm.fleet.plant.simulation import (
     Simulation,
     check_extent,
-    rounded,
     simulate,
-    with_interval,
 )
 from bayescbm.fleet.plant.tactics import SETTINGS, Mix, Tactic
 from bayescbm.support import checks
+from bayescbm.support.rounding import between, estimate, figure
 from bayescbm.support.text import percent
 
 
@@ -71,8 +70,8 @@ class MixComparison(Advice):
             return "Keep the current mix: nothing tried is expected to cost less."
         plan = " ".join(f"{name}: {tactic}." for name, tactic in self.best.items())
         return (
-            f"Changing the mix is expected to save {rounded(self.saving)} over {days:,} days (90% "
-            f"interval {rounded(low)} to {rounded(high)}), which is "
+            f"Changing the mix is expected to save {figure(self.saving, high - low)} over "
+            f"{days:,} days (90% interval {between(low, high)}), which is "
             f"{percent(self.saving / (self.saving + self.expected))} of the current cost. {plan}"
         )
 
@@ -80,7 +79,7 @@ class MixComparison(Advice):
         return {
             "Cost of the current mix": self.current.facts()["Cost"],
             "Cost of the proposed mix": self.proposed.facts()["Cost"],
-            "Saving": with_interval(self.saving, *self.saving_interval()),
+            "Saving": estimate(self.saving, *self.saving_interval()),
             "Chance that it saves": percent(min(self.chance_of_saving, 0.999)),
         }
 

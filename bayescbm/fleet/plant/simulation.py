@@ -15,7 +15,7 @@ from bayescbm.fleet.plant.events import FAILURE, INSPECTION, Events, Histories, 
 from bayescbm.fleet.plant.outages import Outages, lost_days
 from bayescbm.fleet.plant.tactics import Following, Mix, Phase, Tactic, schedule
 from bayescbm.support import checks, limits
-from bayescbm.support.text import number
+from bayescbm.support.rounding import estimate
 
 MEASURES = {
     "events": "Replacements",
@@ -98,7 +98,7 @@ class Simulation(Advice):
 
     def facts(self) -> Mapping[str, str]:
         return {
-            MEASURES[str(name)]: with_interval(*row)
+            MEASURES[str(name)]: estimate(*row)
             for name, row in self.totals().iterrows()
             if row["mean"] or "production" not in str(name)
         }
@@ -188,16 +188,6 @@ def check_extent(plant: Plant, days: int, replications: int) -> None:
     checks.whole("days", days, most=limits.GRID_POINTS)
     widest = max(days, *(component.count for component in plant.components))
     checks.whole("replications", replications, most=limits.SIMULATED_CELLS // widest)
-
-
-def with_interval(mean: float, lower: float, upper: float) -> str:
-    """Write a figure with its interval."""
-    return f"{rounded(mean)} ({rounded(lower)} to {rounded(upper)})"
-
-
-def rounded(value: float) -> str:
-    """Write a simulated total to no more figures than it is good for."""
-    return number(float(f"{value:.4g}"))
 
 
 def _caveats(component: Component, phases: Sequence[Phase]) -> Iterable[str]:

@@ -1,5 +1,6 @@
 """When to inspect a wearing unit and when to replace it, for a degradation model."""
 
+import math
 from typing import Literal
 
 import pandas as pd
@@ -18,12 +19,17 @@ from bayescbm.decide.degradation.trials import Monitored, monitored
 from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
-from bayescbm.report.sections import Section, life_section, work_section
+from bayescbm.report import tables
+from bayescbm.report.brief import Brief
+from bayescbm.report.forecasts import backtest_section
+from bayescbm.report.sections import Section, life_section
+from bayescbm.study.analyses.base import UnitAnalysis
 from bayescbm.study.inputs import StudyInputs
-from bayescbm.study.schema import Settings
+from bayescbm.support import rounding
+from bayescbm.support.text import number, percent
 
 
-class DegradationAnalysis(Settings):
+class DegradationAnalysis(UnitAnalysis[Monitoring]):
     """The policy to advise, the arguments of `decide.inspection_interval`, and the backtest."""
 
     policy: Literal["adaptive", "periodic"] = "adaptive"
@@ -44,40 +50,73 @@ class DegradationAnalysis(Settings):
             return periodic_inspection(fit, study.costs, units=max(units, 20_000), seed=seed)
         return adaptive_inspection(fit, study.costs, units=units, seed=seed)
 
+    def brief(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> Brief:
+        """Weigh the policy against running the same simulated units to failure."""
+        action, _, rest = plan.plan.partition(". ")
+        when = "Replace a unit at once if it fails."
+        if plan.inspections:
+            when = (
+                "Each visit ends in a replacement, or in the date of the next. Expect "
+                f"{number(plan.inspections, 2)} inspections of a unit, and "
+                f"{percent(max(plan.failure_probability, 1e-4))} of units to fail all the same."
+            )
+        never = plan.at(**{next(iter(plan.best)): math.inf})
+        action, when = f"{action.removesuffix('.')}.", f"{when} {rest}".strip()
+        return Brief.against(plan, action, when, never, "running to failure")
+
+    def follow(
+        self, fit: Fit, plan: Monitoring, units: pd.DataFrame, study: StudyInputs
+    ) -> pd.DataFrame:
+        """Give each unit its next inspection or its replacement."""
+        return next_action(fit, units, study.costs, plan=plan)
+
     def explain(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> list[Section]:
         """Compare the policies, and show the forecasts behind them with their record."""
         seed = study.layout.sampling.seed
         table = compare_monitoring(fit, study.costs, units=self.units, seed=seed)
         text = [
-            "Each policy was chosen first, and then met the same simulated units. The error is "
-            "that of the simulation; the interval is what the data leaves open about the fleet.",
-            "K_C is the rule of Letot and others. The adaptive policy learns each unit from its "
-            "own inspections, and weighs the risk of waiting against the life that replacing "
-            "would waste.",
+            "Each policy was chosen first, and then met the same simulated units. The interval is "
+            "what the data leaves open about the fleet.",
+            "The cost criterion is the rule of Letot and others. The adaptive policy learns each "
+            "unit from its own inspections, and weighs the risk of waiting against the life that "
+            "replacing would waste.",
         ]
-        sections = [Section("Policies", text, [plots.policies(table)], [table], export="policies")]
-        if "in_service" in study.tables:
-            work = next_action(fit, study.tables["in_service"], study.costs, plan=plan)
-            sections.insert(0, work_section(work))
+        columns = {
+            "Plan": table["setting"],
+            **tables.outcomes(table),
+            "Error of the simulation": tables.rough(table["error"]),
+            "Units that fail": tables.shares(table["failures"]),
+            "Inspections of each": tables.rough(table["inspections"]),
+        }
+        named = table.rename(index={"Cost criterion K_C": "Cost criterion"})
+        shown, figures = [tables.readable("Policy", named.index, columns)], [plots.policies(named)]
+        figures += [plots.policy_surface(plan)] if "level" in plan.best else []
+        sections = [Section("The policies side by side", text, figures, shown, "policies", table)]
         if self.detectable is not None:
             sections.append(self._detection(fit, self.detectable))
         text = ["The band holds nine in ten new units, and allows for doubt about the fleet."]
         sections.append(Section("How units wear", text, [plots.degradation_paths(fit)]))
-        sections += self._forecasts(fit, study)
+        sections += self._forecasts(fit, plan, study)
         return [*sections, life_section(fit)]
 
     def _detection(self, fit: Fit, detectable: float) -> Section:
         found = inspection_interval(fit, detectable, catch=self.catch, detection=self.detection)
         intervals = [found.interval * factor for factor in (0.5, 1, 1.5, 2)]
-        caught = [f"{float(found.at(interval).mean()):.1%}" for interval in intervals]
+        caught = [
+            f"{rounding.availability(float(found.at(x).mean()), math.inf)}%" for x in intervals
+        ]
         text = (
             f"Suppose that an inspection only says whether there is a defect, and finds "
             f"{self.detection:.0%} of those from {detectable:g} on. {found.advice}"
         )
-        table = pd.DataFrame({"interval": intervals, "defects caught": caught})
+        table = tables.readable(
+            tables.with_unit("Interval", fit.time_unit),
+            tables.figures(intervals),
+            {"Defects caught": caught},
+        )
         return Section("Catching the defect", [text], tables=[table])
 
-    def _forecasts(self, fit: Fit, study: StudyInputs) -> list[Section]:
+    def _forecasts(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> list[Section]:
         readings = fit.readings
         if not len(readings):
             readings = study.tables.get("in_service", readings)
@@ -89,6 +128,8 @@ class DegradationAnalysis(Settings):
             plots.pf_fan(fit, readings, unit),
             plots.remaining_life_history(fit, readings, unit),
         ]
+        if plan.inspections:
+            figures.append(plots.replayed_inspections(fit, plan, readings, unit))
         sections = [Section("How readings sharpen a forecast", text, figures)]
         if self.folds < 2 or not len(fit.readings):
             return sections
@@ -96,9 +137,5 @@ class DegradationAnalysis(Settings):
             test = backtest(fit, folds=self.folds)
         except DataError as error:
             return [*sections, Section("How well it predicts", [str(error)])]
-        text = ["Each failed unit was predicted by a fit that had not seen it.", *test.caveats]
-        figures, tables = [plots.backtest_errors(test)], [test.scores]
-        return [
-            *sections,
-            Section("How well it predicts", text, figures, tables, export="backtest"),
-        ]
+        text = ["Each failed unit was predicted by a fit that had not seen it."]
+        return [*sections, backtest_section(test, text)]

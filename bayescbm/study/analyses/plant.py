@@ -12,18 +12,22 @@ from bayescbm import plots
 from bayescbm.errors import DataError
 from bayescbm.fleet.plant.components import KINDS, Component, Event, Plant, Production
 from bayescbm.fleet.plant.mix import MixComparison, best_mix
-from bayescbm.fleet.plant.simulation import Simulation, simulate
+from bayescbm.fleet.plant.simulation import MEASURES, Simulation, simulate
 from bayescbm.fleet.plant.tactics import SETTINGS
 from bayescbm.fleet.plant.wear import Defect
 from bayescbm.inference.fit import Fit
+from bayescbm.report import tables
+from bayescbm.report.brief import Brief, odds, savings
 from bayescbm.report.sections import Section, model_section
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call, make_argument, make_model
 from bayescbm.study.schema import Settings
 from bayescbm.study.shipped_studies import data_path
-from bayescbm.support.text import suggestion
+from bayescbm.support import rounding
+from bayescbm.support.text import percent, suggestion
 
 _EVENTS = {*KINDS, "planned"}
+_TACTICS = {"time_based": "Time-based", "condition_based": "Condition-based"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,13 +74,49 @@ class PlantAnalysis(Settings):
         found = call(best_mix, search, study.file, "decision", plant, self.mixes[current])
         return _Case(**vars(found), plant=plant, mixes=mixes)
 
+    def brief(self, _: None, case: _Case, study: StudyInputs) -> Brief:
+        """Give each component's tactic, and weigh the mix against the current one."""
+        basis = f"That is from {self.replications:,} simulated histories of the inputs as stated."
+        if case.saving <= 0:
+            saves = "Nothing: no mix that was tried is expected to cost less."
+            return Brief("Keep the current maintenance mix.", "No change is due.", saves, basis)
+        users: dict[str, list[str]] = {}
+        for name, tactic in case.best.items():
+            users.setdefault(str(tactic), []).append(name)
+        when = " ".join(f"{', '.join(names)}: {tactic}." for tactic, names in users.items())
+        (low, high), current = case.saving_interval(), self.current or next(iter(self.mixes))
+        saves = (
+            f"About {rounding.figure(case.saving, high - low)} over {self.days:,} days, or "
+            f"{percent(case.saving / (case.saving + case.expected))} of the cost of the current "
+            f"mix ({current}). That is {rounding.rough(case.saving * 365.25 / self.days)} a year."
+        )
+        sure = (
+            f"{odds(case.chance_of_saving, 'the new mix costs less')} {savings(low, high)}. {basis}"
+        )
+        action = "Change the maintenance mix, and give each component the tactic below."
+        if len(users) == 1:
+            action = f"Change the maintenance mix. For every component, {next(iter(users))}."
+        return Brief(action, when, saves, sure)
+
+    def work(self, _: None, case: _Case, study: StudyInputs) -> None:
+        """Give no work list: a plant's units are simulated, and all begin new."""
+
     def explain(self, _: None, case: _Case, study: StudyInputs) -> list[Section]:
         """Show the mixes side by side, the current and the proposed in detail, and the inputs."""
         runs = case.mixes | {"Proposed mix": case.proposed}
         costs = pd.DataFrame({name: run.totals().loc["cost"] for name, run in runs.items()}).T
         costs = costs.rename(columns={"mean": "expected"}) / self.days
         costs.attrs["time_unit"] = "days"
-        side_by_side = pd.DataFrame({name: run.facts() for name, run in runs.items()})
+        facts = pd.DataFrame({name: run.facts() for name, run in runs.items()})
+        side_by_side = tables.readable("Total", facts.index, {x: facts[x] for x in runs})
+        totals = pd.DataFrame({name: _totals(run) for name, run in runs.items()}).loc[facts.index]
+        tried = case.candidates
+        columns = {
+            "Tactic": [_TACTICS.get(x, x.replace("_", " ").capitalize()) for x in tried["tactic"]],
+            "Best setting": tried["setting"],
+            "Expected cost": tables.figures(tried["cost"]),
+        }
+        candidates = tables.readable("Component", tried["component"], columns)
         text = (
             f"Totals over {self.days:,} days from {self.replications:,} simulated "
             "histories, with 90% intervals. Every mix meets the same units. All units begin new."
@@ -88,11 +128,16 @@ class PlantAnalysis(Settings):
         fits = {x.name: x.driver for x in case.plant.components if isinstance(x.driver, Fit)}
         return [
             Section(
-                "The mixes side by side", [text], [plots.policies(costs)], [side_by_side], "mixes"
+                "The mixes side by side",
+                [text],
+                [plots.policies(costs)],
+                [side_by_side],
+                "mixes",
+                totals,
             ),
             _detail("The current mix", case.current, case.plant, "current_by_month"),
             _detail("The proposed mix", case.proposed, case.plant, "proposed_by_month"),
-            Section("What was tried", [searched], tables=[case.candidates], export="candidates"),
+            Section("What was tried", [searched], [], [candidates], "candidates", tried),
             _inputs(case.plant),
             *(model_section(fit, f"The model of {name}") for name, fit in fits.items()),
         ]
@@ -149,13 +194,20 @@ def _weibull(weibull: list[float]) -> Production:
     return stats.weibull_min(weibull[0], scale=weibull[1])
 
 
+def _totals(run: Simulation) -> dict[str, str]:
+    return {
+        MEASURES[str(name)]: "{:.10g} ({:.10g} to {:.10g})".format(*row)
+        for name, row in run.totals().iterrows()
+    }
+
+
 def _detail(title: str, run: Simulation, plant: Plant, export: str) -> Section:
     rows = [
-        (name, round(phase.start), str(phase.tactic))
+        (name, f"{phase.start:,.0f}", str(phase.tactic))
         for name, phases in run.phases.items()
         for phase in phases
     ]
-    tactics = pd.DataFrame(rows, columns=["component", "from day", "tactic"])
+    tactics = pd.DataFrame(rows, columns=["Component", "From day", "Tactic"]).set_index("Component")
     figures = [plots.maintenance_mix(run, "hours"), plots.maintenance_mix(run, "cost")]
     if plant.mean_production:
         figures = [plots.run_chart(run), plots.production_histogram(run), *figures]
@@ -168,19 +220,35 @@ def _detail(title: str, run: Simulation, plant: Plant, export: str) -> Section:
 
 
 def _inputs(plant: Plant) -> Section:
+    from bayescbm.plots.plant import EVENT_KINDS  # Matplotlib is slow to import
+
     rows = {}
     for component in plant.components:
         events = dict(zip(KINDS, component.events, strict=True))
         driver = component.driver
         rows[component.name] = {
-            "units": component.count,
-            "driven by": str(driver.records if isinstance(driver, Fit) else driver),
-            "detectable size": component.detectable,
-            "detection": component.detection,
-            **{k: f"{events[k].hours:g} h, cost {events[k].cost:g}" for k in KINDS},
+            "Units": f"{component.count:,}",
+            "Wear": str(driver.records) if isinstance(driver, Fit) else _defect(driver),
+            "Detectable size": "" if component.detectable is None else f"{component.detectable:g}",
+            "Chance of detection": f"{100 * component.detection:g}%",
+            **{
+                EVENT_KINDS[k][0]: f"{rounding.exact(x.hours)} h, cost {rounding.exact(x.cost)}"
+                for k, x in events.items()
+            },
         }
     text = (
         f"A unit of lost production costs {plant.product_value:g}, and an hour of downtime a "
         f"further {plant.downtime_cost:g}."
     )
-    return Section("Inputs", [text], tables=[pd.DataFrame(rows).astype(str)])
+    table = pd.DataFrame(rows)
+    shown = tables.readable("Input", table.index, {name: table[name] for name in rows})
+    return Section("Inputs", [text], tables=[shown])
+
+
+def _defect(defect: object) -> str:
+    if not isinstance(defect, Defect):
+        return str(defect)
+    return (
+        f"initial defect {defect.initial:g} \N{PLUS-MINUS SIGN} {defect.initial_sd:g}, "
+        f"rate {defect.rate:g}, exponent {defect.exponent:g}"
+    )

@@ -1,6 +1,10 @@
 """The best overhaul age, for assets that are repaired."""
 
+import math
+from dataclasses import replace
 from typing import Literal
+
+import pandas as pd
 
 from bayescbm import plots
 from bayescbm.data.repairs import Runs
@@ -10,13 +14,16 @@ from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs.trend import laplace
-from bayescbm.report.sections import Section, work_section
+from bayescbm.report import tables
+from bayescbm.report.brief import Brief, leeway
+from bayescbm.report.sections import Section
+from bayescbm.study.analyses.base import UnitAnalysis
 from bayescbm.study.inputs import StudyInputs
-from bayescbm.study.schema import Settings
-from bayescbm.support.text import span
+from bayescbm.support import rounding
+from bayescbm.support.text import number, percent, span
 
 
-class RepairsAnalysis(Settings):
+class RepairsAnalysis(UnitAnalysis[Overhaul]):
     """The arguments of `decide.overhaul`, and the running time to forecast repairs `within`."""
 
     objective: Literal["cost", "availability"] = "cost"
@@ -30,12 +37,34 @@ class RepairsAnalysis(Settings):
             )
         return overhaul(fit, study.costs, objective=self.objective)
 
+    def brief(self, fit: Fit, plan: Overhaul, study: StudyInputs) -> Brief:
+        """Weigh the overhauls against repairs alone."""
+        action, when = "Plan no overhaul: repair as needed.", "Repair an asset when it fails."
+        if math.isfinite(plan.best["age"]):
+            age = rounding.timed(plan.setting("age"), plan.time_unit)
+            action = f"Overhaul each asset at age {age}, and repair it as needed until then."
+            when = (
+                "When it reaches that age, counted in running time since new or overhauled."
+                f"{leeway('age', plan.near_best, plan.time_unit)} Expect "
+                f"{number(plan.repairs, 2)} repairs between overhauls."
+            )
+        brief = Brief.against(plan, action, when, plan.at(age=math.inf), "never overhauling")
+        ages = rounding.timed(rounding.between(plan.horizon / 2, plan.horizon), plan.time_unit)
+        saves = f"{brief.saves} Never overhauling is costed at the rate of repairs from age {ages}."
+        wear = (
+            f"The chance that assets wear out at all is {percent(min(plan.chance_of_wear, 0.999))}."
+        )
+        return replace(brief, saves=saves).qualified(wear)
+
+    def follow(
+        self, fit: Fit, plan: Overhaul, units: pd.DataFrame, study: StudyInputs
+    ) -> pd.DataFrame:
+        """Give each asset its next overhaul."""
+        return next_action(fit, units, study.costs, plan=plan)
+
     def explain(self, fit: Fit, plan: Overhaul, study: StudyInputs) -> list[Section]:
         """Show the cost curve, the repairs so far, and those ahead."""
         sections, assets = [], study.tables.get("in_service")
-        if assets is not None:
-            work = next_action(fit, assets, study.costs, objective=self.objective)
-            sections.append(work_section(work, plan.caveats))
         text = (
             "Overhauling early wastes life, and overhauling late pays for more repairs. The line "
             "is the expected outcome of each age, and the band shows how much the data leaves open."
@@ -52,7 +81,12 @@ class RepairsAnalysis(Settings):
                 "without an overhaul, with a 90% interval."
             )
             notes = [x for x in ahead.attrs["caveats"] if x not in plan.caveats]
+            columns = {
+                tables.with_unit("Age now", fit.time_unit): map(rounding.recorded, ahead["age"]),
+                "Repairs (90% interval)": tables.estimates(ahead, "expected"),
+            }
+            shown = [tables.readable("Asset", ahead["unit"], columns)]
             sections.append(
-                Section("Repairs ahead", [text, *notes], tables=[ahead], export="repairs_ahead")
+                Section("Repairs ahead", [text, *notes], [], shown, "repairs_ahead", ahead)
             )
         return sections

@@ -9,13 +9,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from bayescbm import plots
 from bayescbm.assess.ensemble import Ensemble
 from bayescbm.assess.ensemble_fit import EnsembleFit
-from bayescbm.data.lives import bounds
-from bayescbm.data.merging.tables import stacked
-from bayescbm.data.readings import label_keys
-from bayescbm.data.service import Standing, standing
 from bayescbm.data.source import column_named
 from bayescbm.data.time_units import AGES
 from bayescbm.decide.decision import Advice
@@ -23,13 +18,20 @@ from bayescbm.decide.degradation.trials import monitored
 from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
-from bayescbm.report.sections import Section, work_section
+from bayescbm.report import tables
+from bayescbm.report.brief import Brief
+from bayescbm.report.forecasts import backtest_section
+from bayescbm.report.sections import Section
+from bayescbm.report.work import due_now, soonest_first
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call
+from bayescbm.study.running import running_units
 from bayescbm.study.schema import Settings
-from bayescbm.support.text import counted, listed, number, percent, span
+from bayescbm.support import rounding
+from bayescbm.support.labels import capitalised, column_label
+from bayescbm.support.text import counted, listed, percent
 
-_PRINTED, _PAGE, _MOST_PLOTTED, _MOST_NAMED = 8, 12, 60, 100
+_PRINTED, _PAGE, _MOST_PLOTTED = 8, 4, 60
 _COLUMNS = "unit action at age risk remaining_life remaining_lower remaining_upper flag"
 
 
@@ -93,8 +95,8 @@ class WorkList(Advice):
                 text = f"run {job['unit']} to failure"
             elif wait > 0:
                 text += (
-                    f" at age {number(job['at'], 4)} "
-                    f"({span(wait, self.time_unit)} from now, at a risk of {percent(job['risk'])})"
+                    f" in {rounding.wait(wait, self.time_unit)}, at a risk of "
+                    f"{percent(job['risk'])}"
                 )
             else:
                 text += " now"
@@ -111,14 +113,14 @@ class SignalAnalysis(Settings):
         """List the next action for each unit in service."""
         if not isinstance(fit, EnsembleFit) or not isinstance(fit.model, Ensemble):
             raise DataError(f"{study.file}: a work list needs the 'model.family' \"Ensemble\".")
-        readings, caveats = _in_service(fit, fit.model)
+        readings, caveats = running_units(fit)
         if "in_service" in study.tables:
             readings, caveats = study.tables["in_service"], []
         work = pd.DataFrame(columns=_COLUMNS.split())
         if len(readings):
             work = next_action(fit, readings, study.costs, max_risk=self.max_risk)
             caveats += work.attrs["caveats"]
-            work = work.iloc[np.lexsort((work["remaining_life"], work["at"] - work["age"]))]
+            work = soonest_first(work)
         if not study.costs.inspection:
             caveats.append("Inspections were taken as free. State their cost, and fewer are due.")
         return WorkList(
@@ -129,54 +131,86 @@ class SignalAnalysis(Settings):
             caveats=tuple(caveats),
         )
 
+    def brief(self, fit: EnsembleFit, plan: WorkList, study: StudyInputs) -> Brief:
+        """Count the jobs, and say what is at stake and how well past failures were foreseen."""
+        work, costs, unit = plan.work, study.costs, fit.time_unit
+        sure = "Too few units have failed to test the forecasts against."
+        if (test := fit.backtest) is not None:
+            rows = test.predictions
+            error = rounding.about((rows["median"] - rows["truth"]).abs().median(), unit, math.inf)
+            sure = (
+                f"Tried on {counted(rows['unit'].nunique(), 'failed unit')} that the models had "
+                f"not seen, the forecast of life left was typically off by {error}, and its 90% "
+                f"interval held {percent(test.coverage)} of the truths."
+            )
+        if not len(work):
+            return Brief(plan.advice, "Nothing is due.", "Nothing, while no unit runs.", sure)
+        wait = work["at"] - work["age"]
+        now = work["action"][wait <= 0].value_counts()
+        jobs = " and ".join(f"{action} {count:,}" for action, count in now.items())
+        fleet = f"{counted(len(work), 'unit')} in service"
+        action = f"Of {fleet}, {jobs} now." if jobs else f"None of the {fleet} needs work now."
+        first = rounding.about(work["remaining_life"].min(), unit, math.inf)
+        saves = (
+            f"{rounding.exact(costs.failure_total - costs.preventive_total)} for each failure that "
+            f"a planned replacement forestalls. Left alone, the unit nearest to failure has about "
+            f"{first} to go."
+        )
+        if np.isfinite(wait).any():
+            risk = percent(max(work["risk"][np.isfinite(wait)].max(), 1e-4))
+            saves += (
+                f" Under the list, no unit's risk of failing before its next job is over {risk}."
+            )
+        return Brief(action, due_now(work, unit), saves, sure)
+
+    def work(self, fit: EnsembleFit, plan: WorkList, study: StudyInputs) -> pd.DataFrame | None:
+        """Give the list, which is the decision itself."""
+        return plan.work
+
     def explain(self, fit: EnsembleFit, plan: WorkList, study: StudyInputs) -> list[Section]:
-        """Show the list, each unit's forecast, and how the models earned their weights."""
-        sections = [work_section(plan.work, plan.caveats), *_unit_pages(fit, plan)]
+        """Show each unit's forecast, and how the models earned their weights."""
         text = [
             "Each model was fitted to half of the units, and forecast the failures of the other "
-            "half. Weibull goes by age alone. The CRPS scores a whole forecast, in units of time, "
-            "and lower is better. Coverage is the share of truths within the 90% intervals."
+            "half. Weibull goes by age alone. The score (CRPS) judges a whole forecast, with its "
+            "spread, and lower is better."
         ]
         if (test := fit.backtest) is None:
             text = ["Too few units have failed to score the models, so they count equally."]
-        sections.append(Section("The models and their weights", text, tables=[fit.scores()]))
+        scores = fit.scores()
+        columns = {"Weight": [f"{x:.0%}" for x in scores["weight"]]}
         if test is not None:
-            figures, title = [plots.backtest_errors(test)], "How well it predicts"
-            sections.append(Section(title, test.caveats, figures, [test.scores], "backtest"))
-        return sections
-
-
-def _in_service(fit: EnsembleFit, model: Ensemble) -> tuple[pd.DataFrame, list[str]]:
-    """Give the readings of the units that have not failed, crossed or been removed."""
-    lives, readings = fit.lives, fit.readings
-    crossed = model.failure_ages(readings).index
-    gone = set(label_keys(readings["unit"])[standing(readings) <= Standing.REMOVED])
-    readings = readings[["unit", "time", model.measure]]
-    if "unit" in lives:
-        names = label_keys(lives["unit"])
-        gone |= set(names[bounds(lives).failed | (standing(lives) == Standing.REMOVED)])
-        read = readings.groupby(label_keys(readings["unit"]))["time"].max().reindex(names)
-        older = ~(read.to_numpy() >= lives["time"].to_numpy()) & (names != "")
-        readings = stacked(readings, lives.loc[older, ["unit", "time"]])  # their ages now
-    unrecorded = [x for x in label_keys(crossed) if x not in gone]
-    caveat = (
-        f"Units that read past the threshold count as failed, and are not listed: "
-        f"{listed(unrecorded, _MOST_NAMED)}. If any of them still runs, replace it now."
-    )
-    running = ~pd.Series(label_keys(readings["unit"])).isin({*gone, *unrecorded}).to_numpy()
-    return readings[running], [caveat] * bool(unrecorded)
+            columns |= {
+                tables.with_unit("Median error", fit.time_unit): tables.rough(
+                    scores["median_error"]
+                ),
+                "Truths in the 90% interval": tables.shares(scores["coverage"]),
+                tables.with_unit("Score", fit.time_unit): tables.rough(scores["crps"]),
+            }
+        names = scores.rename(index={"ensemble": "All, by weight"}).index
+        shown = [tables.readable("Model", names, columns)]
+        weights = Section("The models and their weights", text, tables=shown)
+        return [*_unit_pages(fit, plan), weights, *([backtest_section(test)] if test else [])]
 
 
 def _unit_pages(fit: EnsembleFit, plan: WorkList) -> list[Section]:
     from bayescbm.plots.worklist import unit_forecasts  # Matplotlib is slow to import
 
-    if fit.signal is None:
+    if fit.signal is None or not len(plan.work):
         return []
-    model, total, pages = monitored(fit.signal), len(plan.work), []
+    model, total = monitored(fit.signal), len(plan.work)
     readings = plan.readings.reindex(columns=["unit", "time", model.measure])
-    for start in range(0, min(total, _MOST_PLOTTED), _PAGE):
-        work = plan.work.iloc[start : start + _PAGE]
-        figure = unit_forecasts(work, readings, model.measure, model.limit, fit.time_unit)
-        title = f"Paths and forecasts: units {start + 1} to {start + len(work)} of {total:,}"
-        pages.append(Section(title, plots=[figure]))
-    return pages
+    label = column_label(model.measure, fit.notes)
+    label = label if label == model.measure else capitalised(label)
+    figures = [
+        unit_forecasts(
+            plan.work.iloc[at : at + _PAGE],
+            readings,
+            model.measure,
+            label,
+            model.limit,
+            fit.time_unit,
+        )
+        for at in range(0, min(total, _MOST_PLOTTED), _PAGE)
+    ]
+    text = [f"These are the first {_MOST_PLOTTED} of {total:,} units."] * (total > _MOST_PLOTTED)
+    return [Section("Each unit's readings and forecast", text, figures)]

@@ -1,5 +1,6 @@
 """The inspection interval and the replacement age, for a model of graded stages."""
 
+import math
 from typing import Any, Literal
 
 import pandas as pd
@@ -12,13 +13,26 @@ from bayescbm.decide.stages.policy import StageModel
 from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
-from bayescbm.report.sections import Section, life_section, work_section
+from bayescbm.report import tables
+from bayescbm.report.brief import Brief
+from bayescbm.report.sections import Section, life_section
+from bayescbm.study.analyses.base import UnitAnalysis
+from bayescbm.study.analyses.lifetime import RUN_TO_FAILURE
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call
-from bayescbm.study.schema import Settings
+from bayescbm.support import rounding
+from bayescbm.support.text import percent
+
+_DOWNTIMES = {
+    "inspection": "an inspection",
+    "age": "replacing by age",
+    "minor": "replacing on a minor defect",
+    "severe": "replacing on a severe defect",
+    "failure": "a failure",
+}
 
 
-class StagesAnalysis(Settings):
+class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
     """The arguments of `decide.inspect_and_replace`. Costs come from here or from `[costs]`."""
 
     downtimes: dict[str, Any] | None = None
@@ -39,19 +53,56 @@ class StagesAnalysis(Settings):
             )
         return call(inspect_and_replace, self._arguments(study), study.file, "decision", fit)
 
+    def brief(self, fit: Fit, plan: InspectAndReplace, study: StudyInputs) -> Brief:
+        """Weigh the plan against running to failure, and say whether inspections pay."""
+        (interval, _), age, unit = plan.best.values(), plan.replacement_age, plan.time_unit
+        width = math.inf if plan.draws.size > 1 else 0.0
+        by_age = f"at age {rounding.about(age, unit, width)}"
+        every, sooner = (
+            rounding.lasting(rounding.figure(x * interval, width), unit)
+            for x in (1, plan.policies.shortening or 1)
+        )
+        action, when = RUN_TO_FAILURE
+        if plan.inspects:
+            defect = "a severe defect" if plan.policies.shortening else "any defect"
+            action = f"Inspect each unit every {every}, and replace it on {defect}."
+            when = "Count the inspections from when the unit was new. "
+            if plan.policies.shortening:
+                when += f"After a minor defect, inspect every {sooner}. "
+            when += (
+                "Never replace by age alone." if math.isinf(age) else f"Replace {by_age} anyway."
+            )
+        elif math.isfinite(age):
+            action = f"Replace each unit {by_age}, and do not inspect."
+            when = "When it reaches that age, or at once if it fails."
+        brief = Brief.against(plan, action, when, plan.at(interval=math.inf), "running to failure")
+        if (other := plan.alternative) is None:
+            return brief
+        kind = "without" if plan.inspects else "with"
+        rival = (
+            f"The best plan {kind} inspections ({other.plan}) gives {plan.stated(other.expected)}"
+        )
+        if plan.draws.size > 1:
+            chance = float((plan.gain(other.draws, plan.draws) > 0).mean())
+            rival += f", and its chance of doing better is {percent(min(max(chance, 1e-4), 0.999))}"
+        return brief.qualified(f"{rival}.")
+
+    def follow(
+        self, fit: Fit, plan: InspectAndReplace, units: pd.DataFrame, study: StudyInputs
+    ) -> pd.DataFrame:
+        """Give each unit its next inspection or replacement."""
+        return next_action(fit, units, self._arguments(study)["downtimes"], plan=plan)
+
     def explain(self, fit: Fit, plan: InspectAndReplace, study: StudyInputs) -> list[Section]:
         """Show every policy, the best of each kind, and the stages behind them."""
         given, sections = self._arguments(study), []
-        if "in_service" in study.tables:
-            work = next_action(fit, study.tables["in_service"], given["downtimes"], plan=plan)
-            sections.append(work_section(work))
         if plan.surface.sizes["interval"] > 2:
             text = (
                 "Each cell is a policy: inspect at that interval, and replace after that many of "
                 "them. The bottom row never inspects, and the top row never replaces by age."
             )
-            shown = text if self.periods is None else text.split(" The bottom")[0]
-            sections.append(Section("Why this plan", [shown], [plots.policy_surface(plan)]))
+            text = text if self.periods is None else text.split(" The bottom")[0]
+            sections.append(Section("Why this plan", [text], [plots.policy_surface(plan)]))
         shared = ("downtimes", "shortening", "costs", "objective", "draws")
         table = compare_stage_policies(fit, **{name: given[name] for name in shared})
         text = (
@@ -59,11 +110,23 @@ class StagesAnalysis(Settings):
             "band is doubt about the unit's life, which all policies share, so bands can overlap "
             "although one policy is nearly always the better."
         )
-        tables = [table]
+        inspecting = (table["periods"] > 1) & (table["interval"] < math.inf)
+        columns = {
+            tables.with_unit("Inspect every", fit.time_unit): tables.rough(
+                table["interval"].where(inspecting, math.inf)
+            ),
+            tables.with_unit("Replace at age", fit.time_unit): tables.rough(
+                table["interval"] * table["periods"]
+            ),
+            **tables.outcomes(table),
+            "Units that fail": tables.shares(table["failure"].clip(upper=1).round(9)),
+        }
+        shown = [tables.readable("Policy", table.index, columns)]
         if self.downtimes:
-            tables.append(pd.Series(self.downtimes, dtype=float).to_frame("downtime as stated"))
-        figures = [plots.policies(table)]
-        sections.append(Section("The policies side by side", [text], figures, tables, "policies"))
+            given = {_DOWNTIMES.get(name, name): x for name, x in self.downtimes.items()}
+            shown.append(tables.stated("Downtime for", given))
+        title, figures = "The policies side by side", [plots.policies(table)]
+        sections.append(Section(title, [text], figures, shown, "policies", table))
         life = life_section(fit)
         text = (
             "Nobody sees a stage begin. These curves are what the inspections and the priors imply."

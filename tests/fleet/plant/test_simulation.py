@@ -193,7 +193,7 @@ def test_a_mistaken_mix_is_explained(mix, message):
 
 def test_the_plots_show_the_simulation():
     simulated = run(replace(PUMP, name=r"$\odd$"), "corrective", 300, 50, production=10)
-    for by in ("hours", "cost"):
+    for by in ("hours", "cost", "events"):
         ax = cbm.plots.maintenance_mix(simulated, by)
         ax.figure.canvas.draw()
         total = simulated.by_component()[by, "mean"].item()

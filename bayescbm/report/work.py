@@ -1,0 +1,90 @@
+"""The work list as a planner reads it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescbm.report import tables
+from bayescbm.report.sections import Section
+from bayescbm.support import rounding
+from bayescbm.support.text import counted, percent
+
+_MOST_NAMED = 6
+_SHARES = {
+    "share_of_limit": "Risk as a share of the limit",
+    "begun": "Chance that wear has begun",
+    "minor": "Chance of a minor defect",
+    "severe": "Chance of a severe defect",
+}
+
+
+def soonest_first(work: pd.DataFrame) -> pd.DataFrame:
+    """Order a work list by the wait, and then by the life that is left."""
+    order = np.lexsort((work["remaining_life"], work["at"] - work["age"]))
+    return work.iloc[order].reset_index(drop=True)
+
+
+def work_section(work: pd.DataFrame, time_unit: str | None, shown: Sequence[str] = ()) -> Section:
+    """Show a work list, with its caveats but for those already `shown`."""
+    jobs = work.to_dict("records")
+    waits = [job["at"] - job["age"] for job in jobs]
+    columns = {
+        "What to do": [_action(job).capitalize() for job in jobs],
+        "When": [_when(job, time_unit) for job in jobs],
+        tables.with_unit("Age now", time_unit): map(rounding.recorded, work["age"]),
+        "Risk of failing first": [
+            percent(max(risk, 1e-4)) if 0 < wait < math.inf else ""
+            for risk, wait in zip(work["risk"], waits, strict=True)
+        ],
+        f"{'Next repair in' if 'overhaul' in set(work['action']) else 'Life left'}"
+        f"{f', {time_unit}' if time_unit else ''} (90% interval)": tables.estimates(
+            work, "remaining_life", "remaining_lower", "remaining_upper"
+        ),
+        **{label: map(_share, work[name]) for name, label in _SHARES.items() if name in work},
+        "Note": work["flag"],
+    }
+    text = "What to do next with each unit in service, soonest first."
+    notes = [x for x in work.attrs.get("caveats", []) if x not in shown]
+    table = tables.readable("Unit", work["unit"], columns)
+    return Section("Work list", [text, *notes], tables=[table], export="work_list", exported=work)
+
+
+def due_now(work: pd.DataFrame, time_unit: str | None) -> str:
+    """Name the jobs that are due now, and the next one after them."""
+    wait, said = work["at"] - work["age"], []
+    for action, jobs in work[wait <= 0].groupby("action", sort=False):
+        names = [str(x) for x in jobs["unit"].iloc[:_MOST_NAMED]]
+        more = f" and {len(jobs) - len(names):,} more" if len(jobs) > len(names) else ""
+        said.append(
+            f"{str(action).capitalize()} {counted(len(jobs), 'unit')}: {', '.join(names)}{more}."
+        )
+    said = said or ["No job is due yet."]
+    for job in work[(wait > 0) & (wait < math.inf)].head(1).to_dict("records"):
+        said.append(f"Next: {job['action']} {_name(job['unit'])} {_when(job, time_unit)}.")
+    return " ".join(said)
+
+
+def _name(unit: object) -> str:
+    return f"unit {unit}" if str(unit)[:1].isdigit() else str(unit)  # or it reads as a count
+
+
+def _action(job: dict[Any, Any]) -> str:
+    if math.isfinite(job["at"]):
+        return job["action"]
+    return "repair as needed" if job["action"] == "overhaul" else "run to failure"
+
+
+def _when(job: dict[Any, Any], time_unit: str | None) -> str:
+    wait = job["at"] - job["age"]
+    if math.isinf(wait):
+        return ""
+    if not pd.isna(shutdown := job.get("shutdown")):  # its date is known, and is not rounded
+        return f"at shutdown {shutdown}, in {rounding.lasting(rounding.recorded(wait), time_unit)}"
+    return f"in {rounding.wait(wait, time_unit)}" if wait > 0 else "now"
+
+
+def _share(value: float) -> str:
+    return f"{rounding.rough(value)} times" if value > 2 else percent(value)
