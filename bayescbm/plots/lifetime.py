@@ -120,7 +120,7 @@ def _density(shown: _Shown, ax: Axes) -> Axes:
     edges = np.linspace(0, shown.end, 81) if edges is None else edges
     shares = -np.diff(life.survival(edges).to_numpy()) / np.diff(edges)
     each = _rates(ax, shown, (edges[1:] + edges[:-1]) / 2, shares, median=False)
-    label = style.literal(f"Share of new units {each}")
+    label = style.literal(f"Density {each}")
     return style.finish(ax, "Age at failure", style.with_unit("Age", life.time_unit), label)
 
 

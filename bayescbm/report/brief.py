@@ -36,17 +36,16 @@ class Brief:
             return cls(action, when, saves, _worth_of_knowing(plan))
         return cls(action, when, _saves(plan, gain, baseline, name), _sure(plan, gain, name))
 
-    def qualified(self, *remarks: str, failed: int = 0) -> Self:
-        """Add remarks on how sure it is. Failed checks come first, as the odds assume a fit."""
-        warning = (
-            "Treat this with care: a check failed, and these figures assume that the model fits."
-        )
+    def qualified(self, *remarks: str) -> Self:
+        """Add remarks on how sure it is."""
+        return replace(self, sure=" ".join([self.sure, *remarks]))
+
+    def doubted(self, warning: str) -> Self:
+        """Put a warning in place of the verdict on the odds, which know nothing of it."""
         sure = self.sure
-        if failed:
-            for _, verdict in _VERDICTS:
-                sure = sure.removeprefix(f"{verdict}. ")
-            sure = f"{warning} {sure}"
-        return replace(self, sure=" ".join(filter(None, [sure, *remarks])))
+        for _, verdict in _VERDICTS:
+            sure = sure.removeprefix(f"{verdict}. ")
+        return replace(self, sure=f"{warning} {sure}")
 
     def answers(self) -> dict[str, str]:
         """Give what follows the action, by its heading."""

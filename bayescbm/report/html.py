@@ -8,9 +8,12 @@ from importlib.metadata import version
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
 
 from bayescbm.plots.style import SIZE
 from bayescbm.report.brief import Brief
@@ -74,9 +77,15 @@ def _picture(ax: Axes) -> dict[str, Any]:
     figure: Any = ax.get_figure(root=True)
     if tuple(figure.get_size_inches()) == SIZE:
         figure.set_size_inches(_SIZE)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     plt.close(figure)
+    figure.set_dpi(_DPI)
+    # One pass draws it, where savefig takes two. A palette makes it a third of the size.
+    canvas, image = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    pixels = pixels.quantize(method=Image.Quantize.FASTOCTREE)
+    pixels.putpalette([255 if x > 252 else x for x in pixels.getpalette() or ()])  # pure white
+    pixels.save(image, format="png")
     labels = " against ".join(filter(None, [ax.get_ylabel(), ax.get_xlabel()]))
     caption = ": ".join(filter(None, [ax.get_title("left"), labels])).replace(r"\$", "$")
     return {"data": base64.b64encode(image.getvalue()).decode(), "caption": caption}

@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # Matplotlib is slow to import
 _MOST_PRIOR_PLOTS = 8
 _MOST_HISTORY_PLOTS = 2
 _HARMLESS_REGRET = 0.02
+_HOLDS = "The advice holds under weaker and stronger prior beliefs."
 _COSTS = {
     "preventive": "planned work",
     "failure": "a failure",
@@ -99,13 +100,13 @@ def changes_section(fit: Fit, changes: Changes) -> Section:
 
 def sensitivity(
     fit: Fit, decision: Decision, decide: Callable[[Fit], Decision]
-) -> tuple[str, Section]:
-    """Give a verdict on how far the advice depends on the priors, and the section behind it."""
+) -> tuple[bool, Section]:
+    """Tell whether the advice holds under other priors. The section opens with that verdict."""
     table = fit.sensitivity(lambda other: decision if other is fit else decide(other))
     by_cost = decision.objective == "cost"
     regrets = table["regret"] / (table["expected"] if by_cost else 1 - table["expected"]).abs()
     worst, what = float(regrets.fillna(0).max()), "cost" if by_cost else "downtime"
-    verdict = "The advice holds under weaker and stronger prior beliefs."
+    verdict = _HOLDS
     if worst >= _HARMLESS_REGRET:
         verdict = (
             f"Prior beliefs matter: under others, this plan adds {percent(worst)} to the {what}."
@@ -113,7 +114,9 @@ def sensitivity(
     elif table["regret"].isna().any():
         verdict = "Prior beliefs matter: under others, another kind of plan is best."
     rows = {
-        capitalised(name.replace("_", " ")): tables.rough(table[name])
+        capitalised(name.replace("_", " ").replace("periods", "number of intervals")): tables.rough(
+            table[name]
+        )
         for name in table
         if name.startswith("best ")
     }
@@ -134,7 +137,9 @@ def sensitivity(
         "that prior right. Each parameter is shown by its median."
     )
     shown = tables.readable("Priors", rows, columns)
-    return verdict, Section("How much the priors matter", [verdict, text], tables=[shown])
+    if not table["checks passed"].all():
+        text += " A column that failed the sampler's checks is only a rough guide."
+    return verdict == _HOLDS, Section("How much the priors matter", [verdict, text], tables=[shown])
 
 
 def data_section(fit: Fit, files: Mapping[str, pd.DataFrame], costs: Costs | None) -> Section:

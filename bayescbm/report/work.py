@@ -62,8 +62,12 @@ def due_now(work: pd.DataFrame, time_unit: str | None) -> str:
             f"{str(action).capitalize()} {counted(len(jobs), 'unit')}: {', '.join(names)}{more}."
         )
     said = said or ["No job is due yet."]
-    for job in work[(wait > 0) & (wait < math.inf)].head(1).to_dict("records"):
-        said.append(f"Next: {job['action']} {_name(job['unit'])} {_when(job, time_unit)}.")
+    later = work[(wait > 0) & (wait < math.inf)]
+    for job in later.head(1).to_dict("records"):
+        together = np.isclose(wait[later.index], job["at"] - job["age"])
+        others = (together & (later["action"] == job["action"])).sum() - 1
+        names = [_name(job["unit"]), *[f"{others:,} more"] * bool(others)]
+        said.append(f"Next: {job['action']} {' and '.join(names)} {_when(job, time_unit)}.")
     return " ".join(said)
 
 

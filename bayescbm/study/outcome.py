@@ -33,6 +33,7 @@ from bayescbm.support.files import replacing_together
 if TYPE_CHECKING:  # it loads every family's kernels
     from bayescbm.decide.information import InformationValue
 
+_MISFIT = "Treat this with care: a check failed, and these figures assume that the model fits."
 # Its results did not list their files.
 _FIRST_RELEASE_FILES = ["fit.nc"] + [
     f"{x}.csv" for x in ("work_list", "candidates", "groups", "policies", "backtest", "covariates")
@@ -195,16 +196,22 @@ class Outcome:
         if isinstance(decision, Decision):
             parts.append(sections.figures_section(decision))
             if fit.model.priors() and fit.diagnostics.method != OWN:
-                verdict, section = sections.sensitivity(
+                holds, section = sections.sensitivity(
                     fit, decision, lambda other: study.analysis.decide(other, study)
                 )
-                remarks, parts = [*remarks, verdict], [*parts, section]
+                parts.append(section)
+                if holds:
+                    remarks.append(section.text[0])
+                else:
+                    brief = brief.doubted(section.text[0])
+        if self._failed_checks():
+            brief = brief.doubted(_MISFIT)
         parts += [
             sections.checks_section(checks),
             sections.data_section(fit, study.tables, study.costs if study.layout.costs else None),
             sections.model_section(fit),
         ]
-        return brief.qualified(*remarks, failed=len(self._failed_checks())), parts
+        return brief.qualified(*remarks), parts
 
     def _choices(self) -> list[sections.Section]:
         if self.comparison is None and self.information is None:

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class CalendarPlan(Decision):
         """The name of the option."""
         return next(iter(self.best))
 
-    @property
+    @cached_property
     def never(self) -> xr.DataArray:
         """The objective of doing no planned work at all, for each draw."""
         return self.at(**{self.option: math.inf})

@@ -59,7 +59,8 @@ class BlockAnalysis(CalendarAnalysis[CalendarReplacement]):
                 first = rounding.lasting(rounding.exact(plan.first), plan.time_unit)
                 when += f" The next one is {first} from now."
             when += " Between those dates, replace a unit only if it fails."
-            when += leeway(plan.option, plan.near_best, plan.time_unit)
+            if plan.option == "interval":  # the ages that suit shutdowns end in steps
+                when += leeway("interval", plan.near_best, plan.time_unit)
         return Brief.against(plan, action, when, plan.never, "running to failure")
 
     def _words(self, plan: CalendarReplacement) -> tuple[str, str]:

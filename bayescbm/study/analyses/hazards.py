@@ -46,7 +46,7 @@ class HazardsAnalysis(UnitAnalysis[ControlLimit]):
         action, when = RUN_TO_FAILURE
         if "age" in plan.best:
             action = f"Replace each unit at age {age}. The readings do not pay."
-            when = f"When it reaches that age.{leeway('age', by_age.near_best, unit)}"
+            when = f"Once it reaches that age.{leeway('age', by_age.near_best, unit)}"
         elif math.isfinite(plan.best["limit"]):
             action, when = _rule(fit, plan)
         brief = Brief.against(plan, action, when, plan.at(limit=math.inf), "running to failure")
@@ -124,7 +124,7 @@ def _rule(fit: Fit, plan: ControlLimit) -> tuple[str, str]:
         if math.isinf(due):
             return RUN_TO_FAILURE
         age = rounding.about(due, unit)
-        return f"Replace each unit at age {age}.", "When it reaches that age."
+        return f"Replace each unit at age {age}.", "Once it reaches that age."
     (name, weight), *others = weights.items()
     reading = "the composite of its readings" if others else column_label(name, fit.notes)
     (young, old), (first, last) = _levels(plan, [0.25, 1.0])

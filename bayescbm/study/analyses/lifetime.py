@@ -103,7 +103,7 @@ class LifetimeAnalysis(LifeAnalysis[AgeReplacement]):
             if plan.capped:
                 room = " That is the latest that your cap on failures allows."
             when = (
-                f"When it reaches that age, counted in running time since new.{room} Expect "
+                f"Once it reaches that age, counted in running time since new.{room} Expect "
                 f"{percent(plan.failure_probability)} of units to fail sooner, and "
                 "replace those at once."
             )

@@ -44,7 +44,7 @@ class RepairsAnalysis(UnitAnalysis[Overhaul]):
             age = rounding.timed(plan.setting("age"), plan.time_unit)
             action = f"Overhaul each asset at age {age}, and repair it as needed until then."
             when = (
-                "When it reaches that age, counted in running time since new or overhauled."
+                "Once it reaches that age, counted in running time since new or overhauled."
                 f"{leeway('age', plan.near_best, plan.time_unit)} Expect "
                 f"{number(plan.repairs, 2)} repairs between overhauls."
             )

@@ -74,7 +74,7 @@ class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
             )
         elif math.isfinite(age):
             action = f"Replace each unit {by_age}, and do not inspect."
-            when = "When it reaches that age, or at once if it fails."
+            when = "Once it reaches that age, or at once if it fails."
         brief = Brief.against(plan, action, when, plan.at(interval=math.inf), "running to failure")
         if (other := plan.alternative) is None:
             return brief
