@@ -1,6 +1,6 @@
 """Accuracy and speed of the Paris model.
 
-python -m benchmarks.paris [real] [wandering] [speed] [--public DIR]
+python -m benchmarks.paris [real] [wandering] [plate] [steady_plate] [alloy] [speed] [--public DIR]
 """
 
 import argparse
@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bayescbm as cbm
-from tests.simulated.cracks import TRUTH, dense
+from bayescbm.errors import silenced
+from tests.simulated.cracks import TRUTH, WIDTH, dense, in_plate
 
 FRACTIONS = (0.5, 0.75)
 PUBLIC = Path(__file__).parents[2] / "shared" / "data" / "public"
@@ -86,6 +87,50 @@ def wandering(_):
         against_rivals(name, fit, *dense(truth, rng, 300, 150, spells="lognormal"), past[0], None)
 
 
+def biases(test):
+    """Give the median of forecast over truth, less 1, and the coverage, at each share of life."""
+    rows = test.predictions
+    bias = (rows["median"] / rows["truth"] - 1).groupby(rows["fraction"]).median()
+    return pd.DataFrame({"bias": bias, "held": test.scores["coverage"]})
+
+
+def plate(_, wander=0.03, noise=0.005, geometries=("none", "given", "learnt")):
+    """Centre cracks grow from 19% to 80% of a plate's width. Each fleet is judged on new ones."""
+    truth = TRUTH | {"initial": 12.0, "wander": wander, "noise": noise}
+    models = {
+        "none": cbm.Paris("size", 50),
+        "given": cbm.Paris("size", 50, geometry="centre_crack", width=WIDTH),
+        "learnt": cbm.Paris("size", 50, geometry="learnt"),
+    }
+    found = {}
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        past, new = (dense(truth, rng, count, 20, faster=in_plate) for count in (20, 300))
+        for name in geometries:
+            with silenced():
+                fit = models[name].fit(*past, seed=1, draws=200, chains=1).thin(100)
+                found[name, seed] = biases(cbm.backtest(fit, *new, fractions=FRACTIONS, folds=None))
+            print(name, seed, found[name, seed]["bias"].round(4).tolist(), flush=True)
+    table = pd.concat(found, names=["geometry", "fleet"]).groupby(["geometry", "fraction"])
+    print((100 * table.agg(["mean", "sem"])).round(2).to_string())
+
+
+def steady_plate(_):
+    """With less wander, a fleet of this size can show a bias of 1%."""
+    plate(_, 0.01, 0.002, ("given", "learnt"))
+
+
+def alloy(public):
+    readings = pd.read_csv(public / "alloy_a_crack.csv")
+    for geometry in (None, "learnt"):
+        model = cbm.Paris("crack_length_in", 1.6, geometry=geometry)
+        with silenced():
+            fit = model.fit(lives_of(model, readings), readings, seed=1, draws=300, chains=1)
+            test = cbm.backtest(fit, fractions=FRACTIONS, folds=3)
+        table = biases(test).assign(error=test.scores["median_error"])
+        print(f"Alloy-A, geometry {geometry}", table.round(3).to_string(), sep="\n", flush=True)
+
+
 def speed(_):
     rng = np.random.default_rng(2)
     lives, readings = dense(TRUTH, rng, 70, 160, spells="lognormal")
@@ -110,4 +155,4 @@ def run(description, parts):
 
 
 if __name__ == "__main__":
-    run(__doc__, {"real": real, "wandering": wandering, "speed": speed})
+    run(__doc__, {x.__name__: x for x in (real, wandering, plate, steady_plate, alloy, speed)})
