@@ -93,7 +93,10 @@ def judge(times: np.ndarray, values: np.ndarray, norms: Norms, sign: float) -> V
         spikes = np.flatnonzero(_spikes(t, y, norms.gap, width) > norms.bars[0])
         set_aside(rows[np.unique(spikes[:, None] + np.arange(1, width + 1))], "spike")
     rows, t, y = now()
-    falls = np.flatnonzero(_surprises(t, y, norms.gap)[1] > norms.bars[1]) + 1
+    drops = _surprises(t, y, norms.gap)[1]
+    falls = np.flatnonzero(drops > norms.bars[1]) + 1
+    # A worn unit may read far more roughly than the fleet does as a whole.
+    falls = falls[[drops[at - 1] > 5 * _lately(t[:at], y[:at]) for at in falls]]
     if len(falls) and not np.ptp(y[falls[-1] :]):  # one low reading, or the same one ever since
         set_aside(rows[falls[-1] :], "dead sensor, or a repair")
         falls = falls[:-1]
@@ -121,6 +124,14 @@ def _between(t: np.ndarray, y: np.ndarray, width: int, at: int = 1) -> np.ndarra
         slice(at, at - width - 1),
     )
     return y[before] + (y[after] - y[before]) * (t[inside] - t[before]) / (t[after] - t[before])
+
+
+def _lately(t: np.ndarray, y: np.ndarray) -> float:
+    """Give the noise of a unit's last ten readings, or 0 if it has too few to tell."""
+    t, y = t[-10:], y[-10:]
+    if len(t) < _LEAST_STEPS + 2:
+        return 0.0
+    return 1.2 * float(np.median(np.abs(y[1:-1] - _between(t, y, 1))))
 
 
 def _spikes(t: np.ndarray, y: np.ndarray, gap: float, width: int) -> np.ndarray:

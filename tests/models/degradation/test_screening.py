@@ -80,6 +80,15 @@ def test_a_dip_that_is_small_beside_a_late_rise_is_no_repair():
         assert len(for_fit(Records(readings=dipped), Signal("x", 1, None))[1]) == flags
 
 
+def test_a_dip_in_readings_that_have_grown_rough_is_no_repair():
+    lives, readings = fleet()
+    own = readings.index[readings["unit"] == 3][-12:]
+    readings.loc[own, "x"] = 6 + 0.3 * (-1) ** np.arange(12) - 2.8 * (np.arange(12) > 9)
+    assert "repair" not in " ".join(for_fit(MODEL.tables(lives, readings), Signal("x", 1, 10))[1])
+    readings.loc[own, "x"] = 6 + 0.03 * (-1) ** np.arange(12) - 2.8 * (np.arange(12) > 9)
+    assert "repair" in " ".join(for_fit(MODEL.tables(lives, readings), Signal("x", 1, 10))[1])
+
+
 def test_a_units_own_threshold_is_never_ignored():
     table = pd.DataFrame({"unit": "A", "time": AGES, "x": CLEAN, "threshold": 6})
     assert MODEL.fit().remaining_life(table).quantile(0.5).item() == approx(20, rel=0.1)
