@@ -10,6 +10,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from pytensor.graph import ancestors
 from pytest import approx
@@ -233,7 +234,8 @@ def test_arviz_takes_the_fit(name):
 def test_the_graph_is_open_and_its_draws_come_back(name, tmp_path):
     fit, model, tables = fitted(name).thin(40), CASES[name].model, CASES[name].draw(0)[1:]
     for graph in (model.build(*tables), latent := model.build(*tables, latent=True)):
-        assert graph.observed_RVs[0].name in pm.model_to_graphviz(graph).source
+        with pytensor.config.change_flags(cxx=""):  # or finding shapes compiles C for a minute
+            assert graph.observed_RVs[0].name in pm.model_to_graphviz(graph).source
         assert not graph.potentials
     kinds = {type(x.owner.op).__module__ for x in ancestors(latent.basic_RVs) if x.owner}
     assert not any(kind.startswith("bayescbm") for kind in kinds)

@@ -58,6 +58,13 @@ LIVES = pd.DataFrame(
 )
 
 
+@pytest.fixture(autouse=True)
+def without_c():
+    """Even FAST_COMPILE builds a C module for each operation inside a CustomDist."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
 def tables(values, copies=1):
     lives = pd.concat([LIVES] * copies, ignore_index=True).assign(unit=lambda x: x.index)
     read = lives["unit"][lives["unit"] % 5 < 4].to_numpy()
