@@ -118,8 +118,8 @@ def _watched(sampler: Any, total: int, *, quiet: bool) -> Any:
             raise Stalled(
                 f"The fit was stopped at {done / total:.0%}: each draw takes about {lately:,.0f} "
                 "steps, where a sound model takes under 100. That is a sign that the model does "
-                "not suit the data, as when a signal stays flat and then rises. Plot the data, "
-                "and try another trend or family, or firmer priors."
+                "not suit the data, as when a signal stays flat and then rises, which is for "
+                "Onset. Plot the data, and try another trend or family, or firmer priors."
             )
         if not quiet and look % 2 == 0:
             print(f"Sampling: {done / total:.0%} done.", file=sys.stderr, flush=True)
