@@ -97,7 +97,8 @@ def replace(
             raise ValueError("--first needs --shutdown-every or --block.")
         if "kind" in decision and max_failure_probability is not None:
             raise ValueError("--max-failure-probability is for replacement by age alone.")
-        study = _study_of_lives(lives, "Replacement advice", decision, context.params)
+        title = "Overhaul" if _FAMILIES[family]["family"] == "Repairable" else "Replacement"
+        study = _study_of_lives(lives, f"{title} advice", decision, context.params)
         _advise(study.seeded(seed), out, as_json, lives.name)
 
 

@@ -212,7 +212,7 @@ def _named_by_the_model(fit: Fit) -> dict[str | None, str]:
     names = list(fit.model.covariates) if isinstance(fit.model, RiskModel) else []
     names += [fit.model.measure] if isinstance(fit.model, Measured) else []
     used: dict[str | None, str] = {x: f"a reading: {column_label(x, fit.notes)}" for x in names}
-    return used | {pooled_by(fit): "the group"}
+    return used | {pooled_by(fit): "the group", "ending": "whether it is still in service"}
 
 
 def _labels(fit: Fit, names: pd.Index) -> list[str]:

@@ -12,7 +12,7 @@ from bayescbm.report.sections import Section
 from bayescbm.support import rounding
 from bayescbm.support.text import counted, percent
 
-_MOST_NAMED = 6
+_MOST_NAMED, _MOST_SHOWN = 6, 50
 _SHARES = {
     "share_of_limit": "Risk as a share of the limit",
     "begun": "Chance that wear has begun",
@@ -48,7 +48,11 @@ def work_section(work: pd.DataFrame, time_unit: str | None, shown: Sequence[str]
     }
     text = "What to do next with each unit in service, soonest first."
     notes = [x for x in work.attrs.get("caveats", []) if x not in shown]
-    table = tables.readable("Unit", work["unit"], columns)
+    if len(work) > _MOST_SHOWN:
+        text += f" These are the first {_MOST_SHOWN} of {len(work):,}. All are in work_list.csv."
+    table = tables.readable("Unit", work["unit"], columns).head(_MOST_SHOWN)
+    if not len(work):
+        return Section("Work list", ["No unit is in service."], export="work_list", exported=work)
     return Section("Work list", [text, *notes], tables=[table], export="work_list", exported=work)
 
 

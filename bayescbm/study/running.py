@@ -32,7 +32,8 @@ def running_units(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     if "entry" in lives:  # a life in several rows stands as its last one does
         state = state.loc[lives["time"].groupby(names).transform("idxmax")].set_axis(lives.index)
     said = (state == Standing.RUNNING).any()
-    runs = state == (Standing.RUNNING if said else Standing.SUSPENDED)
+    unsaid = (state == Standing.SUSPENDED) & (names.isin(read) | (not said))
+    runs = (state == Standing.RUNNING) | unsaid
     ended = set(names[~runs]) - set(names[runs])
     ended |= set(read[standing(readings, findings_end_lives=False) <= Standing.REMOVED])
     if isinstance(fit.model, Measured) and len(readings):

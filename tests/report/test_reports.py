@@ -127,3 +127,11 @@ def test_a_running_bearing_keeps_its_last_inspection():
     with silenced():
         units, _ = running_units(cbm.ThreeStage(*stages, 0.6).fit(cbm.datasets.gearbox_bearings()))
     assert units.to_dict("records") == [{"unit": 12, "time": 283, "grade": "normal"}]
+
+
+def test_a_long_list_is_cut_on_the_page_and_whole_in_its_file(tmp_path):
+    lives = pd.DataFrame({"unit": range(70), "time": np.arange(1.0, 71), "failed": 0})
+    with silenced():
+        outcome(KNOWN.fit(lives.assign(ending="running"))).write(tmp_path)
+    assert page_in(tmp_path).count('data-label="What to do"') == 50
+    assert pd.read_csv(tmp_path / "work_list.csv")["unit"].tolist() == list(range(69, -1, -1))

@@ -128,7 +128,7 @@ class FailureFinding(CalendarPlan):
     def _leeway(self) -> tuple[float, float]:
         best, (early, late) = self.best["interval"], self.near_best
         if self.capped:  # a longer interval would miss the target
-            return 0.95 * best, best
+            return 0.8 * best, best
         return early, late if self.target is None else best
 
     def facts(self) -> Mapping[str, str]:
