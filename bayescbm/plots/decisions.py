@@ -150,7 +150,7 @@ def policies(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         scale, unit = (1, "") if objective == "cost" else (100, " points")
         for row, (chance, price) in enumerate(table[["chance_best", "price"]].to_numpy()):
             paid = f", price {rounding.rough(scale * price)}{unit}" if price else ""
-            labels[row] += f"\n{percent(np.clip(chance, 1e-4, 0.999))} chance best{paid}"
+            labels[row] += f"\n{percent(chance)} chance best{paid}"
         best = table["price"].argmin()
     style.interval_rows(ax, table, "expected", rows == best, labels)
     for row, (value, *ends) in enumerate(table[["expected", "lower", "upper"]].to_numpy(float)):

@@ -25,7 +25,7 @@ def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
     columns = {
         "Plan": table["plan"],
         **tables.outcomes(table),
-        "Chance that it is best": tables.shares(table["chance_best"].clip(1e-4, 0.999)),
+        "Chance that it is best": tables.shares(table["chance_best"]),
         f"{label} (90% interval)": tables.estimates(prices, *prices.columns),
     }
     readable = tables.readable("Policy", table.index, columns)
