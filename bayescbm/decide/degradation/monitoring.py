@@ -239,7 +239,7 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
             schedule.cycles(fit, paths, costs),
         ),
         "Cost criterion K_C": (f"first visit {when}", criterion.cycles(fit, paths, costs)),
-        "Adaptive inspection": ("set by each reading", best.cycles(fit, paths, costs)),
+        "Adaptive inspection": ("follows the work list", best.cycles(fit, paths, costs)),
     }
     rows = {}
     for name, (setting, cycles) in policies.items():
