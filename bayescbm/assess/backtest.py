@@ -323,7 +323,10 @@ def predicted(
     ends, table = failed.set_index("key")["time"], known.drop(columns="read")
     if isinstance(fit.model, Measured) and fit.model.measure not in table:
         table[fit.model.measure] = np.nan
-    life = fit.remaining_life(table.rename(columns={"key": "unit"}), **options).predictive()
+    # As `Fit.remaining_life` does, but for its caveats, which cost more than the forecasts.
+    table = fit.model.working(table.rename(columns={"key": "unit"}), fit.time_unit)
+    sound = fit.model.screened_units(fit, table).table
+    life = fit.model.remaining_life(fit, sound, **options).predictive()
     starved = isinstance(life, PassageLife) and life.forecast.resampling.starved
     keys = life.coords["unit"].to_numpy()
     points = life.quantile([(1 - mass) / 2, 0.5, (1 + mass) / 2, *SHARES]).to_numpy()

@@ -43,3 +43,11 @@ repeatable = _jit(fastmath={"contract"})
 # For functions that only compiled code calls, and for the small ones among them.
 inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+# For the body of a vector loop. Unless stated, its rules of rounding would be its first caller's.
+in_loops = numba.njit(
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    forceinline=True,
+    fastmath={"contract"},
+    **OPTIONS,
+)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -232,18 +232,17 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
     often = f"every {about(schedule.interval, unit)}, replace from {figure(schedule.level)}"
     criterion = _BeginningAt(age, _CostCriterion(costs))
     policies = {
-        "Run to failure": ("", Cycles.until(paths.life, math.inf)),
-        "Age replacement": (when, Cycles.until(paths.life, age)),
+        "Run to failure": ("", Trial.of(Cycles.until(paths.life, math.inf), paths, costs)),
+        "Age replacement": (when, Trial.of(Cycles.until(paths.life, age), paths, costs)),
         "Periodic inspection": (
             often if schedule.interval < math.inf else "never",
-            schedule.cycles(fit, paths, costs),
+            schedule.tried(fresh, costs),
         ),
-        "Cost criterion K_C": (f"first visit {when}", criterion.cycles(fit, paths, costs)),
-        "Adaptive inspection": ("follows the work list", best.cycles(fit, paths, costs)),
+        "Cost criterion K_C": (f"first visit {when}", criterion.tried(fresh, costs)),
+        "Adaptive inspection": ("follows the work list", best.tried(fresh, costs)),
     }
     rows = {}
-    for name, (setting, cycles) in policies.items():
-        trial = Trial.of(cycles, paths, costs)
+    for name, (setting, trial) in policies.items():
         lower, upper = np.quantile(trial.rates, [0.05, 0.95])
         rows[name] = {
             "setting": setting,
@@ -277,12 +276,9 @@ class _Bench:
     units: Sample
     costs: Costs
     policy: Policy
-    found: dict[Policy, Trial] = field(default_factory=dict)
 
     def tried(self, policy: Policy) -> Trial:
-        if policy not in self.found:
-            self.found[policy] = policy.tried(self.units, self.costs)
-        return self.found[policy]
+        return policy.tried(self.units, self.costs)
 
     def every(self, interval: float, level: float) -> xr.DataArray:
         direction = trials.monitored(self.units.fit).direction

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self, cast, runtime_checkable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ FAILED_BY = special.ndtr(SCORES)
 STATES = 512  # behind each belief that is acted on
 LEAST_WAIT = 0.01  # between readings that a belief has timed, as a share of the age
 DRAWS, _MOST_UNITS = 40, 200_000
+_TRIED: WeakKeyDictionary[Fit, dict[tuple, "Trial"]] = WeakKeyDictionary()
 
 
 @runtime_checkable
@@ -228,8 +230,12 @@ class Policy(ABC):
         return follow(fit, paths, self, costs, states, history=history)
 
     def tried(self, units: Sample, costs: Costs, states: int = STATES) -> Trial:
-        """Cost the policy on new units."""
-        return Trial.of(self.cycles(units.fit, units.paths, costs, states), units.paths, costs)
+        """Cost the policy on new units. A plan and a comparison of plans share the result."""
+        known = _TRIED.setdefault(units.fit, {})
+        if (key := (self, units.draws, units.units, units.seed, costs, states)) not in known:
+            cycles = self.cycles(units.fit, units.paths, costs, states)
+            known[key] = Trial.of(cycles, units.paths, costs)
+        return known[key]
 
 
 def follow(

@@ -8,6 +8,7 @@ over the onset. Each probability is a difference of survivals, so together they 
 import math
 from fractions import Fraction
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from bayescbm.life.stages.laws import (
 from bayescbm.life.stages.nodes import graded
 from bayescbm.numerics.compiling import compiled
 from bayescbm.numerics.quadrature import gauss_legendre
+from bayescbm.support.cores import on_all_cores
 
 # What a cycle adds up: its inspections, the chance of each ending, and its time in service.
 INSPECTION, AGE, MINOR, SEVERE, FAILURE, UPTIME = range(6)
@@ -76,9 +78,14 @@ def cycles(
     # More nodes for extreme shapes, and where a stage's spread is a small part of the interval.
     by_shape = np.searchsorted([2.2, 4.5, 9, np.inf], sharpest)
     by_width = np.searchsorted([3, 7, 20, 60], intervals / narrowest[:, None])
-    for (d, i), level in np.ndenumerate(np.maximum(by_shape[:, None], by_width)):
-        policy = _Policy(float(intervals[i]), float(shortening), float(detection[d]), ticks)
-        _cycle(found[d, i], laws[d], policy, counts, _rules(_ORDERS[level]))
+    levels = np.maximum(by_shape[:, None], by_width)
+
+    def fill(draws: np.ndarray) -> None:
+        for d, (i, interval) in product(draws, enumerate(intervals)):
+            policy = _Policy(float(interval), float(shortening), float(detection[d]), ticks)
+            _cycle(found[d, i], laws[d], policy, counts, _rules(_ORDERS[levels[d, i]]))
+
+    on_all_cores(fill, np.array_split(np.arange(len(laws)), 1 + levels.size // 50))
     return found
 
 

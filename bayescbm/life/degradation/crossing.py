@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescbm.numerics.compiling import entry, inlined, inner
-from bayescbm.numerics.special import LOG_ROOT_TAU, gammainc, gammaincc, mills, ndtr, ndtri
+from bayescbm.numerics.special import LOG_ROOT_TAU, gammainc, gammaincc, mills, ndtr
 
 
 class State(NamedTuple):
@@ -32,11 +32,7 @@ TRENDS = ("linear", "power", "exponential", "logarithmic")
 LINEAR, POWER, EXPONENTIAL, LOGARITHMIC = range(4)
 BROWNIAN, GAMMA, CRACK = range(3)
 
-# A table gives the normal score of failure at these multiples of the spread in log time.
-NODES = 1.5 * np.sinh(np.linspace(-2.2, 2.2, 35))
-_CENTRE, _SPREAD, _SCORES = range(3)  # its columns
 _CERTAIN = 7.5  # a normal score beyond which the answer is 0 or 1
-_NEGLIGIBLE, _LEAST_SPREAD = 1e-5, 1e-9
 
 
 @inlined
@@ -165,73 +161,3 @@ def exact_hazard(
                 working += state.weight * left
             hazard[cell, point] = math.log1p(failed / working)
     return hazard
-
-
-@entry
-def tabulate(process: int, kind: int, states: np.ndarray, ages: np.ndarray) -> np.ndarray:
-    """Sum each cell's weighted states into a row: centre, spread, and a score for each node.
-
-    A lognormal life is a straight line in this table, so few nodes are needed, even in the tails.
-    """
-    cells, size = states.shape[:2]
-    table = np.empty((cells, _SCORES + len(NODES)))
-    centres, times, failed = np.empty(size), np.empty(len(NODES)), np.empty(len(NODES))
-    for cell in range(cells):
-        age, total, first, second = ages[cell], 0.0, 0.0, 0.0
-        for at in range(size):
-            state, worn = unpacked(kind, states, cell, at, age)
-            centres[at], variance = log_moments(process, kind, state, worn, age)
-            offset = centres[at] - centres[0]
-            total, first = total + state.weight, first + state.weight * offset
-            second += state.weight * (offset**2 + variance)
-        centre = centres[0] + first / total
-        spread = math.sqrt(max(second / total - (first / total) ** 2, _LEAST_SPREAD**2))
-        for node in range(len(NODES)):
-            times[node], failed[node] = math.exp(min(centre + spread * NODES[node], 230.0)), 0.0
-        blur = max(spread * min(0.5 * size**-0.25, 0.2), _LEAST_SPREAD)
-        for at in range(size):
-            state, worn = unpacked(kind, states, cell, at, age)
-            middle = np.searchsorted(NODES, (centres[at] - centre) / spread)
-            # Work outward from the state's own time, until it has surely failed or surely not.
-            for step in (-1, 1):
-                node, gone = middle + min(step, 0), 0.5
-                while 0 <= node < len(NODES) and (step > 0 or gone > _NEGLIGIBLE):
-                    if gone > 1 - _NEGLIGIBLE and step > 0:
-                        gone = 1.0
-                    elif state.diffusion > 0:
-                        gone = chances(process, kind, state, worn, age, times[node])[0]
-                    else:  # a smooth path fails at one instant, which would leave steps
-                        gone = ndtr((centre + spread * NODES[node] - centres[at]) / blur)
-                    failed[node] += state.weight * gone
-                    node += step
-        table[cell, _CENTRE], table[cell, _SPREAD] = centre, spread
-        for node in range(len(NODES)):
-            failed[node] = max(failed[node], failed[max(node - 1, 0)])
-            score = ndtri(min(max(failed[node] / total, 1e-13), 1 - 1e-13))
-            table[cell, _SCORES + node] = (
-                score + 1e-7 * NODES[node]
-            )  # strictly rising, to be inverted
-    return table
-
-
-@entry
-def look_up(table: np.ndarray, points: np.ndarray, inverse: bool) -> np.ndarray:
-    """Give each cell's score of failure at log times, or else its log time at scores."""
-    found = np.empty(points.shape)
-    last = len(NODES) - 1
-    for cell in range(len(table)):
-        centre, spread, scores = table[cell, _CENTRE], table[cell, _SPREAD], table[cell, _SCORES:]
-        x, y = (scores, NODES) if inverse else (NODES, scores)
-        for point in range(points.shape[1]):
-            at = points[cell, point] if inverse else (points[cell, point] - centre) / spread
-            low, high = 0, last
-            if at <= x[0] or at >= x[last]:  # the tails go on as a lognormal's
-                edge = 0 if at <= x[0] else last
-                value = y[edge] + at - x[edge]
-            else:
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    low, high = (middle, high) if x[middle] <= at else (low, middle)
-                value = y[low] + (y[high] - y[low]) * (at - x[low]) / (x[high] - x[low])
-            found[cell, point] = centre + spread * value if inverse else value
-    return found

@@ -12,14 +12,15 @@ from scipy import special
 from scipy.stats import qmc
 
 from bayescbm.life.base import DRAWS, Life
-from bayescbm.life.degradation import crossing
+from bayescbm.life.degradation import crossing, tables
 from bayescbm.life.degradation.resampling import Resampling, spaced
+from bayescbm.support.cores import on_all_cores
 
 SCORES = 5  # the normal scores from which a model makes one state
 MOST_STATES = 1 << 14
 _BUDGET = 1 << 21  # states that one table is made from, where there is a choice
 _COARSE_DRAWS = 200
-_BLOCK = 1 << 17  # states held at once
+_BLOCK = 1 << 14  # states that a core holds at once
 _LEAST_STATES, _LEAST_DRAWS, _MOST_POOLED_DRAWS = 32, 8, 512
 
 
@@ -151,7 +152,7 @@ class PassageLife(Life):
         if self._states is not None:
             return super().inverse_values(level)
         score = -special.ndtri_exp(-np.asarray(level, dtype=float))
-        return np.exp(self._by_cell(lambda x: crossing.look_up(self._table, x, True), score))
+        return np.exp(self._by_cell(lambda x: tables.look_up(self._table, x, True), score))
 
     def mean_values(self) -> np.ndarray:
         if self._states is not None:
@@ -168,7 +169,7 @@ class PassageLife(Life):
 
     @np.errstate(divide="ignore")
     def _failure_scores(self, t: np.ndarray) -> np.ndarray:
-        return self._by_cell(lambda x: crossing.look_up(self._table, x, False), np.log(t))
+        return self._by_cell(lambda x: tables.look_up(self._table, x, False), np.log(t))
 
     def _by_cell(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
         shape = (*self.shape, np.shape(x)[-1])
@@ -209,9 +210,11 @@ class PassageLife(Life):
     @cached_property
     def _table(self) -> np.ndarray:
         (draws, units), step = self._cells, max(_BLOCK // self._count, 1)
-        law, rows = (self.forecast.process, self.forecast.trend), []
-        for start in range(0, len(units), step):
+        law = self.forecast.process, self.forecast.trend
+
+        def rows(start: int) -> np.ndarray:
             part = slice(start, start + step)
             states = self._drawn(draws[part], units[part])
-            rows.append(crossing.tabulate(*law, states, self.forecast.ages[units[part]]))
-        return np.concatenate(rows)
+            return tables.tabulate(*law, states, self.forecast.ages[units[part]])
+
+        return np.concatenate(on_all_cores(rows, range(0, len(units), step)))

@@ -4,44 +4,24 @@ A law is an array of (family, shape, log scale). A stage that is left out lasts 
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core.base import BaseContext
-from numba.extending import intrinsic
 
-from bayescbm.numerics.compiling import compiled, repeatable
+from bayescbm.numerics.compiling import compiled, inlined, repeatable
+from bayescbm.numerics.exponentials import vector_exp
 from bayescbm.numerics.special import LOG_ROOT_TAU
 
 FIRST, SECOND, THIRD = range(3)  # the rows of `laws`, one for each stage
 FAMILY, SHAPE, LOG_SCALE = range(3)  # the fields of a law
 VALUE = 0  # the row of a function's values, above those of its slopes in SHAPE and LOG_SCALE
 WEIBULL, LOGNORMAL, ABSENT = range(3)
-_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 
 
-@intrinsic
-def _as_float(_typing: object, _bits: types.Type) -> tuple:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: object, values: Sequence
-    ) -> ir.Value:
-        return builder.bitcast(values[0], context.get_value_type(types.float64))
-
-    return types.float64(types.int64), generate
-
-
-@repeatable
+@inlined
 def quick_exp(x: float) -> float:
-    """Give ``exp(x)`` to 14 digits, for x held to ±200. Unlike the library's, it vectorises."""
+    """Give ``exp(x)`` for x held to ±200, so that sums and products of it stay in range."""
     x = 200.0 if x > 200.0 else x
-    x = x if x > -200.0 else -200.0
-    twos = np.floor(x / math.log(2) + 0.5)
-    r, c = x - twos * math.log(2), _SERIES
-    high = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
-    whole = (((((high * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]
-    return whole * _as_float((np.int64(np.int32(twos)) + 1023) << 52)  # type: ignore[call-arg]
+    return vector_exp(x if x > -200.0 else -200.0)
 
 
 @repeatable

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bayescbm.models.degradation.conditioned import Conditioned
 from bayescbm.models.degradation.kernels.by_unit import evaluated_each
 from bayescbm.models.degradation.kernels.operation import Request, evaluated
+from bayescbm.support.cores import on_all_cores
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _MOST_PROFILES = 64  # behind one distribution
 _BLOCK = 1 << 16  # cells evaluated at once
+_WORTH_A_CORE = 20_000  # readings, over all draws
 
 
 def named(model: Conditioned, thetas: np.ndarray) -> dict[str, np.ndarray]:
@@ -69,6 +72,11 @@ class Posed:
 
     def terms(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Give the log-likelihood of each of these units, in a row over these draws."""
+        work = len(draws) * (len(units) + len(self.readings) * len(units) // len(self.units))
+        parts = np.array_split(draws, min(1 + work // _WORTH_A_CORE, 8, len(draws)))
+        return np.hstack(on_all_cores(partial(self._terms, units), parts))
+
+    def _terms(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
         kernels, given = self.model.kernels, (self.settings, self.units, self.readings)
         if not self._is_conditioned and kernels.wrapped is None:
             asked = self.thetas[draws], self.settings, self.units[units], self.readings
