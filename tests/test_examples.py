@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -63,6 +64,11 @@ def wheel(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
     run([os.environ.get("UV", "uv"), "build", "--wheel", "-o", folder], ROOT)
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
+    # Kernels are sealed with their source, so those compiled here serve if the wheel has the same.
+    for kernel in ROOT.glob("bayescbm/**/*.nbc"):
+        if (copy := folder / "site" / kernel.relative_to(ROOT)).parents[1].is_dir():
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copy(kernel, copy)
     return folder / "site"
 
 
