@@ -17,10 +17,10 @@ def unit_forecasts(
     readings: pd.DataFrame,
     measure: str,
     measure_label: str,
-    limit: float | None,
+    limits: pd.Series,
     time_unit: str | None,
 ) -> Axes:
-    """Draw a panel for each row of a work list, and give the first."""
+    """Draw a panel for each row of a work list, and give the first. `limits` go by unit."""
     rows, keys = math.ceil(len(work) / _COLUMNS), label_keys(readings["unit"])
     figure = plt.figure(figsize=(5.8, 0.9 + 1.6 * rows), layout="constrained")
     for at, (key, job) in enumerate(
@@ -33,8 +33,8 @@ def unit_forecasts(
         )
         end = 1.05 * min(upper, 3 * median) if math.isfinite(median) else 3 * job["age"]
         ax.plot(own["time"], own[measure], ".-", color=style.INK, lw=0.7, ms=3, label="Readings")
-        if limit is not None:
-            ax.axhline(limit, color=style.RED, ls="--", lw=1, label="Threshold")
+        if not math.isnan(limits[key]):
+            ax.axhline(limits[key], color=style.RED, ls="--", lw=1, label="Threshold")
         label = "Failure (90% interval)"
         ax.axvspan(
             min(lower, end), min(upper, end), color=style.BLUE, alpha=0.18, lw=0, label=label

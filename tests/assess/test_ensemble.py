@@ -152,7 +152,7 @@ def test_monitor_writes_a_work_list_and_updates(readings, tmp_path, monkeypatch,
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
-        cbm.Ensemble, "for_signal", lambda measure, threshold: cbm.Ensemble([AGE, TRUE])
+        cbm.Ensemble, "for_signal", lambda measure, threshold=None: cbm.Ensemble([AGE, TRUE])
     )
     readings.to_csv("wear.csv", index=False)
     readings.assign(heat=1.0).to_csv("two.csv", index=False)
@@ -167,3 +167,10 @@ def test_monitor_writes_a_work_list_and_updates(readings, tmp_path, monkeypatch,
     assert "Of 2 units in service" in command("update wear-report --readings new.csv")
     result = json.loads(Path("updated-report/result.json").read_text(encoding="utf-8"))
     assert [job["unit"] for job in result["work_list"]] == ["u7", "u2"]
+
+    # At a threshold of its own that is barely ahead, the least worn unit becomes the most urgent.
+    near = readings["wear"][readings["unit"] == "u2"].max() + 0.2
+    own = readings.assign(threshold=np.where(readings["unit"] == "u2", near, 10))
+    own.to_csv("own.csv", index=False)
+    command(f"monitor own.csv {costs}")
+    assert pd.read_csv("own-report/work_list.csv")["unit"].tolist() == ["u2", "u11", "u7"]

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from bayescbm.assess.ensemble import Ensemble
 from bayescbm.assess.ensemble_fit import EnsembleFit
+from bayescbm.data.readings import label_keys
 from bayescbm.data.source import column_named
 from bayescbm.data.time_units import AGES
 from bayescbm.decide.decision import Advice
@@ -40,12 +41,13 @@ def signal_model(study: StudyInputs) -> Ensemble:
     settings = {key: x for key, x in (study.layout.model or {}).items() if key != "family"}
     if (readings := study.tables.get("readings")) is None:
         raise DataError(f"{study.file}: an ensemble needs 'data.readings'.")
-    if "threshold" not in settings and "lives" not in study.tables:
+    if "threshold" not in {*settings, *readings} and "lives" not in study.tables:
         raise DataError(
             "Nothing says when a unit fails. Give the threshold, or the lives to learn it from."
         )
     if "measure" not in settings:
-        found = readings.select_dtypes("number").columns.difference([*AGES, "unit", "failed"])
+        others = [*AGES, "unit", "failed", "threshold"]
+        found = readings.select_dtypes("number").columns.difference(others)
         if len(found) != 1:
             there = f"The readings have {listed(found)}" if len(found) else "No column has numbers"
             raise DataError(f"{there}. Name the measure to follow, as with --measure.")
@@ -198,7 +200,13 @@ def _unit_pages(fit: EnsembleFit, plan: WorkList) -> list[Section]:
     if fit.signal is None or not len(plan.work):
         return []
     model, total = monitored(fit.signal), len(plan.work)
-    readings = plan.readings.reindex(columns=["unit", "time", model.measure])
+    readings = model.with_conditions(fit.signal, plan.readings)
+    own = readings.get("threshold") if model.measure != "threshold" else None
+    limits = pd.Series(own, readings.index, dtype=float).fillna(
+        math.nan if model.limit is None else model.limit
+    )
+    limits = limits.groupby(label_keys(readings["unit"])).first()
+    readings = readings.reindex(columns=["unit", "time", model.measure])
     label = column_label(model.measure, fit.notes)
     label = label if label == model.measure else capitalised(label)
     figures = [
@@ -207,7 +215,7 @@ def _unit_pages(fit: EnsembleFit, plan: WorkList) -> list[Section]:
             readings,
             model.measure,
             label,
-            model.limit,
+            limits,
             fit.time_unit,
         )
         for at in range(0, min(total, _MOST_PLOTTED), _PAGE)
