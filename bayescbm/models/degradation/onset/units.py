@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from bayescbm.life.degradation import crossing, passage
+from bayescbm.life.degradation import crossing, passage, tables
 from bayescbm.life.degradation.delayed import DelayedPaths
 from bayescbm.life.degradation.paths import Paths, Trace
 from bayescbm.models.degradation.family_kernels import Kernels
@@ -101,8 +101,8 @@ def _states(model: Process, asked: Request) -> np.ndarray:
     when, how_long = _more_scores()[_rows(asked)].T
     drawn = _Drawn(model, asked, _WIDER * when)
     worn, ages = model.kernels.states(drawn.rest), drawn.rest.units[drawn.rest.cells[:, 1], LOWER]
-    table = crossing.tabulate(model.process, model.trend_code, worn, ages)
-    left = drawn.wait + np.exp(crossing.look_up(table, how_long[:, None].copy(), True))[:, 0]
+    table = tables.tabulate(model.process, model.trend_code, worn, ages)
+    left = drawn.wait + np.exp(tables.look_up(table, how_long[:, None].copy(), True))[:, 0]
     states = passage.clocks(drawn.age + left, drawn.age)
     states[:, _WEIGHT] = worn[:, 0, _WEIGHT] * np.exp(0.5 * (1 - _WIDER**2) * when**2)
     return states.reshape(len(asked.cells), asked.each, -1)
