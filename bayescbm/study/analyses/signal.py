@@ -139,7 +139,7 @@ class SignalAnalysis(Settings):
         sure = "Too few units have failed to test the forecasts against."
         if (test := fit.backtest) is not None:
             rows = test.predictions
-            error = rounding.about((rows["median"] - rows["truth"]).abs().median(), unit, math.inf)
+            error = rounding.wait((rows["median"] - rows["truth"]).abs().median(), unit)
             sure = (
                 f"Tried on {counted(rows['unit'].nunique(), 'failed unit')} that the models had "
                 f"not seen, the forecast of life left was typically off by {error}, and its 90% "
@@ -152,7 +152,7 @@ class SignalAnalysis(Settings):
         jobs = " and ".join(f"{action} {count:,}" for action, count in now.items())
         fleet = f"{counted(len(work), 'unit')} in service"
         action = f"Of {fleet}, {jobs} now." if jobs else f"None of the {fleet} needs work now."
-        first = rounding.about(work["remaining_life"].min(), unit, math.inf)
+        first = rounding.wait(work["remaining_life"].min(), unit)
         saves = (
             f"{rounding.exact(costs.failure_total - costs.preventive_total)} for each failure that "
             f"a planned replacement forestalls. Left alone, the unit nearest to failure has about "
@@ -160,9 +160,7 @@ class SignalAnalysis(Settings):
         )
         if np.isfinite(wait).any():
             risk = percent(max(work["risk"][np.isfinite(wait)].max(), 1e-4))
-            saves += (
-                f" Under the list, no unit's risk of failing before its next job is over {risk}."
-            )
+            saves += f" Under the list, the highest risk of failing before a next job is {risk}."
         return Brief(action, due_now(work, unit), saves, sure)
 
     def work(self, fit: EnsembleFit, plan: WorkList, study: StudyInputs) -> pd.DataFrame | None:
