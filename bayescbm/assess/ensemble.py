@@ -32,10 +32,12 @@ from bayescbm.inference.model import Model
 from bayescbm.inference.screened import Screened
 from bayescbm.life.base import Life
 from bayescbm.models.degradation.base import Degradation
+from bayescbm.models.lifetime.base import Lifetime
 from bayescbm.support import checks
 from bayescbm.support.text import counted
 
 _FRACTIONS = (0.25, 0.5, 0.75, 0.9)
+_WEIGHTY = 0.2
 _LEAST_FAILURES = 4  # two in each fold
 _SHORT_DRAWS, _SHORT_CHAINS = 200, 1
 _STATES = 512  # behind each held-out forecast, whose errors average out in the score
@@ -241,6 +243,8 @@ class Ensemble(Fittable[Fit]):
         return ensemble_caveats.of_forecasts(fit, by_age) + [
             Finding(f"{name}: {x.check}", x.passed, f"{name}: {x.finding}")
             for name, member in fit.members.items()
+            # Some candidate nearly always misfits. If it counts for little, a caveat is enough.
+            if fit.weights[name] >= min(_WEIGHTY, fit.weights.max())
             for x in member.findings or ()
         ]
 
@@ -264,8 +268,7 @@ class Ensemble(Fittable[Fit]):
 
 
 def _by_age(model: Fittable[Fit]) -> bool:
-    lifetimes = families.Weibull, families.LogNormal, families.FailureModes, families.NormalUpdate
-    return isinstance(model, lifetimes)
+    return isinstance(model, Lifetime | families.FailureModes | families.NormalUpdate)
 
 
 def _records_for(model: Fittable[Fit], records: Records, all_lives: pd.DataFrame) -> Records:

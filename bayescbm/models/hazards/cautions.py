@@ -38,7 +38,7 @@ def serious(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list
     return [
         f"The data is nearly separated by {by}: almost every failure fell on the unit with the "
         "worst reading at that age. That shows a strong effect but hardly bounds it, so the "
-        "priors limit the coefficients. Check fit.sensitivity()."
+        "priors limit the coefficients. See how much the priors matter (fit.sensitivity)."
     ]
 
 

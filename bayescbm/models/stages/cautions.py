@@ -58,7 +58,7 @@ def mild(
     if step and lives != grades.histories(records, inspecting._replace(earlier_interval=step)):
         found.append(
             "Where only the last inspection is known, earlier ones are taken to have come every "
-            f"{span(step, records.time_unit)} and found nothing. Check earlier_interval."
+            f"{span(step, records.time_unit)} and found nothing. If not, state earlier_interval."
         )
     repeats = sum(max(history.hits - 1, 0) for history in lives)
     if (

@@ -13,6 +13,7 @@ from bayescbm import prior
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.graph import Tensor
+from bayescbm.inference.tuning import Tuning
 from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR, TRENDS
 from bayescbm.life.degradation.paths import Trace
 from bayescbm.models.degradation import expectations
@@ -122,6 +123,11 @@ class GeneralPath(Threshold):
     def is_learnt(self) -> bool:
         """Whether the curve is learnt from the fleet."""
         return self.trend == "learnt"
+
+    @property
+    def tuning(self) -> Tuning:  # type: ignore[override]
+        # Where the curve is nearly flat, its bends have long tails and mix slowly.
+        return Threshold.tuning._replace(thin=2 if self.is_learnt else 1)
 
     @property
     def kernels(self) -> Kernels:
