@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import pytest
+
 import bayescbm as cbm
 from tests.simulated.lifetimes import CASES
 from tests.simulated.ranks import ranks, verdict
 
+pytestmark = pytest.mark.slow
 CASE = CASES["weibull"]
 
 

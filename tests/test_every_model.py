@@ -27,7 +27,11 @@ from tests.simulated import cases
 CASES = cases()
 SAVED = Path(__file__).parent / "saved_fits"
 SAMPLING = {"seed": 1, "draws": 300, "chains": 2}
-every_model = pytest.mark.parametrize("name", CASES)
+# Each further case compiles a graph or a kernel of its own.
+QUICK = ("weibull", "weibull_conjugate", "hazards", "wiener", "three_stages", "repairs_minimal")
+every_model = pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in CASES]
+)
 
 
 @pytest.fixture(autouse=True)
@@ -161,6 +165,7 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.nc")), ids=lambda x: x.stem)
+@pytest.mark.slow
 def test_fits_from_each_format_still_open(path):
     fit = cbm.load(path)
     assert str(fit.records) == fit.notes["records"]

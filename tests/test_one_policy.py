@@ -18,6 +18,7 @@ from bayescbm.errors import silenced
 from bayescbm.fleet import Component, Event, Plant
 from tests.simulated import stages
 
+pytestmark = pytest.mark.slow
 GAP, READINGS = 20.0, 60
 AGES = GAP * np.arange(READINGS)
 

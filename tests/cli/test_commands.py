@@ -208,6 +208,7 @@ def test_read_shows_how_a_file_will_be_read():
     assert "2 readings of 1 unit, in hours" in command("read", "rms.csv", "--readings")
 
 
+@pytest.mark.slow
 def test_modes_reach_the_command_line_and_a_failed_check_reaches_the_json():
     ages = [2, 3, 5, 8, 40, 200, *range(905, 1100, 6)]
     Path("two.csv").write_text("hours,status\n" + "".join(f"{age},F\n" for age in ages))

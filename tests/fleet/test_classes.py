@@ -57,11 +57,13 @@ def test_threads_give_the_serial_results(serial):
         pd.testing.assert_frame_equal(advise(executor=executor), serial, check_exact=True)
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_results(serial, shift):
     with ProcessPoolExecutor(2, get_context("spawn"), shift_seeds, (shift,)) as executor:
         pd.testing.assert_frame_equal(advise(executor=executor), serial, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results(serial, shift, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -17,6 +17,7 @@ def draws():
     return xr.Dataset({name: (("chain", "draw"), x) for name, x in values.items()})
 
 
+@pytest.mark.slow
 def test_draws_of_pm_sample_give_the_same_advice(pump_fit, pump_costs):
     pumps = cbm.datasets.pumps()
     with pump_fit.model.build(pumps):

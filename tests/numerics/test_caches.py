@@ -96,12 +96,14 @@ def test_another_version_compiles_again(package, library):
     [lambda x: b"", lambda x: x[: len(x) // 2], lambda x: x[:900] + bytes(900) + x[1800:]],
     ids=["emptied", "truncated", "overwritten"],
 )
+@pytest.mark.slow
 def test_a_damaged_kernel_mends_itself(package, spoil):
     run(package, CALL)
     damage(package, spoil)
     assert [run(package, CALL), run(package, CALL)] == [[11, 0], [11, 1]]
 
 
+@pytest.mark.slow
 def test_an_upgrade_reaches_the_likelihood_inside_a_graph(package):
     exact = stats.norm(1, 0.5).logpdf([1.1, 0.8, 1.3]).sum()
     assert run(package, WEAR) == approx([exact])
@@ -110,6 +112,7 @@ def test_an_upgrade_reaches_the_likelihood_inside_a_graph(package):
     assert run(package, WEAR) == approx([exact - 6])
 
 
+@pytest.mark.slow
 def test_a_fit_outlasts_an_unwritable_home_single_precision_and_damage(package):
     # A file where a folder is wanted stops even a user who may write anywhere.
     for folder in [package, *(x.parent for x in package.rglob("__init__.py"))]:

@@ -6,6 +6,7 @@ import bayescbm as cbm
 from bayescbm import pf
 from tests.simulated import wear
 
+pytestmark = pytest.mark.slow
 CURVE = {"critical": 50, "exponent": 3.2, "initial": 5, "median_life": 100}
 STEADY = dict.fromkeys(["initial_spread", "wander", "persistence", "noise", "noise_growth"], 0)
 WINDOW = pf.life(20, pf.solve_rate(100, 5, 3.2, 50), 3.2, 50)

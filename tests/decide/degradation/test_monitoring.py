@@ -16,6 +16,8 @@ from benchmarks.wiener import COSTS, by_work_list
 from tests.conftest import shift_seeds
 from tests.simulated import cases, wear
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fit():

@@ -16,6 +16,7 @@ import bayescbm as cbm
 from bayescbm.models.degradation.paris import equations
 from tests.simulated import cracks
 
+pytestmark = pytest.mark.slow
 QUICK, COPIES, AGES = {"mode": "FAST_COMPILE"}, 4000, [0.0, 30.0, 65.0]
 CRACK = cracks.TRUTH | {"noise": 0.04, "noise_growth": 1.0, "wander": 0.12}
 WEAR = {"drift": 1.0, "drift_spread": 0.15, "diffusion": 1.5, "start": 0.0, "start_spread": 3.0}

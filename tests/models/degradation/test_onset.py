@@ -9,6 +9,7 @@ from bayescbm.errors import silenced
 from bayescbm.study.objects import make_model
 from tests.simulated import cases
 
+pytestmark = pytest.mark.slow
 QUICK = {"mode": "FAST_COMPILE"}
 WEAR = {"drift": 1.0, "diffusion": 0.2, "start": 1.0, "start_spread": 0.5, "noise": 0.1}
 HEALTHY = {"onset": 90.0, "onset_spread": 0.5, "healthy_noise": 0.15}

@@ -7,6 +7,7 @@ import pytest
 import bayescbm as cbm
 from tests.simulated import cracks, wear
 
+pytestmark = pytest.mark.slow
 UNITS = 600
 WEAR = {"drift": 1.0, "drift_spread": 0.15, "diffusion": 1.0, "start": 0.0, "start_spread": 3.0}
 PATH = {"median_life": 100.0, "life_spread": 0.25, "start": 0.0, "start_spread": 3.0, "noise": 2.0}

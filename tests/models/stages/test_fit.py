@@ -6,6 +6,7 @@ from scipy import stats
 import bayescbm as cbm
 from tests.simulated.stages import PRINTED, durations, inspected, known
 
+pytestmark = pytest.mark.slow
 TRUTH = PRINTED | {"detection": 0.6}
 
 

@@ -13,6 +13,7 @@ import bayescbm as cbm
 from tests.models.stages.test_histories import RECORDS, STAGES, tables
 from tests.simulated.stages import PRINTED, durations, inspected, known
 
+pytestmark = pytest.mark.slow
 TRUTH = PRINTED | {"detection": 0.6}
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 MODELS = {

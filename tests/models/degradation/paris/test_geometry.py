@@ -13,6 +13,7 @@ from bayescbm.models.degradation.paris.geometry import PLATES
 from bayescbm.study.objects import make_model
 from tests.simulated import cracks
 
+pytestmark = pytest.mark.slow
 STEADY = {"critical": 50.0, "exponent": 3.2, "initial": 5.0, "rate": 2e-3, "noise": 1e-3}
 STEADY |= {"initial_spread": 0, "rate_spread": 0, "wander": 1e-3, "persistence": 0.05}
 STEADY |= {"noise_growth": 0.5}

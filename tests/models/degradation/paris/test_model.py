@@ -138,6 +138,7 @@ def test_direct_readings_recover_the_fleet(fit):
     assert fit.posterior["rate"].to_numpy() == pytest.approx(rate)
 
 
+@pytest.mark.slow
 def test_indirect_readings_recover_the_fleet_once_units_fail():
     rng = np.random.default_rng(4)
     data = cracks.fleet(cracks.INDIRECT, rng, 25, 5.0, 0, (400, 401), indirect=True)
@@ -222,6 +223,7 @@ def test_the_graph_simulates_readings():
     assert stats.kstest(np.log(drawn / 5) / 0.2, special.ndtr).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_real_cracks_fit_on_default_priors(public):
     blades = cbm.datasets.fan_blade_lives(), cbm.datasets.fan_blade_readings()
     fit = cbm.Paris("crack_mm", 53).fit(*blades, seed=1)

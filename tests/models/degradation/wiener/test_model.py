@@ -202,12 +202,14 @@ def test_the_laser_fit(lasers):
         ("milling_tool_wear", "flank_wear", 0.6),
     ],
 )
+@pytest.mark.slow
 def test_public_data_fits_on_default_priors(public, file, measure, threshold):
     fit = cbm.Wiener(measure, threshold).fit(None, pd.read_csv(public / f"{file}.csv"), seed=1)
     assert fit.diagnostics.ok and fit.diagnostics.attempts == 1
     assert cbm.backtest(fit, folds=3).coverage >= 0.8
 
 
+@pytest.mark.slow
 def test_the_families_are_compared_by_loo_over_units(lasers):
     families = cbm.Wiener, cbm.GammaProcess, cbm.GeneralPath
     fits = {x.__name__: x("current_increase_pct", 10).fit(None, lasers, seed=1) for x in families}
