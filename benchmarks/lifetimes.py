@@ -45,9 +45,10 @@ took, posterior = time.perf_counter() - start, fit.posterior
 divergences = fit.diagnostics.divergences
 """
 # As a skilled user would: equal rows counted, logs taken once, centred (with this much data the
-# non-centred form is far slower), and with our sampler on both cores.
+# non-centred form is far slower), started from exponential lives, and with our sampler on both
+# cores. Its low-rank metric follows the tie between each shape and its scale.
 PLAIN_DRIVES = """
-import json, sys, time, arviz as az, numpy as np, pandas as pd, pymc as pm
+import json, sys, time, arviz as az, numpy as np, nutpie, pandas as pd, pymc as pm
 lives = pd.read_csv(sys.argv[1]).query("time > 0")
 start = time.perf_counter()
 lives["group"], names = pd.factorize(lives["model"])
@@ -57,7 +58,9 @@ def counted(rows, age):
 failed = lives[lives["failed"] == 1]
 failures = np.bincount(failed["group"], minlength=len(names))
 log_ages = np.bincount(failed["group"], np.log(failed["time"]), len(names))
-with pm.Model():
+watched = np.bincount(lives["group"], lives["time"] - lives["entry"])
+starts = {"shape": np.zeros(len(names)), "scale": np.log(watched / (failures + 1))}
+with pm.Model() as model:
     logs, age = {}, lives["time"].quantile(0.9)
     for name, middle, sd, rate in [("shape", 2, 0.6, 8), ("scale", age, 2, 4)]:
         typical = pm.Normal(f"typical_{name}", np.log(middle), sd)
@@ -69,9 +72,10 @@ with pm.Model():
     hazards = failures * (logs["shape"] - shape * logs["scale"]) + (shape - 1) * log_ages
     late = counted(lives[lives["entry"] > 0], "entry")
     pm.Potential("lives", hazards.sum() - exposure(*counted(lives, "time")) + exposure(*late))
-    trace = pm.sample(
-        1000, tune=400, chains=4, cores=2, nuts_sampler="nutpie", random_seed=1, progressbar=False
-    )
+starts = {f"log_{name}": x for name, x in starts.items()}
+compiled = nutpie.compile_pymc_model(model, initial_points=starts, jitter_rvs=set())
+tuning = {"tune": 400, "target_accept": 0.9, "adaptation": "low_rank"}
+trace = nutpie.sample(compiled, draws=1000, chains=4, seed=1, progress_bar=False, **tuning)
 took, posterior = time.perf_counter() - start, trace.posterior.to_dataset()
 divergences = trace.sample_stats["diverging"].sum()
 """
