@@ -9,13 +9,25 @@ import pandas as pd
 import bayescbm as cbm
 from bayescbm.errors import Stalled, silenced
 from bayescbm.models.degradation.screening import Signal, for_forecast
-from benchmarks.learnt_path import SIMULATED, simulated
 from benchmarks.paris import run, timed
 from benchmarks.signals import SIGNALS
 from tests.simulated import cases
 
 SHORT = {"seed": 1, "draws": 400, "chains": 1}
 SCORES = ["median_error", "coverage", "crps"]
+
+
+def flat_at_first(units):
+    """Simulate a signal that is 1 until 90% of life, and fails at 10."""
+    rng = np.random.default_rng(0)
+    lives = pd.DataFrame({"unit": range(units), "failed": 1})
+    lives["time"] = rng.lognormal(np.log(100), 0.5, units)
+    rows = [
+        (unit, age, rng.normal(np.interp(age / life, [0.9, 1], [1, 10]), 0.1))
+        for unit, life in enumerate(lives["time"])
+        for age in np.arange(0, life, 2)
+    ]
+    return lives, pd.DataFrame(rows, columns=["unit", "time", "x"])
 
 
 def real(public, name):
@@ -25,7 +37,7 @@ def real(public, name):
 
 def onset(_):
     """Fit 50 units of about 50 readings that are flat for 90% of life, and forecast 150 more."""
-    tables = simulated(*SIMULATED["onset"], units=200)
+    tables = flat_at_first(200)
     past, new = ([x[(x["unit"] < 50) == early] for x in tables] for early in (True, False))
     for model in (cbm.Wiener("x", 10), cbm.Onset(cbm.Wiener("x", 10))):
         with silenced():

@@ -37,7 +37,6 @@ from bayescbm.support import checks
 from bayescbm.support.text import counted
 
 _FRACTIONS = (0.25, 0.5, 0.75, 0.9)
-_WEIGHTY = 0.2
 _LEAST_FAILURES = 4  # two in each fold
 _SHORT_DRAWS, _SHORT_CHAINS = 200, 1
 _STATES = 512  # behind each held-out forecast, whose errors average out in the score
@@ -243,8 +242,7 @@ class Ensemble(Fittable[Fit]):
         return ensemble_caveats.of_forecasts(fit, by_age) + [
             Finding(f"{name}: {x.check}", x.passed, f"{name}: {x.finding}")
             for name, member in fit.members.items()
-            # Some candidate nearly always misfits. If it counts for little, a caveat is enough.
-            if fit.weights[name] >= min(_WEIGHTY, fit.weights.max())
+            if ensemble_caveats.is_weighty(fit, name)
             for x in member.findings or ()
         ]
 

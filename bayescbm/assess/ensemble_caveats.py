@@ -9,20 +9,27 @@ from bayescbm.inference.fit import Fit
 from bayescbm.inference.screened import ODD
 from bayescbm.support.text import number
 
-_HEARD = 0.1  # the weight from which a member's lesser remarks are passed on
+_WEIGHTY = 0.2
 _LEAST_GAIN = 0.05  # in the CRPS, for the readings to have added something
 _LEAST_COVERAGE = 0.75
 
 
+def is_weighty(fit: EnsembleFit, name: str) -> bool:
+    """Tell whether a member's checks are the ensemble's. Some candidate nearly always misfits."""
+    return bool(fit.weights[name] >= min(_WEIGHTY, fit.weights.max()))
+
+
 def of_members(fit: EnsembleFit) -> list[str]:
-    """Pass on every member's failed checks, and all that the weightier ones warn of."""
+    """Pass on all that the weighty members warn of, and name the others' failed checks."""
     said: dict[str, list[str]] = {}
     for name, weight in fit.weights.sort_values(ascending=False).items():
         member = fit.members[str(name)]
-        failed = {x.finding for x in member.findings or () if not x.passed}
-        for text in member.caveats:
-            if weight >= _HEARD or text in {*failed, *member.diagnostics.problems} or ODD in text:
-                said.setdefault(text, []).append(f"{name} (weight {weight:.0%})")
+        heard, who = is_weighty(fit, str(name)), f"{name} (weight {weight:.0%})"
+        texts = [x for x in member.caveats if heard or x in member.diagnostics.problems or ODD in x]
+        if not heard and (failed := [x.check for x in member.findings or () if not x.passed]):
+            texts.append(f"It does not suit the data ({', '.join(failed)}), but counts for little.")
+        for text in texts:
+            said.setdefault(text, []).append(who)
     return [text if ODD in text else f"{', '.join(who)}: {text}" for text, who in said.items()]
 
 

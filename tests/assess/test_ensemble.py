@@ -80,8 +80,8 @@ def test_it_says_when_readings_add_nothing(readings):
     fit = cbm.Ensemble([AGE, WRONG]).fit(None, readings, seed=1)
     assert fit.weights["Weibull"] > 0.75
     assert any("add nothing to age" in x for x in fit.caveats)
-    misfits = fit.members["Wiener"].checks().query("not passed")["finding"]
-    assert len(misfits) and all(x in " ".join(fit.caveats) for x in misfits)
+    misfits = fit.members["Wiener"].checks().query("not passed").index
+    assert any(f"does not suit the data ({', '.join(misfits)})" in x for x in fit.caveats)
     assert not fit.checks().index.str.startswith("Wiener").any()
     running = readings[(readings["unit"] == "u2")]
     work = cbm.decide.next_action(fit, running, COSTS)
