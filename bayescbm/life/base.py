@@ -42,6 +42,7 @@ class Life(ABC):
     time_unit: str | None = None
     caveats: tuple[str, ...] = ()
     oldest: float | None = None  # the greatest age in the data behind it
+    _laid: tuple[xr.Dataset, dict[str, np.ndarray]] | None = None
 
     def __init__(self, **arrays: object) -> None:
         self.arrays = xr.Dataset(arrays)
@@ -108,7 +109,12 @@ class Life(ABC):
 
         The last axis has length 1, or is the array's core dimension.
         """
-        return _laid_out(self.arrays.variables[name], self.dims)
+        # Searches ask thousands of times. Selecting from a life gives it other `arrays`.
+        if self._laid is None or self._laid[0] is not self.arrays:
+            self._laid = self.arrays, {}
+        if name not in (known := self._laid[1]):
+            known[name] = _laid_out(self.arrays.variables[name], self.dims)
+        return known[name]
 
     def survival(self, t: ArrayLike) -> xr.DataArray:
         """Give the chance of surviving past time `t`.

@@ -1,5 +1,5 @@
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -77,11 +77,11 @@ def test_the_true_model_earns_the_weight(fit):
 
 
 def test_it_says_when_readings_add_nothing(readings):
-    fit = cbm.Ensemble([AGE, WRONG]).fit(None, readings, seed=1)
+    too_smooth = replace(WRONG, diffusion=0.05)
+    fit = cbm.Ensemble([AGE, too_smooth]).fit(None, readings, seed=1)
     assert fit.weights["Weibull"] > 0.75
     assert any("add nothing to age" in x for x in fit.caveats)
-    misfits = fit.members["Wiener"].checks().query("not passed").index
-    assert any(f"does not suit the data ({', '.join(misfits)})" in x for x in fit.caveats)
+    assert any("does not suit the data (scatter)" in x for x in fit.caveats)
     assert not fit.checks().index.str.startswith("Wiener").any()
     running = readings[(readings["unit"] == "u2")]
     work = cbm.decide.next_action(fit, running, COSTS)

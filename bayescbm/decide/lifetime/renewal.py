@@ -1,5 +1,6 @@
 """The long-run rate of replacing at an age, for each draw (the renewal-reward theorem)."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +10,11 @@ from bayescbm.decide.decision import OBJECTIVES, Objective
 from bayescbm.life.base import Life
 from bayescbm.numerics.quadrature import gauss_legendre
 from bayescbm.support import checks
+from bayescbm.support.cores import on_all_cores
 
 _LEVELS = np.concatenate([np.geomspace(1e-9, 0.1, 17)[:-1], np.geomspace(0.1, 30, 24)])
 _ORDER, _PART = 4, 25
+_SHARES = gauss_legendre(0.0, 1.0, _ORDER)[1]
 _WAITS = np.append(0.0, np.geomspace(1e-3, 1e3, 120))  # in shares of a unit's age
 
 
@@ -55,20 +58,25 @@ class AgeCurve:
         self.knots = self._choose_knots()
         self._starts = np.append(0.0, self.knots)
         self._uptime = np.zeros((*life.shape, self._starts.size))
-        for part in self._parts():
-            self._uptime[..., 1:][..., part] = self._uptime_between(
-                self._starts[:-1][part], self.knots[part]
-            )
+
+        def fill(part: slice) -> None:
+            panels = self._starts[:-1][part], self.knots[part]
+            self._uptime[..., 1:][..., part] = self._uptime_between(*panels)
+
+        self._in_parts(fill)
         np.cumsum(self._uptime, axis=-1, out=self._uptime)
 
     @cached_property
     def at_knots(self) -> tuple[np.ndarray, np.ndarray]:
         """The loss at each knot, and the chance over all draws that a unit reaches it."""
         losses, reached = np.empty((*self.life.shape, self.knots.size)), np.empty(self.knots.size)
-        for part in self._parts():
+
+        def fill(part: slice) -> None:
             ages = self.knots[part]
             losses[..., part], planned = self._loss(ages, self._uptime[..., 1:][..., part])
             reached[part] = planned.reshape(-1, ages.size).mean(axis=0)
+
+        self._in_parts(fill)
         return losses, reached
 
     @cached_property
@@ -116,22 +124,25 @@ class AgeCurve:
     def uptime_to(self, ages: np.ndarray) -> np.ndarray:
         """Give the mean time in service, discounted, of a unit that is kept until finite ages."""
         panel = np.searchsorted(self.knots, ages, "right")
-        index = panel.reshape((1,) * (self._uptime.ndim - panel.ndim) + panel.shape)
-        before = np.take_along_axis(self._uptime, index, -1)
+        if panel.ndim == 1:
+            before = self._uptime[..., panel]
+        else:
+            index = panel.reshape((1,) * (self._uptime.ndim - panel.ndim) + panel.shape)
+            before = np.take_along_axis(self._uptime, index, -1)
         return before + self._uptime_between(self._starts[panel], ages)
 
     def _totals(self, planned: np.ndarray, uptime: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         failed = np.maximum(1 - planned - self._rate * uptime, 0)
         return cycle_totals(self.costs, self.objective, planned, failed, uptime)
 
-    def _parts(self) -> list[slice]:
+    def _in_parts(self, work: Callable[[slice], None]) -> None:
         """Split the knots, so that the work on each part stays in the processor's cache."""
-        return [slice(at, at + _PART) for at in range(0, self.knots.size, _PART)]
+        on_all_cores(work, [slice(at, at + _PART) for at in range(0, self.knots.size, _PART)])
 
     def _loss(self, ages: np.ndarray, uptime: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the loss at some ages, and survival to them."""
-        failed = -np.expm1(-self.life.cumulative_hazard_values(ages))
-        planned = survival = 1 - failed
+        planned = survival = self.life.survival_values(ages)
+        failed = 1 - survival
         if self._rate:
             waited = -np.expm1(-self._rate * ages)
             planned = survival * (1 - waited)
@@ -140,10 +151,13 @@ class AgeCurve:
             return cycle_loss(self.costs, self.objective, planned, failed, uptime), survival
 
     def _uptime_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        nodes, weights = gauss_legendre(start, end, _ORDER)
+        nodes = gauss_legendre(start, end, _ORDER)[0]
         survival = self.life.survival_values(nodes.reshape(*nodes.shape[:-2], -1))
         survival = survival.reshape(*survival.shape[:-1], -1, _ORDER)
-        return np.einsum("...k,...k->...", survival, weights * np.exp(-self._rate * nodes))
+        if self._rate:
+            survival = survival * np.exp(-self._rate * nodes)
+        # Every panel has the same weights, up to its width.
+        return (survival.reshape(-1, _ORDER) @ _SHARES).reshape(survival.shape[:-1]) * (end - start)
 
     def _choose_knots(self) -> np.ndarray:
         pooled = self.life.thin(64).inverse_values(_LEVELS)

@@ -59,8 +59,6 @@ class Lifetime(Model):
     resolution: float | None = None
     share: Belief = parameter(Support.UNIT, default=1.0)
 
-    # With few failures the posterior ends at a cliff, which only very small steps can follow.
-    tuning = Tuning(retries=(0.99, 0.9999))
     life_class: ClassVar[type[ShiftedLife]]
     default_shape: ClassVar[prior.Prior]
     # A shape is this family's way of writing a Weibull slope: slope = factor * shape ** power.
@@ -80,6 +78,13 @@ class Lifetime(Model):
             raise ValueError("A spread is the variation between groups: name their column in by=.")
         if self.by is not None and not isinstance(self.by, str):
             raise ValueError(f"by must be the name of one column, not {self.by!r}.")
+
+    @property
+    def tuning(self) -> Tuning:  # type: ignore[override]
+        # With few failures the posterior ends at a cliff, which only very small steps can follow.
+        usual = Tuning(retries=(0.99, 0.9999))
+        plain = self.by is None and self.priors().keys() <= {"shape", "scale", "b_life", "rate"}
+        return usual._replace(steps=200) if plain else usual  # two parameters are soon learnt
 
     @staticmethod
     @abstractmethod
