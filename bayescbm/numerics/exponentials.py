@@ -1,4 +1,4 @@
-"""The exponential and the normal tail, in forms that let a compiled loop use vector instructions.
+"""Exponentials, logarithms and the normal tail, for compiled loops with vector instructions.
 
 The C library's take one number at a time, and are most of the work of a forecast or a decision.
 """
@@ -16,6 +16,8 @@ _LEAST, _MOST = -708.0, 709.0  # beyond these the result counts as 0, and as inf
 # The log of 2 in two parts, of which the first has exact multiples.
 _LOG_TWO, _LOG_TWO_REST = 0.693145751953125, 1.4286068203094173e-06
 _SERIES = tuple(batched((1 / math.factorial(power) for power in range(14)), 7))
+_ODD_SERIES = tuple(2 / power for power in range(1, 15, 2))
+_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 _PIVOT = 4.0  # (z - pivot) / (z + pivot) takes all normal scores above 0 to within -1 and 1
 
 
@@ -52,6 +54,17 @@ def vector_exp(x: float) -> float:
     total = _sextic(_SERIES[0], rest) + _seventh(rest) * _sextic(_SERIES[1], rest)
     power = np.int64((np.int64(np.int32(doublings)) + 1023) << 52).view(np.float64)
     return 0.0 if x < _LEAST else math.inf if x > _MOST else total * power
+
+
+@in_loops
+def vector_log(x: float) -> float:
+    """Give ``log(x)`` to 11 digits, for a finite x above 1e-300."""
+    # With x = m 2^n and m near 1, log m is a short series in (m - 1) / (m + 1).
+    bits = np.float64(x).view(np.int64)
+    doublings = (bits - _ROOT_HALF_BITS) >> 52
+    near_one = np.int64(bits - (doublings << 52)).view(np.float64)
+    s = (near_one - 1) / (near_one + 1)
+    return np.int32(doublings) * math.log(2) + s * _sextic(_ODD_SERIES, s * s)
 
 
 @in_loops

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from scipy import special
 
-from bayescbm.numerics.exponentials import exp_in_place, vector_mills
+from bayescbm.numerics.exponentials import exp_in_place, vector_log, vector_mills
 
 
 def test_it_agrees_with_numpy_to_15_digits():
@@ -16,6 +16,12 @@ def test_it_agrees_with_numpy_to_15_digits():
 def test_the_ends_of_the_range():
     found = exp_in_place(np.array([-np.inf, -1e300, -800, 0, 800, 1e300, np.inf, np.nan]))
     np.testing.assert_array_equal(found, [0, 0, 0, 1, np.inf, np.inf, np.inf, np.nan])
+
+
+def test_the_logarithm_agrees_with_numpy():
+    x = np.append(np.geomspace(1e-300, 1e300, 5001), np.linspace(0.5, 2, 3001))
+    found = numba.njit(lambda x: [vector_log(each) for each in x])(x)
+    np.testing.assert_allclose(found, np.log(x), rtol=1e-11)
 
 
 def test_the_normal_tail_agrees_with_scipy():

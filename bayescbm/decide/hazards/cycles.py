@@ -12,6 +12,7 @@ from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.life.hazards.walk import MOST_STEPS, Chain, Walk, decay, load, next_pace, rate_of
 from bayescbm.numerics.compiling import compiled
 from bayescbm.numerics.quadrature import gauss_legendre
+from bayescbm.support.cores import on_all_cores
 
 _GONE = 1e-9  # the share of units still in service at which a cycle is over
 _DEEPEST = 24.0  # the rise in cumulative hazard past which a step adds no time in service
@@ -45,7 +46,12 @@ class Cycles:
         # The last rule runs to failure. It sets the pace, so no result depends on the others.
         margins = np.concatenate([margins, np.full_like(margins[:, :1], np.inf)], axis=1)
         rule = np.array(shape, dtype=float), np.ascontiguousarray(margins)
-        found = _cycles(self.walk, self.interval, *rule, discount * self.clock_age)
+
+        def follow(block: tuple[slice, Walk]) -> np.ndarray:
+            own = (x if len(x) == 1 else x[block[0]] for x in rule)
+            return _cycles(block[1], self.interval, *own, discount * self.clock_age)
+
+        found = np.concatenate(on_all_cores(follow, self.walk.in_blocks()))
         planned, uptime, inspections = np.moveaxis(found[..., :-1], 1, 0)
         return Cycle(planned, uptime * self.clock_age, inspections)
 

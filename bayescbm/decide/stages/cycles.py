@@ -23,7 +23,7 @@ from bayescbm.life.stages.laws import (
     THIRD,
     WEIBULL,
     cumulative,
-    log_density,
+    densities_within,
     mean,
     mean_up_to,
     reach,
@@ -122,6 +122,7 @@ def _cycle(
     for k in range(size):
         known.fill(np.nan)
         lead = interval * rule[_TO_END, k]
+        _tabulate(tables[_OPENING], laws[THIRD], lead, rules)
         if most:
             _after_onset(after[:, k], laws, policy, lead, tables, rules, known, False)
         if endless:
@@ -169,12 +170,10 @@ def _weigh(
     total: float,
 ) -> None:
     """Share out the exact chance of a window among its nodes, as the density does."""
-    top, whole = -1e300, 0.0
+    densities_within(law, start, width, nodes, weights)
+    whole = 0.0
     for k in range(len(nodes)):
-        weights[k] = log_density(law, start + width * nodes[k])
-        top = max(top, weights[k])
-    for k in range(len(nodes)):
-        weights[k] = shares[k] * math.exp(weights[k] - top)
+        weights[k] *= shares[k]
         whole += weights[k]
     for k in range(len(nodes)):
         weights[k] *= total / whole
@@ -284,8 +283,6 @@ def _after_onset(
     onward, unseen = np.zeros((most + 1, 6)), 1.0
     for lag in range(_MOST_WINDOWS if endless else most):
         end, later = lead + lag * interval, 0 if endless else lag + 1
-        if lag == 0:
-            _tabulate(tables[_OPENING], laws[THIRD], lead, rules)
         window = _window(
             minor, end, interval if lag else lead, tables[_WHOLE if lag else _OPENING], rule
         )

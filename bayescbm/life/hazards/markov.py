@@ -10,6 +10,7 @@ import xarray as xr
 from bayescbm.life.base import DRAWS, Life
 from bayescbm.life.hazards.walk import Walk, tabulate
 from bayescbm.life.tabulated import TabulatedLife
+from bayescbm.support.cores import on_all_cores
 
 _TABLE = 16_000_000  # nodes over all draws and units, beyond which each table gets coarser
 _FEWEST_NODES, _MOST_NODES = 24, 256
@@ -103,5 +104,6 @@ class MarkovLife(Life):
         interval = self.interval / self.clock_age if walk.bands.shape[1] > 1 else math.inf
         nodes = 2 if math.isinf(interval) and profiles == 1 else nodes
         dims = (*self.dims, "node")
-        tables = tabulate(walk, interval, nodes)
+        blocks = on_all_cores(lambda x: tabulate(x[1], interval, nodes), walk.in_blocks())
+        tables = map(np.concatenate, zip(*blocks, strict=True))
         return TabulatedLife(*(xr.DataArray(x.reshape(*self.shape, -1), dims=dims) for x in tables))

@@ -15,6 +15,7 @@ _TOLERANCE = 1e-4  # in survival, between the nodes of a table
 _LAST_LEVEL = 18.0  # the cumulative hazard at which a walk ends
 _NOTHING = 1e-30
 _CLOCK, _LEVEL, _NEED = range(3)  # the rows of a path
+_BLOCK, _BY_DRAW = 50, ("shape", "levels", "bands", "own", "first", "transitions")
 
 
 class Walk(NamedTuple):
@@ -33,6 +34,11 @@ class Walk(NamedTuple):
     own_band: np.ndarray  # (unit,)
     age: np.ndarray  # (unit,)
     age_edges: np.ndarray
+
+    def in_blocks(self) -> list[tuple[slice, "Walk"]]:
+        """Split the draws, to share them among the cores."""
+        parts = (slice(at, at + _BLOCK) for at in range(0, max(len(self.shape), 1), _BLOCK))
+        return [(x, self._replace(**{k: getattr(self, k)[x] for k in _BY_DRAW})) for x in parts]
 
 
 class Chain(NamedTuple):

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayescbm.numerics.compiling import compiled, inlined, repeatable
-from bayescbm.numerics.exponentials import vector_exp
+from bayescbm.numerics.exponentials import vector_exp, vector_log
 from bayescbm.numerics.special import LOG_ROOT_TAU
 
 FIRST, SECOND, THIRD = range(3)  # the rows of `laws`, one for each stage
@@ -85,13 +85,21 @@ def survival(law: np.ndarray, age: float) -> float:
     return math.exp(-cumulative(law, age))
 
 
-@compiled
-def log_density(law: np.ndarray, age: float) -> float:
-    """Give the log density, less a constant."""
-    ratio = math.log(age) - law[LOG_SCALE]
-    if law[FAMILY] == WEIBULL:
-        return (law[SHAPE] - 1) * ratio - math.exp(min(law[SHAPE] * ratio, 200.0))
-    return -0.5 * (ratio / law[SHAPE]) ** 2 - ratio
+@repeatable
+def densities_within(
+    law: np.ndarray, start: float, width: float, nodes: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill in the density at some shares of a window, as a share of the greatest of them."""
+    shape, log_scale, weibull = law[SHAPE], law[LOG_SCALE], law[FAMILY] == WEIBULL
+    for k in range(len(nodes)):
+        ratio = vector_log(start + width * nodes[k]) - log_scale
+        by_weibull = (shape - 1) * ratio - quick_exp(shape * ratio)
+        out[k] = by_weibull if weibull else -0.5 * (ratio / shape) ** 2 - ratio
+    top = -1e300
+    for k in range(len(nodes)):
+        top = max(top, out[k])
+    for k in range(len(nodes)):
+        out[k] = vector_exp(out[k] - top)
 
 
 @compiled

@@ -126,8 +126,10 @@ class GeneralPath(Threshold):
 
     @property
     def tuning(self) -> Tuning:  # type: ignore[override]
-        # Where the curve is nearly flat, its bends have long tails and mix slowly.
-        return Threshold.tuning._replace(thin=2 if self.is_learnt else 1)
+        # Where the curve is nearly flat, its bends have long tails and mix slowly. Smaller steps
+        # from the start cost less than the rerun that a divergence brings.
+        careful = Threshold.tuning._replace(thin=2, target_accept=0.96)
+        return careful if self.is_learnt else Threshold.tuning
 
     @property
     def kernels(self) -> Kernels:
