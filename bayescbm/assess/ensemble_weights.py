@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 from bayescbm.assess.backtest import SHARES
 
-_PULL = 0.5  # toward equal weights: a Dirichlet prior, worth half a unit for each model
+_PULL = 0.1  # toward equal weights: a Dirichlet prior, worth this much of a unit for each model
 _FURTHEST = 10  # longest lives. A forecast of "never" would have no finite score.
 _CASE = ["unit", "fraction", "age", "truth"]
 _POINTS = [f"point_{at}" for at in range(len(SHARES))]
