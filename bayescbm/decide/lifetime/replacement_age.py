@@ -269,10 +269,11 @@ def _near_best(
 
 def _least_of_each_draw(curve: AgeCurve, ages: np.ndarray, losses: np.ndarray) -> np.ndarray:
     """Polish each draw's best knot with the vertex of a parabola through its neighbours."""
-    least = losses.min(axis=-1)
+    at = losses.argmin(axis=-1)[..., None]
+    least = np.take_along_axis(losses, at, -1)[..., 0]
     if ages.size < 4:
         return least
-    at = losses.argmin(axis=-1)[..., None].clip(1, ages.size - 3)
+    at = at.clip(1, ages.size - 3)
     (x0, x1, x2), (y0, y1, y2) = zip(
         *((np.log(ages[at + k]), np.take_along_axis(losses, at + k, -1)) for k in (-1, 0, 1)),
         strict=True,
