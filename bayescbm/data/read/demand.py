@@ -56,10 +56,13 @@ def read_demand(
         pieces = [_rows(cells, parts, header, header) for header in _quantities(cells)]
     elif has_part or cells.claim("demand"):
         cells.require("demand", "the quantity used in each period")
-        parts = cells.labels("part") if has_part else cells.headers["demand"]
-        pieces = [
-            _rows(cells, parts, _periods(cells), "demand").sort_values("period", kind="stable")
-        ]
+        periods = _periods(cells)
+        parts = (
+            cells.in_one_case(cells.labels("part"), periods, "part")
+            if has_part
+            else cells.headers["demand"]
+        )
+        pieces = [_rows(cells, parts, periods, "demand").sort_values("period", kind="stable")]
     else:
         periods = _periods(cells)
         pieces = [_rows(cells, h, periods, h).sort_values("period") for h in _quantities(cells)]

@@ -89,6 +89,8 @@ def read_readings(
             cells.ages("time") * factors,
             cells.time_unit(time_unit, ["time"]),
         )
+        if not _told_apart_by_case(lives):
+            known["unit"] = cells.in_one_case(known["unit"], known["time"], "unit")
     for header in [] if "grade" in cells.headers else cells.candidates("grade"):
         if _GRADES & set(map(plain_name, cells.text(header).dropna().iloc[:1000])):
             cells.headers.setdefault("grade", header)
@@ -98,6 +100,12 @@ def read_readings(
     if table.duplicated(["unit", "time"]).any() and (repeats := int(table.duplicated().sum())):
         cells.notes.append(f"{counted(repeats, 'row')} repeated another exactly: counted once.")
     return check_readings(cells.finish(table, time_unit))
+
+
+def _told_apart_by_case(lives: pd.DataFrame | None) -> bool:
+    if lives is None or "unit" not in lives:
+        return False
+    return not lives["unit"].drop_duplicates().astype("str").str.upper().is_unique
 
 
 def _placed(

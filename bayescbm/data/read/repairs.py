@@ -132,6 +132,7 @@ def read_repairs(
         known |= {x: cells.ages(x) * factors for x in ("time", "entry") if cells.claim(x)}
         cells.refuse(known["time"].isna(), "time", "the age is missing", "Fill it in.")
         cells.refuse(known["time"] < 0, "time", "an age cannot be negative", "Correct it.")
+        cells.refuse(known["time"] == float("inf"), "time", "not a finite number", "Correct it.")
         known |= _running_ages(cells, pd.DataFrame(known), running_ages)
         time_unit = cells.time_unit(time_unit, ["time", "entry"])
         ends = pd.Series(_age(end), cells.cells.index)

@@ -179,6 +179,24 @@ class Sheet:
             return pd.Series(same.array.take(codes, allow_fill=True), labels.index)
         return labels
 
+    def in_one_case(self, labels: pd.Series, times: pd.Series, noun: str) -> pd.Series:
+        """Give names that differ only in letter case their commonest spelling.
+
+        Spellings that each have a row at one time name different things, and stay apart.
+        """
+        distinct = pd.Series(labels.dropna().unique())
+        if labels.dtype.kind == "i" or distinct.str.upper().is_unique:
+            return labels
+        rows = pd.DataFrame({"key": labels.str.upper(), "name": labels, "time": times})
+        seen = rows.drop_duplicates()
+        rows = rows[~rows["key"].isin(seen["key"][seen.duplicated(["key", "time"])])]
+        counts = rows.groupby(["key", "name"]).size().sort_values(ascending=False, kind="stable")
+        usual = counts.reset_index().drop_duplicates("key").set_index("key")["name"]
+        same = labels.str.upper().map(usual).astype(labels.dtype).fillna(labels)
+        if len(changed := labels[labels.notna() & (same != labels)].unique()):
+            self.notes.append(f"Letter case alone set {listed(changed)} apart: the same {noun}.")
+        return same
+
     def ask(self, header: str, doubt: str, *roles: str) -> DataError:
         """Make the error for a column that could change the answer."""
         uses = "".join(f"{mapping_remedy(role, header)}, or " for role in roles)

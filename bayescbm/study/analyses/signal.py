@@ -49,7 +49,11 @@ def signal_model(study: StudyInputs) -> Ensemble:
         others = [*AGES, "unit", "failed", "threshold"]
         found = readings.select_dtypes("number").columns.difference(others)
         if len(found) != 1:
-            there = f"The readings have {listed(found)}" if len(found) else "No column has numbers"
+            there = (
+                f"The readings have {listed(found)}"
+                if len(found)
+                else "No column of readings holds only numbers"
+            )
             raise DataError(f"{there}. Name the measure to follow, as with --measure.")
         settings["measure"] = found[0]
     settings["measure"] = column_named(readings, str(settings["measure"]))

@@ -260,3 +260,20 @@ def test_impossible_demand(file):
         cbm.read_demand(file("part,period,demand / A,1,1 / A,1,2"))
     with pytest.raises(cbm.DataError, match=r"row 2 .*negative"):
         cbm.read_demand(file("part,period,demand / A,1,-1"))
+
+
+def test_a_slip_of_case_makes_no_second_unit_or_part(file):
+    text = "unit,time,wear / PUMP a,1,0.1 / Pump A,2,0.2 / Pump A,3,0.3 / b,1,0.1"
+    readings = cbm.read_readings(file(text))
+    assert readings["unit"].tolist() == ["Pump A"] * 3 + ["b"]
+    assert "'PUMP a'" in " ".join(readings.attrs["notes"])
+    demand = cbm.read_demand(file("part,period,demand / SEAL,1,3 / Seal,2,0 / Seal,3,1"))
+    assert demand[["part", "demand"]].to_numpy().tolist() == [["Seal", 3], ["Seal", 0], ["Seal", 1]]
+
+
+def test_case_sets_units_apart_where_the_data_says_so(file):
+    together = cbm.read_readings(file("unit,time,wear / a,1,0.1 / A,1,0.2 / a,2,0.3"))
+    assert together["unit"].tolist() == ["a", "A", "a"]
+    lives = pd.DataFrame({"unit": ["a", "A"], "time": 5, "failed": 1})
+    listed = cbm.read_readings(file("unit,time,wear / a,1,0.1 / A,2,0.2"), lives=lives)
+    assert listed["unit"].tolist() == ["a", "A"]

@@ -26,6 +26,8 @@ def test_what_could_mislead_is_refused():
     gaps = pd.DataFrame({"unit": "a", "time": [10, 20, 5, 6], "failed": [1, 1, 1, 0]})
     with pytest.raises(cbm.DataError, match="running_ages=False"):
         cbm.read_repairs(gaps)
+    with pytest.raises(cbm.DataError, match="not a finite number"):
+        cbm.read_repairs(gaps.assign(time=[float("inf"), 20, 30, 40]))
     with pytest.raises(cbm.DataError, match="no status column"):
         cbm.read_repairs(gaps[["unit", "time"]])
     with pytest.raises(cbm.DataError, match="not lives"):
