@@ -1,3 +1,5 @@
+import random
+import secrets
 from pathlib import Path
 
 import hypothesis.core
@@ -25,6 +27,11 @@ def pytest_configure(config):
     if shift:
         hypothesis.core.global_force_seed = shift
         shift_seeds(shift)
+
+
+def pytest_runtest_setup(item):
+    """Make the seeds repeatable that the package picks when a call gives none."""
+    secrets.randbits = random.Random(item.nodeid).getrandbits
 
 
 def shift_seeds(shift):

@@ -97,9 +97,9 @@ def test_a_unit_in_service_matches_rejection_sampling(shapes, second):
     shares = (left[:, None] < life.quantile([0.05, 0.5, 0.9]).squeeze().to_numpy()).mean(axis=0)
     np.testing.assert_allclose(shares, [0.05, 0.5, 0.9], atol=0.007)
     assert life.mean().item() == pytest.approx(left.mean(), rel=0.02)
-    drawn = cbm.stage_durations(fit, draws=3000).squeeze().to_numpy()
+    drawn = cbm.stage_durations(fit, draws=30_000).squeeze().to_numpy()
     for stage in range(3):
-        assert stats.ks_2samp(drawn[:, stage], lengths[stage, kept]).statistic < 0.04
+        assert stats.ks_2samp(drawn[:, stage], lengths[stage, kept]).statistic < 0.025
 
 
 def test_drawn_durations_fit_each_record(gearbox):
