@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import closing, suppress
@@ -135,7 +134,7 @@ def advise_classes(
         Once, if any class has an error or a failed check.
     """
     if seed is None:
-        seed = secrets.randbits(31) if folder is None else 0
+        seed = checks.seed(None) if folder is None else 0
     checks.whole("seed", seed, 0)
     labels, parts = _split(lives, readings, by)
     priced = (

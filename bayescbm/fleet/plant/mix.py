@@ -131,7 +131,7 @@ def best_mix(
     kinds = [tactics] if isinstance(tactics, str) else list(tactics)
     for kind in kinds:
         checks.one_of("A tactic", kind, SETTINGS)
-    seed = checks.seed(seed)
+    seed = checks.seed(None) if seed is None else seed  # NumPy takes larger seeds than a fit
     run = partial(simulate, plant, days=days, start=start, replications=replications, seed=seed)
     now, best, rows, intervals = run(current), {}, [], []
     for position, component in enumerate(plant.components):
