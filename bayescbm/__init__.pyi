@@ -12,6 +12,7 @@ from .assess.hazards.ranking import compare_with_weibull as compare_with_weibull
 from .assess.hazards.ranking import rank_covariates as rank_covariates
 from .assess.hazards.residuals import cox_snell as cox_snell
 from .assess.loading import load as load
+from .caveats import Caveat as Caveat
 from .data.export import write_table as write_table
 from .data.read.demand import read_demand as read_demand
 from .data.read.lives import read_lives as read_lives
@@ -43,3 +44,4 @@ from .models.degradation.health_index import HealthIndex as HealthIndex
 from .models.lifetime.ranks import rank_regression as rank_regression
 from .models.stages.units import stage_durations as stage_durations
 from .models.stages.units import stage_probabilities as stage_probabilities
+from .version import __version__ as __version__

@@ -2,8 +2,11 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -12,7 +15,8 @@ import bayescbm
 
 PACKAGE = Path(bayescbm.__file__).parent
 LAYERS = [
-    *("errors", "support", "numerics", "prior", "data", "datasets", "pf", "life", "inference"),
+    *("version", "errors", "caveats", "support", "numerics", "prior", "data", "datasets", "pf"),
+    *("life", "inference"),
     *("models", "extend", "assess", "decide", "fleet", "plots", "report", "study", "cli"),
 ]
 FILES = {
@@ -102,3 +106,12 @@ def test_starting_loads_nothing_slow():
 def test_every_export_exists_and_is_documented(module):
     exporter = getattr(bayescbm, module) if module else bayescbm
     assert [name for name in exporter.__all__ if not getattr(exporter, name).__doc__] == []
+
+
+def test_every_imported_package_is_declared():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text(encoding="utf-8"))
+    declared = {re.match(r"[\w-]+", x)[0] for x in project["project"]["dependencies"]}
+    imported = {name.split(".")[0] for names in NAMED.values() for name in names}
+    provides = packages_distributions()
+    foreign = imported - sys.stdlib_module_names - {"bayescbm"}
+    assert {provides[x][0].lower() for x in foreign} - declared == set()

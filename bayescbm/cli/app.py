@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from bayescbm.cli import options
 from bayescbm.cli.terminal import deliver, plain_errors, say, step
+from bayescbm.version import __version__
 
 if TYPE_CHECKING:
     from bayescbm.inference.fit import Fit
@@ -33,6 +34,21 @@ _FAMILIES = {
     "kijima2": {"family": "Repairable", "repair": "kijima2"},
 }
 _model, _decision = options.model, options.decision
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayescbm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()

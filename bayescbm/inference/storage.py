@@ -5,7 +5,6 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ from bayescbm.inference.diagnostics import Diagnostics
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.history import Entry
 from bayescbm.support.files import PathLike, replacing
+from bayescbm.version import __version__
 
 FORMAT_VERSION = 2
 # What a header of each earlier version lacks.
@@ -35,7 +35,7 @@ def write(fit: Mapping[str, Any], path: PathLike) -> None:
     text = json.dumps(header, default=str)
     attrs = {
         "format_version": FORMAT_VERSION,
-        "bayescbm_version": version("bayescbm"),
+        "bayescbm_version": __version__,
         "header": text,
         "sha256": _digest(text, _arrays(groups)),
     }

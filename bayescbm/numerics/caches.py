@@ -26,7 +26,7 @@ with private_interface("numba"):
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^\s*(?:from (bayescbm[\w.]*) import|import) (\([^)]*\)|.*)", re.MULTILINE)
-_COMPILERS = ("bayescbm", "llvmlite", "numba", "numpy", "pytensor", "scipy")
+_COMPILERS = ("llvmlite", "numba", "numpy", "pytensor", "scipy")
 _VERSIONS = repr([version(name) for name in _COMPILERS])
 _LOCK = threading.RLock()
 

@@ -5,11 +5,16 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
+from typer.testing import CliRunner
 
+import bayescbm
+from bayescbm.cli.app import app
 from bayescbm.study.study import Study
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent
+VERSIONS = {"44c4df8": "0.1.0", "3f78508": "0.1.0"}
 
 
 def still_takes(old, new):
@@ -50,6 +55,12 @@ def test_every_name_argument_and_flag_is_still_there(record):
     then, now = json.loads(record.read_text(encoding="utf-8")), surface()
     assert sorted(then.keys() - now.keys()) == []
     assert {name: now[name] for name in then if not still_takes(then[name], now[name])} == {}
+
+
+def test_the_version_has_moved_since_every_release():
+    assert VERSIONS.keys() == {record.stem for record in HERE.glob("*.json")}
+    assert Version(bayescbm.__version__) > max(map(Version, VERSIONS.values()))
+    assert CliRunner().invoke(app, ["--version"]).output == f"bayescbm {bayescbm.__version__}\n"
 
 
 def holds(whole, part):

@@ -1,0 +1,69 @@
+"""Caveats, which qualify advice. A note, by contrast, tells how a file was read."""
+
+from collections.abc import Iterable
+from typing import Self
+
+# From the kind that can change the advice most, to the one that can change it least.
+KINDS = {
+    "sampling": "the draws may not follow the posterior",
+    "threshold": "units did not fail at the stated threshold",
+    "misfit": "the model fails a check against its data",
+    "records": "some records may be missing, doubled or misread",
+    "odd_readings": "some readings do not follow their unit's course",
+    "prior": "the priors, and not the data, drive the result",
+    "extrapolation": "the advice leans on ages, levels or conditions beyond the data",
+    "survivors": "units in service tell something that the fit does not hold",
+    "assumption": "the result rests on something that the data cannot confirm",
+    "search": "a better option may lie outside those that were tried",
+    "precision": "a simulation or an approximation leaves a figure rough",
+    "other": "plain text, from your own code or from a fit saved without kinds",
+}
+
+
+class Caveat(str):
+    """A reason to doubt a result. It is a `str`: the finding, and then the remedy.
+
+    Parameters
+    ----------
+    kind : str
+        What sort of doubt it is, such as "misfit" or "prior". See "Caveats" in the manual.
+    finding : str
+        What was found, in whole sentences.
+    remedy : str
+        What to do about it.
+    """
+
+    kind: str
+    finding: str
+    remedy: str
+
+    def __new__(cls, kind: str, finding: str, remedy: str = "") -> Self:
+        """Join the parts."""
+        if kind not in KINDS:
+            raise ValueError(f"A caveat's kind is one of {', '.join(KINDS)}, not {kind!r}.")
+        caveat = super().__new__(cls, f"{finding} {remedy}".strip())
+        caveat.kind, caveat.finding, caveat.remedy = kind, finding, remedy
+        return caveat
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str]]:
+        return type(self), (self.kind, self.finding, self.remedy)
+
+    def about(self, subject: str) -> "Caveat":
+        """Give the same caveat with its subject, such as a part or a member, named in front."""
+        return Caveat(self.kind, f"{subject}: {self.finding}", self.remedy)
+
+    def to_dict(self) -> dict[str, str]:
+        """Give the three parts, as ``Caveat(**parts)`` takes them."""
+        return {"kind": self.kind, "finding": self.finding, "remedy": self.remedy}
+
+
+def as_caveat(text: str) -> Caveat:
+    """Take plain text, as a user's own model or policy may give it, for a caveat."""
+    return text if isinstance(text, Caveat) else Caveat("other", text)
+
+
+def gathered(*groups: Iterable[str]) -> tuple[Caveat, ...]:
+    """Join groups of caveats: each once, and first those that can change the advice most."""
+    order = list(KINDS)
+    distinct = dict.fromkeys(as_caveat(text) for group in groups for text in group)
+    return tuple(sorted(distinct, key=lambda caveat: order.index(caveat.kind)))
