@@ -26,8 +26,7 @@ from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError, silenced, warn
 from bayescbm.inference.findings import Finding
-from bayescbm.inference.fit import Fit
-from bayescbm.inference.fittable import Fittable, Table
+from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.model import Model
 from bayescbm.inference.screened import Screened
 from bayescbm.life.base import Life
@@ -43,7 +42,7 @@ _STATES = 512  # behind each held-out forecast, whose errors average out in the 
 
 
 @dataclass(frozen=True)
-class Ensemble(Fittable[Fit]):
+class Ensemble(Fittable):
     """Models that are weighted by how well they forecast held-out units.
 
     Each model is fitted to half of the units, and forecasts the failures of the other half from
@@ -265,11 +264,11 @@ class Ensemble(Fittable[Fit]):
     evidence = record_counts = pointwise = prior_table = _ask_a_member
 
 
-def _by_age(model: Fittable[Fit]) -> bool:
+def _by_age(model: Fittable) -> bool:
     return isinstance(model, Lifetime | families.FailureModes | families.NormalUpdate)
 
 
-def _records_for(model: Fittable[Fit], records: Records, all_lives: pd.DataFrame) -> Records:
+def _records_for(model: Fittable, records: Records, all_lives: pd.DataFrame) -> Records:
     """Give a model its data. Most of a signal see the crossings in the readings themselves."""
     reads_lives_off = isinstance(model, Degradation) and not model.kernels.keeps_lives
     lives = records.lives if reads_lives_off else all_lives

@@ -6,17 +6,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bayescbm.inference.distribution import Distribution
-from bayescbm.prior import Prior, Support
+from bayescbm.prior import Prior, SciPyPrior, Support
 from bayescbm.support import checks
 from bayescbm.support.text import suggestion
 
 type Belief = Prior | float | None
 """What a parameter's argument holds: a prior, a fixed number, or None for the default prior."""
 
-_PRIORS = {family.__name__: family for family in Prior.__subclasses__()} | {
-    "Distribution": Distribution
-}
+_PRIORS = {family.__name__: family for family in Prior.__subclasses__()}
+_PRIORS["Distribution"] = SciPyPrior  # its name in fits of format 2
 
 
 class Parameter(NamedTuple):

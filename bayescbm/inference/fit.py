@@ -1,34 +1,98 @@
-"""The result of fitting a model."""
+"""The result of fitting a model, and what it asks of that model."""
 
 import datetime
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.data.lives import Bounds
+from bayescbm.data.merging.tables import Merged, merge
 from bayescbm.data.readings import last_rows
 from bayescbm.data.records import Records
+from bayescbm.data.service import in_service
 from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import silenced, warn
 from bayescbm.inference import for_arviz, storage, survivors
-from bayescbm.inference.diagnostics import OWN, Diagnostics
+from bayescbm.inference.description import Description
+from bayescbm.inference.diagnostics import OWN, Diagnostics, convergence, flattened
 from bayescbm.inference.findings import Finding, findings_table
-from bayescbm.inference.fittable import Fittable, Table
 from bayescbm.inference.history import Changes, Entry, extended, fingerprint, history_table
 from bayescbm.inference.loo import Loo
+from bayescbm.inference.screened import Screened
 from bayescbm.inference.sensitivity import Advice, reweighted, sensitivity_table
-from bayescbm.inference.summary import labelled_draws, summary_table
 from bayescbm.life.base import Life, thinning
 from bayescbm.support import checks
 from bayescbm.support.display import Card
 from bayescbm.support.files import PathLike
 
+type Table = pd.DataFrame | None
 _LOO_BLOCK = 20_000_000  # log-likelihood values held at once
 _SENT_BEFORE = "An earlier update had these very lives, so they were not counted again."
+
+
+class Fittable(Description, ABC):
+    """What a fit asks of its model: a `Model`, which says what each does, or an `Ensemble`."""
+
+    observed: ClassVar[str] = "lives"  # the name of the graph's observed variable
+
+    @property
+    def independent_priors(self) -> bool:
+        """Whether the joint prior is the product of the parameters' own."""
+        return True
+
+    def merged(self, old: Records, new: Records) -> Merged:
+        """Add new records to old ones."""
+        return merge(old, new)
+
+    def working(self, table: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
+        """Give the rows of a user's table that a forecast starts from."""
+        return in_service(table, time_unit)
+
+    @abstractmethod
+    def tables(self, lives: Table, readings: Table) -> Records: ...
+    @abstractmethod
+    def fit_records(
+        self, records: Records, *, seed: int | None, draws: int, chains: int, progress: bool
+    ) -> "Fit": ...
+    @abstractmethod
+    def life(self, fit: "Fit", *args: Any, **options: Any) -> Life: ...
+    @abstractmethod
+    def remaining_life(
+        self, fit: "Fit", table: pd.DataFrame, *args: Any, **options: Any
+    ) -> Life: ...
+    @abstractmethod
+    def when_new(self, fit: "Fit", units: pd.DataFrame) -> Life: ...
+    @abstractmethod
+    def unit_effects(self, fit: "Fit", table: Table) -> xr.Dataset: ...
+    @abstractmethod
+    def replicates(
+        self, records: Records, posterior: xr.Dataset, seed: int
+    ) -> dict[str, xr.Dataset]: ...
+    @abstractmethod
+    def examine(self, fit: "Fit") -> list[Finding]: ...
+    @abstractmethod
+    def screened_units(self, fit: "Fit", table: pd.DataFrame) -> Screened: ...
+    @abstractmethod
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]: ...
+    @abstractmethod
+    def reported(self, posterior: xr.Dataset) -> list[str]: ...
+    @abstractmethod
+    def seen_lives(self, records: Records, **options: Any) -> Bounds | None: ...
+    @abstractmethod
+    def evidence(self, records: Records) -> str: ...
+    @abstractmethod
+    def record_counts(self, records: Records) -> pd.Series: ...
+    @abstractmethod
+    def pointwise(self, records: Records, posterior: xr.Dataset) -> xr.DataArray: ...
+    @abstractmethod
+    def prior_table(self, stated: Description | None = None) -> pd.DataFrame: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,8 +113,8 @@ class Fit:
         The seed that reproduces the draws.
     """
 
-    model: Fittable["Fit"]
-    stated: Fittable["Fit"]  # the model as the user gave it
+    model: Fittable
+    stated: Fittable  # the model as the user gave it
     records: Records
     posterior: xr.Dataset
     statistics: xr.Dataset
@@ -87,7 +151,13 @@ class Fit:
     @property
     def idata(self) -> xr.DataTree:
         """The draws, the sampler's statistics and the log-likelihood, for ArviZ."""
-        return for_arviz.tree(self.model, self.records, self.posterior, self.statistics)
+        if self.records.empty:
+            return for_arviz.tree(self.posterior, self.statistics)
+        counts = self.model.record_counts(self.records)
+        terms = for_arviz.log_likelihood_group(
+            self.model.observed, self.log_likelihood, counts, self.posterior
+        )
+        return for_arviz.tree(self.posterior, self.statistics, log_likelihood=terms)
 
     def to_arviz(self, draws: int = 1000) -> xr.DataTree:
         """Give `idata` for about so many draws, with the prior, the data and replicates of it.
@@ -95,9 +165,11 @@ class Fit:
         These are what ArviZ's predictive and prior-sensitivity plots need.
         """
         few = self.thin(draws)
-        return for_arviz.with_replicates(
-            few.idata, self.model, self.records, few.posterior, self.seed
-        )
+        tree, records = few.idata, for_arviz.one_row_each(self.records)
+        for name, group in self.model.replicates(records, few.posterior, self.seed).items():
+            tree[name] = group
+        tree["log_prior"] = for_arviz.log_prior_group(self.model, few.posterior)
+        return tree.load()
 
     def summary(self, mass: float = 0.9) -> pd.DataFrame:
         """Summarise each parameter.
@@ -112,7 +184,7 @@ class Fit:
         DataFrame
             `mean`, `sd`, `lower`, `median`, `upper`, `ess` and `rhat` for each parameter.
         """
-        return summary_table(self._draws, mass)
+        return _summary_table(self._draws, mass)
 
     def priors(self) -> pd.DataFrame:
         """List each parameter's prior, its 90% interval, and whether it is a default."""
@@ -316,7 +388,7 @@ class Fit:
         }
         return sensitivity_table(fits, decide)
 
-    def _under(self, model: Fittable["Fit"]) -> "Fit":
+    def _under(self, model: Fittable) -> "Fit":
         """Give the fit under other priors: by reweighting where that is reliable, or anew."""
         if model == self.model:
             return self
@@ -349,7 +421,7 @@ class Fit:
 
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
-        return labelled_draws(self.posterior, self.model.reported(self.posterior))
+        return _labelled_draws(self.posterior, self.model.reported(self.posterior))
 
     @property
     def _entry(self) -> Entry:
@@ -380,3 +452,25 @@ def model_of[M](fit: Fit, kind: type[M], needs: str) -> M:
     if found is fit or not isinstance(found, kind):
         raise TypeError(f"This needs the fit of {needs}, not a {type(found).__name__}.")
     return found
+
+
+def _labelled_draws(posterior: xr.Dataset, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Give the draws of each number in some variables, under names such as scale[north]."""
+    found: dict[str, np.ndarray] = {}
+    for name in names:
+        variable = posterior[name]
+        cells = product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
+        labels = [f"{name}[{', '.join(map(str, cell))}]" if cell else name for cell in cells]
+        found |= dict(zip(labels, flattened(variable), strict=True))
+    return found
+
+
+def _summary_table(labelled: Mapping[str, np.ndarray], mass: float) -> pd.DataFrame:
+    """Give the table that `Fit.summary` describes."""
+    draws, (low, high) = np.array(list(labelled.values())), checks.tails(mass)
+    flat = draws.reshape(len(draws), -1)
+    lower, median, upper = np.quantile(flat, [low, 0.5, high], axis=1)
+    rhat, ess, _ = convergence(draws).T
+    spread = np.where(np.ptp(flat, axis=1) > 0, flat.std(axis=1), 0.0)
+    columns = {"mean": flat.mean(axis=1), "sd": spread, "lower": lower, "median": median}
+    return pd.DataFrame(columns | {"upper": upper, "ess": ess, "rhat": rhat}, list(labelled))

@@ -1,7 +1,6 @@
 """A fit laid out as ArviZ expects it."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from xarray.core import indexing
 
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Description
-from bayescbm.inference.fittable import Fittable
 from bayescbm.life.base import DRAWS
 
 _MOST_UNITS = 5000  # in more, a row with a count stays one observation
@@ -41,28 +39,13 @@ class _WhenAsked(BackendArray):
         return self  # it never changes
 
 
-def tree(
-    model: Fittable, records: Records, posterior: xr.Dataset, statistics: xr.Dataset
-) -> xr.DataTree:
-    """Gather the groups that need no simulation."""
-    groups = _posterior_groups(posterior) | {"sample_stats": statistics.copy()}
-    if not records.empty:
-        terms, counts = partial(model.pointwise, records, posterior), model.record_counts(records)
-        groups["log_likelihood"] = _log_likelihood_group(model.observed, terms, counts, posterior)
+def tree(posterior: xr.Dataset, statistics: xr.Dataset, **more: xr.Dataset) -> xr.DataTree:
+    """Gather the draws and the sampler's statistics, with any further groups."""
+    groups = _posterior_groups(posterior) | {"sample_stats": statistics.copy()} | more
     return xr.DataTree.from_dict({name: x for name, x in groups.items() if x.data_vars})
 
 
-def with_replicates(
-    groups: xr.DataTree, model: Fittable, records: Records, posterior: xr.Dataset, seed: int
-) -> xr.DataTree:
-    """Add the log prior, and the groups that come from running the graph forward."""
-    more = model.replicates(_one_row_each(records), posterior, seed)
-    for name, group in (more | {"log_prior": _log_prior_group(model, posterior)}).items():
-        groups[name] = group
-    return groups.load()
-
-
-def _log_likelihood_group(
+def log_likelihood_group(
     name: str, compute: Callable[[], xr.DataArray], counts: pd.Series, posterior: xr.Dataset
 ) -> xr.Dataset:
     """Give the log-likelihood of each unit, where a record may stand for several."""
@@ -87,7 +70,7 @@ def _posterior_groups(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     return {"posterior": posterior.drop_vars([*tables, *empty]).copy(), "constant_data": constants}
 
 
-def _log_prior_group(model: Description, posterior: xr.Dataset) -> xr.Dataset:
+def log_prior_group(model: Description, posterior: xr.Dataset) -> xr.Dataset:
     """Give the log density of each parameter's prior, for each draw."""
     terms = {}
     for name, prior in model.priors().items():
@@ -99,7 +82,7 @@ def _log_prior_group(model: Description, posterior: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(terms)
 
 
-def _one_row_each(records: Records) -> Records:
+def one_row_each(records: Records) -> Records:
     """Write out the lives that a `count` stands for, so that each has its own replicate."""
     lives = records.lives
     if "count" not in lives or len(records.readings) or lives["count"].sum() > _MOST_UNITS:

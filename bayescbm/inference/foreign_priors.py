@@ -12,42 +12,41 @@ from pytensor.tensor import TensorVariable
 from scipy.stats.distributions import rv_frozen
 
 from bayescbm import prior
-from bayescbm.inference.distribution import Distribution
-from bayescbm.prior import Prior
+from bayescbm.prior import Prior, SciPyPrior
 from bayescbm.support.text import listed
 
 
-def _shifted(family: str) -> Callable[..., Distribution]:
-    return lambda *x: Distribution(family, x[:-2], *x[-2:])
+def _shifted(family: str) -> Callable[..., SciPyPrior]:
+    return lambda *x: SciPyPrior(family, x[:-2], *x[-2:])
 
 
-def _scaled(family: str) -> Callable[..., Distribution]:
-    return lambda *x: Distribution(family, x[:-1], 0.0, x[-1])
+def _scaled(family: str) -> Callable[..., SciPyPrior]:
+    return lambda *x: SciPyPrior(family, x[:-1], 0.0, x[-1])
 
 
 # By the name of PyMC's operation, from the arguments that it holds.
-_FROM_PYMC: dict[str, Callable[..., Distribution]] = {
+_FROM_PYMC: dict[str, Callable[..., SciPyPrior]] = {
     "normal": _shifted("norm"),
-    "lognormal": lambda mu, sigma: Distribution("lognorm", [sigma], 0.0, math.exp(mu)),
+    "lognormal": lambda mu, sigma: SciPyPrior("lognorm", [sigma], 0.0, math.exp(mu)),
     "gamma": _scaled("gamma"),
-    "exponential": lambda scale: Distribution("gamma", [1], 0.0, scale),
-    "beta": lambda *shapes: Distribution("beta", shapes),
-    "uniform": lambda low, high: Distribution("uniform", (), low, high - low),
+    "exponential": lambda scale: SciPyPrior("gamma", [1], 0.0, scale),
+    "beta": lambda *shapes: SciPyPrior("beta", shapes),
+    "uniform": lambda low, high: SciPyPrior("uniform", (), low, high - low),
     "halfnormal": _shifted("halfnorm"),
     "weibull": _scaled("weibull_min"),
     "invgamma": _scaled("invgamma"),
-    "wald": lambda mu, lam, loc: Distribution("invgauss", [mu / lam], loc, lam),
+    "wald": lambda mu, lam, loc: SciPyPrior("invgauss", [mu / lam], loc, lam),
     "t": _shifted("t"),
-    "halfstudentt": lambda nu, sigma: Distribution("t", [nu], 0.0, sigma, lower=0.0),
+    "halfstudentt": lambda nu, sigma: SciPyPrior("t", [nu], 0.0, sigma, lower=0.0),
     "cauchy": _shifted("cauchy"),
     "halfcauchy": _scaled("halfcauchy"),
-    "truncated_normal": lambda *x: Distribution("norm", (), *x),
-    "triangular": lambda a, c, b: Distribution("triang", [(c - a) / (b - a)], a, b - a),
+    "truncated_normal": lambda *x: SciPyPrior("norm", (), *x),
+    "triangular": lambda a, c, b: SciPyPrior("triang", [(c - a) / (b - a)], a, b - a),
     "laplace": _shifted("laplace"),
     "logistic": _shifted("logistic"),
     "gumbel": _shifted("gumbel_r"),
     "pareto": _scaled("pareto"),
-    "skewnormal": lambda mu, sigma, alpha: Distribution("skewnorm", [alpha], mu, sigma),
+    "skewnormal": lambda mu, sigma, alpha: SciPyPrior("skewnorm", [alpha], mu, sigma),
 }
 
 
@@ -60,7 +59,7 @@ def as_prior(belief: object) -> object:
     return belief
 
 
-def _from_scipy(law: rv_frozen) -> Distribution:
+def _from_scipy(law: rv_frozen) -> SciPyPrior:
     names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
     if any(np.ndim(given[name]) for name in names):
@@ -68,17 +67,17 @@ def _from_scipy(law: rv_frozen) -> Distribution:
     *shapes, loc, scale = (float(given[name]) for name in names)
     match law.dist.name:
         case "truncnorm":
-            return Distribution("norm", (), loc, scale, *(loc + scale * x for x in shapes))
+            return SciPyPrior("norm", (), loc, scale, *(loc + scale * x for x in shapes))
         case "expon":
-            return Distribution("gamma", [1], loc, scale)
+            return SciPyPrior("gamma", [1], loc, scale)
         case "chi2":
-            return Distribution("gamma", [shapes[0] / 2], loc, 2 * scale)
+            return SciPyPrior("gamma", [shapes[0] / 2], loc, 2 * scale)
         case "rayleigh":
-            return Distribution("weibull_min", [2], loc, math.sqrt(2) * scale)
-    return Distribution(law.dist.name, shapes, loc, scale)
+            return SciPyPrior("weibull_min", [2], loc, math.sqrt(2) * scale)
+    return SciPyPrior(law.dist.name, shapes, loc, scale)
 
 
-def _from_pymc(variable: Variable) -> Distribution:
+def _from_pymc(variable: Variable) -> SciPyPrior:
     node = variable.owner
     if node is None or not isinstance(node.op, MeasurableOp):
         raise ValueError("Give a distribution such as pm.Gamma.dist(2, 1), and not an expression.")
@@ -100,9 +99,9 @@ def _from_pymc(variable: Variable) -> Distribution:
     return replace(_FROM_PYMC[name](*values[:-2]), lower=values[-2], upper=values[-1])
 
 
-def _simplest(law: Distribution) -> Prior:
+def _simplest(law: SciPyPrior) -> Prior:
     """Prefer our own families, which share compiled graphs and closed forms."""
-    match law.family, law.is_cut, law.loc:
+    match law.family, law.is_truncated, law.loc:
         case "norm", False, _:
             return prior.Normal(law.loc, law.scale)
         case "uniform", False, _:

@@ -13,8 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayescbm.inference.description import Description, variable_name
-from bayescbm.inference.distribution import IN_PYMC, Distribution
-from bayescbm.prior import Normal, Prior, Support, Uniform
+from bayescbm.prior import IN_PYMC, Normal, Prior, SciPyPrior, Support, Uniform
 
 type Tensor = Any
 
@@ -94,7 +93,7 @@ class Graph:
             # Standardised, so that a sampler's first steps suit any unit of measurement.
             variable = pm.Normal(f"{label}_standardised")
             self.standardised[label] = values["mu"], values["sigma"]
-        elif isinstance(prior, Distribution):
+        elif isinstance(prior, SciPyPrior):
             variable = _standard(f"{label}_standardised", prior, values, below)
             self.standardised[label] = values["loc"], values["scale"]
         else:
@@ -180,7 +179,7 @@ def _variable(
     return pm.Truncated(name, family.dist(**values), lower=support.low, upper=below)
 
 
-def _standard(name: str, prior: Distribution, values: dict[str, Tensor], below: Tensor) -> Tensor:
+def _standard(name: str, prior: SciPyPrior, values: dict[str, Tensor], below: Tensor) -> Tensor:
     """Make the variable of one of SciPy's families, before its `loc` and `scale`."""
     title, arguments = IN_PYMC[prior.family]
     family = getattr(pm, title)
@@ -193,7 +192,7 @@ def _standard(name: str, prior: Distribution, values: dict[str, Tensor], below: 
     if not limits:
         return family(name, **given)
     limits = {side: (x - values["loc"]) / values["scale"] for side, x in limits.items()}
-    edges = Distribution(prior.family, prior.shapes).distribution().support()
+    edges = SciPyPrior(prior.family, prior.shapes).distribution().support()
     for side, edge, within in zip(("lower", "upper"), edges, (pt.maximum, pt.minimum), strict=True):
         if np.isfinite(edge):  # the sampler's coordinates follow the limits alone
             limits[side] = within(limits.get(side, edge), edge)

@@ -1,31 +1,71 @@
-"""What users do with a model of any family."""
+"""A model: what users do with it, what a family defines, and how that becomes draws."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+import hashlib
+import logging
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import xarray as xr
 
-from bayescbm.errors import DataError
-from bayescbm.inference import outside
-from bayescbm.inference.compiled import Problem
-from bayescbm.inference.diagnostics import OWN, diagnose
-from bayescbm.inference.family import Family
-from bayescbm.inference.fit import Fit
-from bayescbm.inference.fittable import Table
+from bayescbm.data.lives import Bounds, bounds, check_lives, no_lives
+from bayescbm.data.readings import check_readings, no_readings
+from bayescbm.data.records import Records
+from bayescbm.errors import DataError, warn
+from bayescbm.inference import external_draws
+from bayescbm.inference.compiled import INTERPRETED, Problem, using_pytensor
+from bayescbm.inference.description import Belief, Description
+from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_notes
+from bayescbm.inference.findings import Finding
+from bayescbm.inference.fit import Fit, Fittable, Table
+from bayescbm.inference.foreign_priors import as_prior
+from bayescbm.inference.graph import Graph, Inputs
 from bayescbm.inference.mle import by_parameter, estimates, maximise
+from bayescbm.inference.posterior import sample_posterior
+from bayescbm.inference.screened import Screened
+from bayescbm.inference.tuning import Tuning
+from bayescbm.life.base import Life
+from bayescbm.prior import Prior
+from bayescbm.support import checks, limits
+from bayescbm.support.display import html_card
+from bayescbm.support.rounding import between
 from bayescbm.support.text import listed
+
+type Drawn = tuple[xr.Dataset, xr.Dataset, Diagnostics]  # the posterior, and how it was sampled
 
 
 @dataclass(frozen=True)
-class Model(Family):
+class Model(Fittable):
     """A frozen description of how units fail: priors and options.
 
     A parameter's argument is a prior, a number that fixes it, or left out for a default prior.
 
     A family defines `default_priors`, `inputs`, `graph`, `life` and `remaining_life`, and may
-    override the other methods of `Family`. See "Extending" in the manual.
+    override the methods that follow them. See "Extending" in the manual.
     """
+
+    tuning: ClassVar[Tuning] = Tuning()
+
+    def __post_init__(self) -> None:
+        for item in (x for x in fields(self) if "support" in x.metadata):
+            given = getattr(self, item.name)
+            try:
+                taken = (
+                    {k: as_prior(x) for k, x in given.items()}
+                    if isinstance(given, Mapping)
+                    else as_prior(given)
+                )
+            except ValueError as error:
+                raise ValueError(f"The prior on {item.name}: {error}") from None
+            object.__setattr__(self, item.name, taken)
+        super().__post_init__()
+
+    # What users call.
 
     def fit(
         self,
@@ -86,7 +126,7 @@ class Model(Family):
         return model.latent_model(records) if latent else model._write(model.inputs(records)).model
 
     def from_posterior(
-        self, draws: outside.Draws, lives: Table = None, readings: Table = None
+        self, draws: external_draws.Draws, lives: Table = None, readings: Table = None
     ) -> Fit:
         """Make a fit from your own draws: of `build`, of a graph you changed, or of any sampler.
 
@@ -110,11 +150,11 @@ class Model(Family):
             If a variable is missing, or has impossible values.
         """
         records = self.tables(lives, readings)
-        model, (given, statistics) = self.ready_for(records), outside.groups_of(draws)
+        model, (given, statistics) = self.ready_for(records), external_draws.groups_of(draws)
         problem = model.problem(model.sampling_inputs(records))
-        posterior = outside.completed(model, problem, given)
+        posterior = external_draws.completed(model, problem, given)
         doubts = []
-        if added := outside.strangers(posterior, problem):
+        if added := external_draws.added_parameters(posterior, problem):
             doubts.append(
                 f"These draws come from a changed graph, with {listed(added)}. Forecasts use the "
                 f"equations of the plain {type(self).__name__}, at the draws of its parameters."
@@ -188,8 +228,246 @@ class Model(Family):
             )
         return estimates(problem, point)
 
+    # What a family must define.
+
+    @abstractmethod
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        """Give a prior for each parameter, in the data's units. There may be no data."""
+
+    @abstractmethod
+    def inputs(self, records: Records) -> Inputs:
+        """Turn the records into the numbers that `graph` reads. There may be no data."""
+
+    @abstractmethod
+    def graph(self, graph: Graph) -> None:
+        """Write the PyMC graph, from `graph.parameter` and `graph.data` alone."""
+
+    @abstractmethod
+    def life(self, fit: Fit, *args: Any, **options: Any) -> Life:
+        """Give the life of a new unit."""
+
+    @abstractmethod
+    def remaining_life(self, fit: Fit, table: pd.DataFrame, *args: Any, **options: Any) -> Life:
+        """Give the remaining life of the units in a table."""
+
+    # What a family may override.
+
+    def latent_model(self, records: Records) -> pm.Model:
+        """Write the model with each unit's own variables in it. See `writing`."""
+        return self._write(self.inputs(records)).model
+
+    def unit_effects(self, fit: Fit, table: Table) -> xr.Dataset:
+        """Draw each unit's own variables: for the fitted units, or for those in a table."""
+        raise ValueError(
+            f"In a {type(self).__name__}, units have no hidden variables of their own. The "
+            "degradation models and ThreeStage do."
+        )
+
+    def when_new(self, fit: Fit, units: pd.DataFrame) -> Life:
+        """Give the lives that units in service could expect when they were new."""
+        return self.life(fit)
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        """Check each table by itself. An update calls this on the new rows only."""
+        return Records(
+            no_lives() if lives is None else check_lives(lives),
+            no_readings() if readings is None else check_readings(readings),
+        )
+
+    def screened(self, records: Records) -> tuple[Records, list[str]]:
+        """Give the records to fit, without any that are plainly faulty, and say which those are."""
+        return records, []
+
+    def screened_units(self, fit: Fit, table: pd.DataFrame) -> Screened:
+        """Look for odd readings among units in service."""
+        return Screened(table)
+
+    def check(self, records: Records) -> None:
+        """Check all the records together, raising `DataError`."""
+
+    def sampling_inputs(self, records: Records) -> Inputs:
+        """Give inputs with the same total likelihood as `inputs`, if some are cheaper."""
+        return self.inputs(records)
+
+    def exact_draws(
+        self, records: Records, rng: np.random.Generator, size: int
+    ) -> dict[str, np.ndarray] | None:
+        """Draw the free parameters from a closed-form posterior, if there is one."""
+        return None
+
+    def finish(
+        self, posterior: xr.Dataset, records: Records, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Add variables that are drawn outside the graph, such as conjugate ones."""
+        return posterior
+
+    def examine(self, fit: Fit) -> list[Finding]:
+        """Check the model against its data. Together, the checks may fail 1 right model in 10."""
+        return []
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        """List the caveats that deserve a `FitWarning`."""
+        return []
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        """List milder caveats. Here, a parameter with a default prior is still None."""
+        return []
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        """Name the posterior variables that a summary shows."""
+        return [x for name in self.parameters() if (x := self.variable(name)) in posterior]
+
+    def seen_lives(self, records: Records, **options: Any) -> Bounds | None:
+        """Give the recorded lives that a plot should set beside ``life(**options)``."""
+        return bounds(records.lives) if "failed" in records.lives else None
+
+    def evidence(self, records: Records) -> str:
+        """Identify what the likelihood explains. LOO compares only fits that agree on this."""
+        return hashlib.sha256(np.array(bounds(records.lives)).tobytes()).hexdigest()
+
+    # The machinery between those.
+
+    def fit_records(
+        self, records: Records, *, seed: int | None, draws: int, chains: int, progress: bool
+    ) -> Fit:
+        """Do as `fit`, on records that `tables` has checked."""
+        seed = checks.seed(seed)
+        chains = checks.whole("chains", chains, most=limits.CHAINS)
+        draws = checks.whole("draws", draws, most=limits.DRAWS // chains)
+        given, (records, odd) = records, self.screened(records)
+        model, rng = self.ready_for(records), np.random.default_rng(seed)
+        drawn = model._draw(records, (chains, draws), seed, rng, progress)
+        fit = self.assembled(model, records, drawn, rng, seed)
+        return replace(
+            fit,
+            caveats=(*fit.caveats, *odd),
+            sampling={"draws": draws, "chains": chains},
+            unscreened=None if records is given else given,
+        )
+
+    def assembled(
+        self, model: Self, records: Records, drawn: Drawn, rng: np.random.Generator, seed: int
+    ) -> Fit:
+        """Make the fit of this model, as `model` has filled it in, with all its caveats."""
+        posterior, statistics, diagnostics = drawn
+        posterior = model.finish(posterior, records, rng)
+        serious = [*diagnostics.problems, *model.warnings(records, posterior)]
+        for caveat in serious:
+            warn(caveat)
+        if diagnostics.method == "prior":
+            notes = ["There is no data yet: the prior alone drives this."]
+        else:
+            notes = prior_notes(model, posterior)
+        caveats = (*serious, *notes, *self.remarks(records, posterior))
+        sampling = {f"{dim}s": posterior.sizes[dim] for dim in ("draw", "chain")}
+        fit = Fit(model, self, records, posterior, statistics, diagnostics, caveats, seed, sampling)
+        found = () if records.empty else tuple(model.examine(fit))
+        failed = [x.finding for x in found if not x.passed]
+        return replace(fit, findings=found, caveats=(*serious, *failed, *caveats[len(serious) :]))
+
+    def ready_for(self, records: Records) -> Self:
+        """Check the records, and fill in the default priors."""
+        self.check(records)
+        unset = [name for name, (belief, _) in self.parameters().items() if belief is None]
+        if not unset:
+            return self
+        defaults = self.default_priors(records)
+        return self.with_parameters({name: defaults[name] for name in unset})
+
+    def problem(self, inputs: Inputs) -> Problem:
+        """Bind the compiled graph to these inputs."""
+        return Problem(self, inputs, self._write)
+
+    def prior_draws(self, rng: np.random.Generator, size: int) -> dict[str, np.ndarray]:
+        """Draw each free parameter from its prior."""
+        supports = {name: support for name, (_, support) in self.parameters().items()}
+        return {
+            name: prior.distribution(supports[name]).rvs(size, random_state=rng)
+            for name, prior in self.priors().items()
+        }
+
+    def record_counts(self, records: Records) -> pd.Series:
+        """Give the number of units that each record of the likelihood stands for."""
+        inputs = self.inputs(records)
+        counts = 1.0 if inputs.weights is None else inputs.weights
+        return pd.Series(counts, np.asarray(inputs.coords["record"]))
+
+    def pointwise(self, records: Records, posterior: xr.Dataset) -> xr.DataArray:
+        """Evaluate the graph's log-likelihood of each record, for each draw."""
+        problem = self.problem(self.inputs(records))
+        unknowns = [posterior[x.name].to_numpy() for x in problem.program.unknowns.values()]
+        size = posterior.sizes["chain"], posterior.sizes["draw"]
+        labels = np.asarray(problem.inputs.coords["record"])
+        terms = np.empty((*size, len(labels)))
+        points = ([np.array(x[draw]) for x in unknowns] for draw in np.ndindex(size))
+        for draw, row in zip(np.ndindex(size), problem.pointwise(points), strict=True):
+            terms[draw] = row
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "record": labels}
+        return xr.DataArray(terms, coords, tuple(coords), "log_likelihood")
+
+    def replicates(
+        self, records: Records, posterior: xr.Dataset, seed: int
+    ) -> dict[str, xr.Dataset]:
+        """Give the groups of ArviZ that come from running the graph forward."""
+        return _run_forward(self._write(self.inputs(records)), posterior, seed)
+
+    def prior_table(self, stated: Description | None = None) -> pd.DataFrame:
+        """Describe each parameter's prior. Those that `stated` leaves out are marked default."""
+        rows, given = {}, (stated or self).parameters()
+        defaults = {item.name: item.default for item in fields(self)}
+        for name, (belief, support) in self.parameters().items():
+            interval = ""
+            if isinstance(belief, Prior):
+                edges = belief.on(support).distribution(support).interval(0.9)
+                text, interval = str(belief), between(*edges)
+            else:
+                text = "set from the data's units" if belief is None else f"fixed at {belief:g}"
+            own = name in given and given[name].belief not in (None, defaults.get(name))
+            origin = "stated" if own else "default"
+            rows[name] = {"prior": text, "90% interval": interval, "origin": origin}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__} model\n{self.prior_table().to_string()}"
+
+    def _repr_html_(self) -> str:
+        return html_card(f"{type(self).__name__} model", [self.prior_table()], [], [])
+
+    def _draw(
+        self,
+        records: Records,
+        size: tuple[int, int],
+        seed: int,
+        rng: np.random.Generator,
+        progress: bool,
+    ) -> Drawn:
+        """Draw from the posterior by the cheapest exact route."""
+        problem, count = self.problem(self.sampling_inputs(records)), size[0] * size[1]
+        if not self.priors() and not (problem.program.latent and problem.start.size):
+            method, size, count = "known values", (1, 1), 1
+            direct: dict[str, np.ndarray] | None = {}
+        elif records.empty:
+            method, direct = "prior", self.prior_draws(rng, count)
+        else:
+            method, direct = "closed form", self.exact_draws(records, rng, count)
+        if direct is None:
+            return sample_posterior(problem, self.tuning, size, seed, progress)
+        diagnostics = Diagnostics(method, 0, 1.0, count, count)
+        return problem.completed(direct, size, rng), xr.Dataset(), diagnostics
+
+    @contextmanager
+    def writing(self, inputs: Inputs) -> Iterator[Graph]:
+        """Open a graph, to which PyMC calls add, and whose `parameter` gives the priors."""
+        with using_pytensor(), (graph := Graph(self, inputs)).model:
+            yield graph
+
     def _can_free(self, name: str) -> bool:
         return not isinstance(self.parameters().get(name, (None,))[0], int | float)
+
+    def _write(self, inputs: Inputs) -> Graph:
+        with self.writing(inputs) as graph:
+            self.graph(graph)
+        return graph
 
 
 def _refuse_latent(problem: Problem, method: str) -> None:
@@ -199,3 +477,26 @@ def _refuse_latent(problem: Problem, method: str) -> None:
             f"variables ({listed(problem.program.latent)}). Use fit(), or leave out the option "
             "that brings them in."
         )
+
+
+def _run_forward(graph: Graph, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+    """Give the prior, the observed data, and replicates of it under the prior and the posterior."""
+    model, size = graph.model, posterior.sizes["chain"] * posterior.sizes["draw"]
+    draws = posterior.reset_coords(drop=True)
+    for name, (offset, factor) in graph.standardised.items():  # which not every fit has drawn
+        draws[f"{name}_standardised"] = (draws[name] - offset.get_value()) / factor.get_value()
+    if missing := [x.name for x in model.free_RVs if x.name not in draws]:
+        raise ValueError(f"Replicates need draws of {missing[0]!r}, which this fit lacks.")
+    options = {"model": model, "random_seed": seed, "compile_kwargs": {"mode": INTERPRETED}}
+    log, level = logging.getLogger("pymc"), logging.getLogger("pymc").level
+    with using_pytensor(), np.errstate(all="ignore"):
+        log.setLevel(logging.WARNING)
+        try:
+            groups = dict(pm.sample_prior_predictive(size, **options).children)
+            if free := [x.name for x in model.free_RVs]:
+                groups |= pm.sample_posterior_predictive(
+                    draws[free], freeze_vars=free, progressbar=False, **options
+                ).children
+        finally:
+            log.setLevel(level)
+    return {name: x.to_dataset() for name, x in groups.items() if name != "constant_data"}

@@ -5,8 +5,8 @@ from pytest import approx
 from scipy import stats
 
 import bayescbm as cbm
-from bayescbm.inference.distribution import IN_PYMC
 from bayescbm.inference.foreign_priors import as_prior
+from bayescbm.prior import IN_PYMC
 
 PYMC = [
     pm.Normal.dist(1, 2),

@@ -76,7 +76,7 @@ def completed(model: Description, problem: Problem, given: xr.Dataset) -> xr.Dat
     return derived.drop_vars(made_up).assign(given)
 
 
-def strangers(posterior: xr.Dataset, problem: Problem) -> list[str]:
+def added_parameters(posterior: xr.Dataset, problem: Problem) -> list[str]:
     """Name the parameters that a changed graph added."""
     known = problem.program.named
     names = (str(name) for name, x in posterior.items() if x.ndim == 2 and name not in known)
