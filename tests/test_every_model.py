@@ -1,5 +1,6 @@
 """What holds for every model: one path through fit, update, save, Life, decision and report."""
 
+import json
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -83,6 +84,20 @@ def test_with_no_data_the_fit_is_the_prior(name):
         law = prior.distribution(fit.model.parameters()[parameter].support)
         assert law.cdf(fit.posterior[fit.model.variable(parameter)]).mean() == approx(0.5, abs=0.06)
     assert "prior alone" in " ".join(fit.caveats)
+
+
+@every_model
+def test_every_caveat_has_its_kind(name):
+    model, tables = CASES[name].model, CASES[name].draw(0)[1:]
+    short = model.fit(*tables, seed=2, draws=20, chains=2)
+    for fit in (fitted(name), short, empty := model.fit(**SAMPLING)):
+        found = [*fit.caveats, *(x.finding for x in fit.findings if not x.passed)]
+        found += fit.life().caveats
+        if fit is fitted(name):
+            found += fit.thin(200).remaining_life(in_service(name)).caveats
+        assert [x for x in found if not isinstance(x, cbm.Caveat) or x.kind == "other"] == []
+    assert "prior" in {x.kind for x in empty.caveats}
+    assert ("sampling" in {x.kind for x in short.caveats}) == (short.diagnostics.method == "NUTS")
 
 
 @every_model
@@ -265,4 +280,7 @@ def test_loo_and_the_report(name, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "How much the priors matter" in page and raw_labels(page) == []
     assert "The records give no work list" not in page
+    result = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))
+    kinds = dict(zip(result["caveats"], result["caveat_kinds"], strict=True))
+    assert kinds.items() >= {(x, x.kind) for x in fit.caveats}
     assert page.count("<img") >= (4 if fit.records.of_repairs else 5)

@@ -8,6 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import bounds
 from bayescbm.data.readings import check_readings, label_keys, require_units
 from bayescbm.data.service import Standing, standing
@@ -48,7 +49,7 @@ class Backtest:
         with its interval from `lower` to `upper`, and the `crps`.
     mass, alpha : float
         As given to `backtest`.
-    caveats : tuple of str
+    caveats : tuple of Caveat
         What limits the test.
     """
 
@@ -56,7 +57,7 @@ class Backtest:
     mass: float
     alpha: float
     time_unit: str | None
-    caveats: tuple[str, ...]
+    caveats: tuple[Caveat, ...]
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -160,12 +161,18 @@ def backtest(
     if folds is not None:
         fold[familiar] = np.arange(len(familiar)) % checks.whole("folds", folds, 2)
     elif familiar.size:
-        caveats.append("The fit has seen these units, so the scores flatter it.")
-    tables, unsound, told = [], 0, told_by_age(lives, readings, failed)
+        caveats.append(
+            Caveat(
+                "assumption",
+                "The fit has seen these units, so the scores flatter it.",
+                "Give folds, or other units.",
+            )
+        )
+    tables, unconverged, told = [], 0, told_by_age(lives, readings, failed)
     for group in np.unique(fold):
         held = failed[fold == group]
         judge = fit if group < 0 else _without(fit, held["key"])
-        unsound += not judge.diagnostics.ok
+        unconverged += not judge.diagnostics.ok
         # Degradation models weight the draws for each unit, and so need them all.
         judge = judge if isinstance(fit.model, Measured) else judge.thin(_DRAWS)
         for share in shares:
@@ -180,21 +187,40 @@ def backtest(
     del predictions["points"]
     if skipped := len(failed) * len(shares) - len(predictions):
         caveats.append(
-            f"{counted(skipped, 'prediction')} could not be made, as the unit had not entered the "
-            "records by then, or lacked a reading that the model needs."
+            Caveat(
+                "records",
+                f"{counted(skipped, 'prediction')} could not be made, as the unit had not "
+                "entered the records by then, or lacked a reading that the model needs.",
+                "Try later fractions.",
+            )
         )
     if rough := predictions.pop("starved").sum():
-        caveats.append(f"{counted(rough, 'prediction')} rested on too few of the fit's draws.")
+        caveats.append(
+            Caveat(
+                "precision",
+                f"{counted(rough, 'prediction')} rested on too few of the fit's draws.",
+                "Fit with more draws.",
+            )
+        )
     if unfinished:
         caveats.append(
-            f"{counted(unfinished, 'unit')} without a known age at failure could not be scored. "
-            "If those are the long-lived ones, the predictions will seem too hopeful."
+            Caveat(
+                "survivors",
+                f"{counted(unfinished, 'unit')} without a known age at failure could not be "
+                "scored. If those are the long-lived ones, the predictions will seem too "
+                "hopeful.",
+                "Test again when more have failed.",
+            )
         )
-    if unsound:
+    if unconverged:
         caveats.append(
-            f"{counted(unsound, 'fit')} behind these scores failed the sampler's checks."
+            Caveat(
+                "sampling",
+                f"{counted(unconverged, 'fit')} behind these scores failed the sampler's checks.",
+                "Fit with more draws, or firmer priors.",
+            )
         )
-    return Backtest(predictions, mass, alpha, fit.time_unit, tuple(caveats))
+    return Backtest(predictions, mass, alpha, fit.time_unit, gathered(caveats))
 
 
 def unit_keys(table: pd.DataFrame) -> np.ndarray:
@@ -275,7 +301,7 @@ def told_by_age(
         stated = lives.assign(key=unit_keys(lives), entry=bounds(lives).entry)
         stated = stated[stated["time"] <= stated["key"].map(ends)].sort_values(["entry", "failed"])
         rows = pd.concat([stated, rows[~rows["key"].isin(stated["key"])]], ignore_index=True)
-    rows = _foreseen(rows.assign(time=rows["entry"]), "entry", *_ENDING)
+    rows = _without_look_ahead(rows.assign(time=rows["entry"]), "entry", *_ENDING)
     rows = rows.drop_duplicates(["key", "time"], keep="last")
     carried = [x for x in rows if x not in ("key", "time")]
     if readings is None:
@@ -285,7 +311,7 @@ def told_by_age(
         varies = (changing.groupby(rows["key"]).nunique() > 1).to_numpy().any()
         told = rows.assign(read=varies)
     else:
-        read = _foreseen(readings.assign(key=unit_keys(readings), read=True), "failed")
+        read = _without_look_ahead(readings.assign(key=unit_keys(readings), read=True), "failed")
         carried = [x for x in carried if x not in read or read[x].isna().all()]
         told = pd.concat([rows[["key", "time", *carried]].assign(read=False), read])
     told = told.sort_values("time", kind="stable", ignore_index=True)
@@ -294,10 +320,10 @@ def told_by_age(
     return told.iloc[np.argsort(ends.index.get_indexer(told["key"]), kind="stable")]
 
 
-def _foreseen(table: pd.DataFrame, *hindsight: str) -> pd.DataFrame:
+def _without_look_ahead(table: pd.DataFrame, *later: str) -> pd.DataFrame:
     """Leave out these columns, and any that tells of a removal."""
     removals = [x for x in table if (standing(table[[x]]) == Standing.REMOVED).any()]
-    return table.drop(columns=["unit", *hindsight, *removals], errors="ignore")
+    return table.drop(columns=["unit", *later, *removals], errors="ignore")
 
 
 def known_within(
@@ -306,7 +332,7 @@ def known_within(
     """Give the readings within a share of each life, and a row at that age for units with none."""
     now = share * told["key"].map(failed.set_index("key")["time"])
     told, now = (x[told["time"] <= now] for x in (told, now))
-    if "last_inspection" in told:  # its being the last is hindsight, and readings say more
+    if "last_inspection" in told:  # that it was the last looks ahead, and readings say more
         passed = (told["last_inspection"] <= now) & ~told["read"]
         told = told.assign(last_inspection=told["last_inspection"].where(passed))
     read = told[told["read"]]

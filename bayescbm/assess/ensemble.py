@@ -1,6 +1,6 @@
 """Models weighted by how well they forecast units that they have not seen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self, cast
@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from bayescbm import models as families
-from bayescbm.assess import ensemble_caveats
 from bayescbm.assess.backtest import (
     known_failures,
     known_within,
@@ -20,18 +19,19 @@ from bayescbm.assess.backtest import (
 )
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.assess.ensemble_weights import HeldOut
+from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.merging.tables import stacked
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError, silenced, warn
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.diagnostics import Diagnostics
+from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.model import Model
 from bayescbm.inference.screened import Screened
 from bayescbm.life.base import Life
 from bayescbm.models.degradation.base import Degradation
-from bayescbm.models.lifetime.base import Lifetime
 from bayescbm.support import checks
 from bayescbm.support.text import counted
 
@@ -46,8 +46,8 @@ class Ensemble(Fittable):
     """Models that are weighted by how well they forecast held-out units.
 
     Each model is fitted to half of the units, and forecasts the failures of the other half from
-    parts of their histories. The weights are those whose mixture has the best CRPS, with a pull
-    toward equal weights that fades as failures come in.
+    parts of their histories. The weights are those whose mixture has the best CRPS, shrunk
+    toward equal weights while there are few failures.
 
     Parameters
     ----------
@@ -122,16 +122,16 @@ class Ensemble(Fittable):
         seed = checks.seed(seed)
         sampling = {"draws": checks.whole("draws", draws), "chains": checks.whole("chains", chains)}
         lives = self.all_lives(records)
-        failures = int(np.sum((rows := bounds(lives)).lower == rows.upper))
+        failed = int(np.sum((rows := bounds(lives)).lower == rows.upper))
         members, tried, errors = {}, {}, {}
         for name, model in self.named.items():
             try:
-                if _by_age(model) and self._signal and len(lives) and not rows.failed.any():
+                if model._by_age_alone and self._signal and len(lives) and not rows.failed.any():
                     raise DataError("No unit has failed, so age alone has nothing to go by.")
                 with silenced():  # the caveats pass them on
                     own = _records_for(model, records, lives)
                     fit = model.fit_records(own, seed=seed, progress=progress, **sampling)
-                    if failures >= _LEAST_FAILURES:
+                    if failed >= _LEAST_FAILURES:
                         tried[name] = _held_out(fit, records, lives)
                 members[name] = fit
             except DataError as error:
@@ -139,16 +139,20 @@ class Ensemble(Fittable):
         if not members:
             reasons = " ".join(f"{name}: {error}" for name, error in errors.items())
             raise DataError(f"No model could be fitted. {reasons}")
-        caveats = [f"{name} was left out. {error}" for name, error in errors.items()]
+        caveats = [Caveat("misfit", f"{name} was left out.", str(x)) for name, x in errors.items()]
         held_out = HeldOut.of(tried).table if tried else pd.DataFrame()
         weights = np.full(len(members), 1 / len(members))
         if len(held_out):
             weights = HeldOut(held_out).stacked()
         else:
             caveats.append(
-                f"With {counted(failures, 'unit')} failed at a known age, there are too few to "
-                f"score the models (it takes {_LEAST_FAILURES}). They have equal weights, and the "
-                "forecasts are untested."
+                Caveat(
+                    "assumption",
+                    f"With {counted(failed, 'unit')} failed at a known age, there are too few "
+                    f"to score the models (it takes {_LEAST_FAILURES}). They have equal weights, "
+                    "and the forecasts are untested.",
+                    "Update when more have failed.",
+                )
             )
         fit = EnsembleFit(
             self,
@@ -156,7 +160,7 @@ class Ensemble(Fittable):
             records,
             xr.Dataset({"weight": (("chain", "draw", "member"), weights[None, None])}),
             xr.Dataset(),
-            ensemble_caveats.worst_diagnostics(members.values()),
+            _worst_diagnostics(members.values()),
             (),
             seed,
             sampling,
@@ -165,10 +169,9 @@ class Ensemble(Fittable):
         )
         for problem in fit.diagnostics.problems:
             warn(problem)
-        found = self.examine(fit)
-        caveats += [x.finding for x in found if not x.passed and ": " not in x.check]
-        caveats += ensemble_caveats.of_members(fit)
-        return replace(fit, findings=tuple(found), caveats=tuple(caveats))
+        caveats += failures(fit._own_checks) + fit._of_members(lambda x: x.caveats)
+        found = gathered(caveats, fit._light_misfits())
+        return replace(fit, findings=tuple(self.examine(fit)), caveats=found)
 
     @property
     def named(self) -> dict[str, Model]:
@@ -229,7 +232,9 @@ class Ensemble(Fittable):
     # What a fit asks of its model.
 
     def tables(self, lives: Table, readings: Table) -> Records:
-        return (self._signal or min(self.models, key=_by_age)).tables(lives, readings)
+        return (self._signal or min(self.models, key=lambda x: x._by_age_alone)).tables(
+            lives, readings
+        )
 
     def screened_units(self, fit: Fit, table: pd.DataFrame) -> Screened:
         signal = cast(EnsembleFit, fit).signal
@@ -237,11 +242,14 @@ class Ensemble(Fittable):
 
     def examine(self, fit: Fit) -> list[Finding]:
         fit = cast(EnsembleFit, fit)
-        by_age = [name for name in fit.members if _by_age(self.named[name])]
-        return ensemble_caveats.of_forecasts(fit, by_age) + [
-            Finding(f"{name}: {x.check}", x.passed, f"{name}: {x.finding}")
+        return fit._own_checks + [
+            Finding(
+                f"{name}: {x.check}",
+                x.passed,
+                f"{name}: {x.finding}" if x.passed else as_caveat(x.finding).about(name),
+            )
             for name, member in fit.members.items()
-            if ensemble_caveats.is_weighty(fit, name)
+            if fit._is_weighty(name)
             for x in member.findings or ()
         ]
 
@@ -264,15 +272,11 @@ class Ensemble(Fittable):
     evidence = record_counts = pointwise = prior_table = _ask_a_member
 
 
-def _by_age(model: Fittable) -> bool:
-    return isinstance(model, Lifetime | families.FailureModes | families.NormalUpdate)
-
-
 def _records_for(model: Fittable, records: Records, all_lives: pd.DataFrame) -> Records:
     """Give a model its data. Most of a signal see the crossings in the readings themselves."""
     reads_lives_off = isinstance(model, Degradation) and not model.kernels.keeps_lives
     lives = records.lives if reads_lives_off else all_lives
-    readings = None if _by_age(model) or not len(records.readings) else records.readings
+    readings = None if model._by_age_alone or not len(records.readings) else records.readings
     return model.tables(lives if len(lives) else None, readings)
 
 
@@ -309,3 +313,18 @@ def _held_out(fit: Fit, records: Records, lives: pd.DataFrame) -> pd.DataFrame:
     if not tables:
         raise DataError("It could forecast none of the held-out units.")
     return pd.concat(tables, ignore_index=True)
+
+
+def _worst_diagnostics(fits: Iterable[Fit]) -> Diagnostics:
+    """Sum up the samplers' checks by the worst of each."""
+    every = [fit.diagnostics for fit in fits]
+    if not (sampled := [x for x in every if x.method == "NUTS"]):
+        return every[0]
+    return Diagnostics(
+        "NUTS",
+        sum(x.divergences for x in sampled),
+        max(x.rhat for x in sampled),
+        min(x.ess_bulk for x in sampled),
+        min(x.ess_tail for x in sampled),
+        max(x.attempts for x in sampled),
+    )

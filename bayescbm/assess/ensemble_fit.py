@@ -1,6 +1,6 @@
 """The result of fitting an ensemble."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,16 +10,23 @@ import pandas as pd
 
 from bayescbm.assess.backtest import Backtest, Measured
 from bayescbm.assess.ensemble_weights import HeldOut
+from bayescbm.caveats import Caveat, gathered
+from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit
-from bayescbm.inference.screened import ODD
 from bayescbm.life.base import Life
 from bayescbm.life.pooled import Pooled
 from bayescbm.support.display import Card
+from bayescbm.support.text import number
 
 _DRAWS = 1000  # of each member, behind a Life
-_FLATTERED = (
-    "No fit saw the units that it forecast, but the weights were chosen on them, which flatters "
-    "the ensemble a little. Only units that failed are scored."
+_WEIGHTY = 0.2
+_LEAST_GAIN = 0.05  # in the CRPS, for the readings to have added something
+_LEAST_COVERAGE = 0.75
+_FLATTERED = Caveat(
+    "assumption",
+    "No fit saw the units that it forecast, but the weights were chosen on them, which "
+    "flatters the ensemble a little. Only units that failed are scored.",
+    "For a fair score, backtest on other units.",
 )
 
 
@@ -103,15 +110,73 @@ class EnsembleFit(Fit):
         new = (
             caveat
             for name, own in lives.items()
-            for caveat in own.caveats
-            if caveat not in self.members[name].caveats and not caveat.startswith(ODD)
+            for caveat in gathered(own.caveats)
+            if caveat not in self.members[name].caveats and caveat.kind != "odd_readings"
         )
-        life.caveats = tuple(dict.fromkeys(new))
+        life.caveats = gathered(new)
         return life
 
     def thin(self, draws: int) -> "EnsembleFit":
         """Keep about `draws` draws of each member."""
         return replace(self, members={name: x.thin(draws) for name, x in self.members.items()})
+
+    def _is_weighty(self, name: str) -> bool:
+        """Tell whether a member's checks are the ensemble's. Some member nearly always misfits."""
+        return bool(self.weights[name] >= min(_WEIGHTY, self.weights.max()))
+
+    @cached_property
+    def _own_checks(self) -> list[Finding]:
+        """The checks of the held-out forecasts: their intervals, and their gain over age alone."""
+        if self.backtest is None:
+            return []
+        held, crps = self.backtest.coverage, self.scores()["crps"]
+        text = f"The 90% intervals held {held:.0%} of the remaining lives of held-out units."
+        wide = held >= _LEAST_COVERAGE
+        text = text if wide else Caveat("misfit", text, "Take them as too narrow.")
+        found = [Finding("coverage", wide, text)]
+        by_age = [name for name, fit in self.members.items() if fit.model._by_age_alone]
+        if by_age and len(by_age) < len(self.members):
+            age, own = crps[by_age].min(), crps["ensemble"]
+            helps = bool(own < (1 - _LEAST_GAIN) * age)
+            verdict = "improve on age alone" if helps else "add nothing to age alone"
+            text = (
+                f"The readings {verdict}: on held-out units the CRPS is {number(own)} with them, "
+                f"and {number(age)} without."
+            )
+            if not helps:
+                text = Caveat("misfit", text, "Try another measure, or replace by age.")
+            found.append(Finding("readings", helps, text))
+        return found
+
+    def _of_members(self, chosen: Callable[[Fit], Iterable[Caveat]]) -> list[Caveat]:
+        """Pass on some caveats of each member, with its name. A light member has fewer heard."""
+        who: dict[Caveat, list[str]] = {}
+        for name in self.weights.sort_values(ascending=False).index:
+            for caveat in chosen(self.members[name]):
+                if self._is_weighty(name) or caveat.kind in ("sampling", "odd_readings"):
+                    who.setdefault(caveat, []).append(self._titled(name))
+        return [
+            caveat if caveat.kind == "odd_readings" else caveat.about(", ".join(names))
+            for caveat, names in who.items()
+        ]
+
+    def _light_misfits(self) -> list[Caveat]:
+        """Name the failed checks of the members that count for little."""
+        found = []
+        for name, member in self.members.items():
+            failed = ", ".join(x.check for x in member.findings or () if not x.passed)
+            if failed and not self._is_weighty(name):
+                text = f"It does not suit the data ({failed}), but counts for little."
+                caveat = Caveat("misfit", text, "You may leave it out.")
+                found.append(caveat.about(self._titled(name)))
+        return found
+
+    @property
+    def _failed_checks(self) -> list[Caveat]:
+        return failures(self._own_checks) + self._of_members(lambda x: x._failed_checks)
+
+    def _titled(self, name: str) -> str:
+        return f"{name} (weight {self.weights[name]:.0%})"
 
     def _tested(self, weights: np.ndarray) -> Backtest:
         predictions = HeldOut(self.held_out).predictions(weights)
@@ -123,8 +188,8 @@ class EnsembleFit(Fit):
 
     @cached_property
     def _card(self) -> Card:
-        remarks = [*(self.changes().sentences() if self.past else ()), str(self.diagnostics)]
-        return Card(f"Ensemble fit to {self.records}", [self.scores()], remarks, self.caveats)
+        lines = [*(self.changes().sentences() if self.past else ()), str(self.diagnostics)]
+        return Card(f"Ensemble fit to {self.records}", [self.scores()], lines, self.caveats)
 
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:

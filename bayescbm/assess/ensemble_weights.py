@@ -11,7 +11,9 @@ from scipy import optimize, special
 
 from bayescbm.assess.backtest import SHARES
 
-_PULL = 0.1  # toward equal weights: a Dirichlet prior, worth this much of a unit for each model
+_SHRINKAGE = (
+    0.1  # toward equal weights: a Dirichlet prior, worth this much of a unit for each model
+)
 _FURTHEST = 10  # longest lives. A forecast of "never" would have no finite score.
 _CASE = ["unit", "fraction", "age", "truth"]
 _POINTS = [f"point_{at}" for at in range(len(SHARES))]
@@ -61,7 +63,7 @@ class HeldOut:
 
         def loss(logits: np.ndarray) -> float:
             logs = special.log_softmax(logits)
-            return float(worth @ self.crps(np.exp(logs)) - _PULL * logs.sum())
+            return float(worth @ self.crps(np.exp(logs)) - _SHRINKAGE * logs.sum())
 
         return special.softmax(optimize.minimize(loss, np.zeros(size), method="BFGS").x)
 

@@ -59,7 +59,7 @@ def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
         print(outcome.to_json())
         return
     if outcome.changes is not None:
-        say("\n".join(x for x in outcome.changes.sentences() if not x.startswith("Now: ")) + "\n")
+        say("\n".join(outcome.changes.sentences(now=False)) + "\n")
     say(str(outcome.decision))
     if (worth := outcome.information) is not None:
         own = [f"Caution: {x}" for x in worth.caveats if x not in outcome.decision.caveats]

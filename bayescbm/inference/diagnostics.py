@@ -7,14 +7,19 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy import special
 
+from bayescbm.caveats import Caveat
 from bayescbm.inference.description import Description
 from bayescbm.support.labels import in_words
 from bayescbm.support.text import counted
 
 MOST_RHAT = 1.01
 LEAST_ESS = 400
-OWN = "your own"  # the method of draws that came from outside
-NO_FAILURES = "There are no failures yet, so the prior, not the data, drives the result."
+OWN = "your own"  # the method of draws that the user made
+NO_FAILURES = Caveat(
+    "prior",
+    "There are no failures yet, so the prior, not the data, drives the result.",
+    "State priors that you can defend, and update when a unit fails.",
+)
 
 
 @dataclass(frozen=True)
@@ -41,25 +46,36 @@ class Diagnostics:
     attempts: int = 1
 
     @property
-    def problems(self) -> tuple[str, ...]:
+    def problems(self) -> tuple[Caveat, ...]:
         """The failed checks, in words."""
         if self.method not in ("NUTS", OWN):
             return ()
         found = []
         if self.divergences:
             found.append(
-                f"The sampler had {counted(self.divergences, 'divergence')}, so it may have "
-                "missed part of the posterior. Firmer priors usually help."
+                Caveat(
+                    "sampling",
+                    f"The sampler had {counted(self.divergences, 'divergence')}, so it may have "
+                    "missed part of the posterior.",
+                    "Firmer priors usually help.",
+                )
             )
         if not self.rhat <= MOST_RHAT:
             found.append(
-                f"The chains disagree (R-hat {self.rhat:.3f}, above {MOST_RHAT}). "
-                "Take more draws, or use firmer priors."
+                Caveat(
+                    "sampling",
+                    f"The chains disagree (R-hat {self.rhat:.3f}, above {MOST_RHAT}).",
+                    "Take more draws, or use firmer priors.",
+                )
             )
         if not (ess := min(self.ess_bulk, self.ess_tail)) >= LEAST_ESS:
             found.append(
-                f"The effective sample size is only {ess:.0f} (under {LEAST_ESS}), so intervals "
-                "are rough. Take more draws."
+                Caveat(
+                    "sampling",
+                    f"The effective sample size is only {ess:.0f} (under {LEAST_ESS}), so "
+                    "intervals are rough.",
+                    "Take more draws.",
+                )
             )
         return tuple(found)
 
@@ -129,20 +145,35 @@ def diagnose(
     )
 
 
-def prior_notes(model: Description, posterior: xr.Dataset) -> list[str]:
+def no_time_scale(parameter: str) -> Caveat:
+    """Say that there is neither data nor a prior to tell how long units last."""
+    return Caveat("prior", "Nothing sets the time scale.", f"State a prior on {parameter}.")
+
+
+def prior_caveats(model: Description, posterior: xr.Dataset) -> list[Caveat]:
     """Say which parameters the data left as they were, and which it pulled away from the prior."""
-    unmoved, notes = [], []
+    unmoved, found = [], []
     for name, prior in model.priors().items():
         draws = posterior[model.variable(name)].to_numpy()
         share = prior.distribution(model.parameters()[name].support).cdf(draws)
         # On this scale the prior is standard normal, whatever its family.
         score = special.ndtri(np.clip(share, 1e-12, 1 - 1e-12))
         if abs(score.mean()) > 2.6:
-            notes.append(
-                f"The data pulls {in_words(name)} far into the tail of its prior, {prior}."
+            found.append(
+                Caveat(
+                    "prior",
+                    f"The data pulls {in_words(name)} far into the tail of its prior, {prior}.",
+                    "Check that prior and its units.",
+                )
             )
         elif score.std() > 0.8 and abs(score.mean()) < 0.7:
             unmoved.append(in_words(name))
     if unmoved:
-        notes.append(f"The data says little about {', '.join(unmoved)}: the prior drives that.")
-    return notes
+        found.append(
+            Caveat(
+                "prior",
+                f"The data says little about {', '.join(unmoved)}: the prior drives that.",
+                "See how much the priors matter (fit.sensitivity).",
+            )
+        )
+    return found

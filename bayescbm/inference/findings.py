@@ -5,13 +5,20 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from bayescbm.caveats import Caveat, as_caveat
+
 
 class Finding(NamedTuple):
-    """The outcome of one check. If it failed, its text says what to try next."""
+    """The outcome of one check. If it failed, its `finding` is a `Caveat`."""
 
     check: str
     passed: bool
     finding: str
+
+
+def failures(findings: Iterable[Finding]) -> list[Caveat]:
+    """Give the caveats of the checks that failed."""
+    return [as_caveat(x.finding) for x in findings if not x.passed]
 
 
 def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import Bounds
 from bayescbm.data.merging.tables import Merged, merge
 from bayescbm.data.readings import last_rows
@@ -22,7 +23,7 @@ from bayescbm.errors import silenced, warn
 from bayescbm.inference import for_arviz, storage, survivors
 from bayescbm.inference.description import Description
 from bayescbm.inference.diagnostics import OWN, Diagnostics, convergence, flattened
-from bayescbm.inference.findings import Finding, findings_table
+from bayescbm.inference.findings import Finding, failures, findings_table
 from bayescbm.inference.history import Changes, Entry, extended, fingerprint, history_table
 from bayescbm.inference.loo import Loo
 from bayescbm.inference.screened import Screened
@@ -34,13 +35,18 @@ from bayescbm.support.files import PathLike
 
 type Table = pd.DataFrame | None
 _LOO_BLOCK = 20_000_000  # log-likelihood values held at once
-_SENT_BEFORE = "An earlier update had these very lives, so they were not counted again."
+_SENT_BEFORE = Caveat(
+    "records",
+    "An earlier update had these very lives, so they were not counted again.",
+    "If they are other lives, name each in a `unit` column.",
+)
 
 
 class Fittable(Description, ABC):
     """What a fit asks of its model: a `Model`, which says what each does, or an `Ensemble`."""
 
     observed: ClassVar[str] = "lives"  # the name of the graph's observed variable
+    _by_age_alone: ClassVar[bool] = False  # whether it models lives, and takes no readings
 
     @property
     def independent_priors(self) -> bool:
@@ -80,7 +86,7 @@ class Fittable(Description, ABC):
     @abstractmethod
     def screened_units(self, fit: "Fit", table: pd.DataFrame) -> Screened: ...
     @abstractmethod
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]: ...
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Any]: ...
     @abstractmethod
     def reported(self, posterior: xr.Dataset) -> list[str]: ...
     @abstractmethod
@@ -107,7 +113,7 @@ class Fit:
         The draws, in the user's units.
     diagnostics : Diagnostics
         The sampler's checks.
-    caveats : tuple of str
+    caveats : tuple of Caveat
         Failed checks, and where the prior drives the result. They follow the advice.
     seed : int
         The seed that reproduces the draws.
@@ -119,7 +125,7 @@ class Fit:
     posterior: xr.Dataset
     statistics: xr.Dataset
     diagnostics: Diagnostics
-    caveats: tuple[str, ...]
+    caveats: tuple[Caveat, ...]
     seed: int
     sampling: Mapping[str, int]  # the draws and chains that were asked for
     notes: Mapping[str, Any] = field(default_factory=dict)  # JSON that is saved with the fit
@@ -130,6 +136,7 @@ class Fit:
     previous: "Fit | None" = None  # the last of those, which is not saved
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "caveats", gathered(self.caveats))
         for variable in self.posterior.data_vars.values():
             variable.to_numpy().flags.writeable = False
 
@@ -192,7 +199,7 @@ class Fit:
 
     def checks(self) -> pd.DataFrame:
         """Check the model against its data: a row for each check, with `passed` and `finding`."""
-        return findings_table(self.model.examine(self) if self.findings is None else self.findings)
+        return findings_table(self._findings)
 
     def life(self, **options: Any) -> Life:
         """Give the life of a new unit, for each draw.
@@ -228,7 +235,8 @@ class Fit:
         units = self.model.screened_units(self, self.model.working(table, self.time_unit))
         life = self.model.remaining_life(self, units.table, **options)
         if not self.records.of_repairs:
-            life.caveats = (*units.caveats, *life.caveats, *self._survivors(last_rows(units.table)))
+            of_survival = self._survivors(last_rows(units.table))
+            life.caveats = gathered(units.caveats, life.caveats, of_survival)
         return self._annotated(life)
 
     def unit_effects(self, table: Table = None) -> xr.Dataset:
@@ -282,12 +290,12 @@ class Fit:
         """
         self._refuse_own_draws("update")
         new = self.stated.tables(*(in_time_unit(x, self.time_unit) for x in (lives, readings)))
-        batch, doubts = fingerprint(new), []
+        batch, caveats = fingerprint(new), []
         if batch and batch in (entry.followed_by for entry in self.past):
-            new, doubts = Records(readings=new.readings), [_SENT_BEFORE]
-        records, unsure = self.stated.merged(self.unscreened or self.records, new)
-        for doubt in (doubts := doubts + unsure):
-            warn(doubt)
+            new, caveats = Records(readings=new.readings), [_SENT_BEFORE]
+        records, of_merging = self.stated.merged(self.unscreened or self.records, new)
+        for caveat in (caveats := caveats + of_merging):
+            warn(caveat)
         fit = self.stated.fit_records(
             records,
             seed=self.seed if seed is None else seed,
@@ -298,7 +306,7 @@ class Fit:
         return replace(
             fit,
             notes=self.notes,
-            caveats=(*doubts, *fit.caveats),
+            caveats=(*caveats, *fit.caveats),
             past=extended(self.past, self._entry._replace(followed_by=batch)),
             previous=replace(self, previous=None),
         )
@@ -409,25 +417,33 @@ class Fit:
     @cached_property
     def _card(self) -> Card:
         summary = self.summary().rename(columns={"lower": "5%", "upper": "95%"})
-        remarks = [*(self.changes().sentences() if self.past else ()), str(self.diagnostics)]
+        lines = [*(self.changes().sentences() if self.past else ()), str(self.diagnostics)]
         if found := self.findings:
-            remarks.append(
+            lines.append(
                 f"Checks of the model passed: {sum(x.passed for x in found)} of {len(found)}."
             )
         title = f"{type(self.model).__name__} fit to {self.records}"
         return Card(
-            title, [summary.drop(columns=["ess", "rhat"]), self.priors()], remarks, self.caveats
+            title, [summary.drop(columns=["ess", "rhat"]), self.priors()], lines, self.caveats
         )
 
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
         return _labelled_draws(self.posterior, self.model.reported(self.posterior))
 
+    @cached_property
+    def _findings(self) -> tuple[Finding, ...]:
+        return tuple(self.model.examine(self)) if self.findings is None else self.findings
+
+    @property
+    def _failed_checks(self) -> list[Caveat]:
+        return [*failures(self._findings), *self.diagnostics.problems]
+
     @property
     def _entry(self) -> Entry:
         return Entry.of(self.date, self.unscreened or self.records, self._draws)
 
-    def _survivors(self, units: pd.DataFrame) -> list[str]:
+    def _survivors(self, units: pd.DataFrame) -> list[Caveat]:
         units, few = survivors.unrecorded(units, self.records), self.thin(200)
         if not len(units) or few.posterior.sizes["chain"] * few.posterior.sizes["draw"] < 100:
             return []
@@ -441,9 +457,14 @@ class Fit:
             )
 
     def _annotated(self, life: Life) -> Life:
-        life.time_unit, life.caveats = self.time_unit, (*self.caveats, *life.caveats)
+        life.time_unit, life.caveats = self.time_unit, gathered(self.caveats, life.caveats)
         life.oldest = self.records.oldest
         return life
+
+
+def failed_checks(fit: Fit) -> list[Caveat]:
+    """Give the caveats that come from a failed check: of the model, or of the sampler."""
+    return fit._failed_checks
 
 
 def model_of[M](fit: Fit, kind: type[M], needs: str) -> M:

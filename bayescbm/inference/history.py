@@ -110,8 +110,8 @@ class Changes:
         sides = {x: self.parameters[x].apply(worded, axis=1) for x in ("before", "after")}
         return pd.DataFrame(sides).add_suffix(" (90% interval)")
 
-    def sentences(self) -> list[str]:
-        """Say what was added, which beliefs moved, and how the advice did."""
+    def sentences(self, *, before: bool = True, now: bool = True) -> list[str]:
+        """Say what was added, which beliefs moved, and the advice `before` and `now`."""
         lives, failures, readings = self.added.values()
         parts = [counted(lives, "new life", "new lives"), counted(failures, "failure")]
         if self.of_repairs:
@@ -120,16 +120,16 @@ class Changes:
         parts += [counted(readings, "reading")] if self.later.counts.readings else []
         since = f" since {self.earlier.date}" if self.earlier.date else ""
         said = [f"Added{since}: {', '.join(parts) or 'nothing'}."]
-        before, after = self.parameters["before"], self.parameters["after"]
-        moved = before.index[~after["median"].between(before["lower"], before["upper"])]
+        old, new = self.parameters["before"], self.parameters["after"]
+        moved = old.index[~new["median"].between(old["lower"], old["upper"])]
         if len(moved):
             names = "; ".join(parameter_label(name, {}) for name in moved)
             said.append(f"Now outside its earlier 90% interval: {names}.")
-        elif len(before):
+        elif len(old):
             said.append("Every estimate is within its earlier 90% interval.")
         if (before_advice := self.before) is None or (advice := self.after) is None:
             return said
-        said += [f"Before: {before_advice.advice}", f"Now: {advice.advice}"]
+        said += [f"Before: {before_advice.advice}"] * before + [f"Now: {advice.advice}"] * now
         by_cost = advice.objective == "cost"
         loss = advice.expected if by_cost else 1 - advice.expected
         if loss > 0 and not math.isnan(lost := self.regret):

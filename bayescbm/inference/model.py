@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
@@ -13,6 +13,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.data.lives import Bounds, bounds, check_lives, no_lives
 from bayescbm.data.readings import check_readings, no_readings
 from bayescbm.data.records import Records
@@ -20,8 +21,8 @@ from bayescbm.errors import DataError, warn
 from bayescbm.inference import external_draws
 from bayescbm.inference.compiled import INTERPRETED, Problem, using_pytensor
 from bayescbm.inference.description import Belief, Description
-from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_notes
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_caveats
+from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.foreign_priors import as_prior
 from bayescbm.inference.graph import Graph, Inputs
@@ -35,6 +36,10 @@ from bayescbm.support import checks, limits
 from bayescbm.support.display import html_card
 from bayescbm.support.rounding import between
 from bayescbm.support.text import listed
+
+_NO_DATA = Caveat(
+    "prior", "There is no data yet: the prior alone drives this.", "Add records with update."
+)
 
 type Drawn = tuple[xr.Dataset, xr.Dataset, Diagnostics]  # the posterior, and how it was sampled
 
@@ -153,17 +158,22 @@ class Model(Fittable):
         model, (given, statistics) = self.ready_for(records), external_draws.groups_of(draws)
         problem = model.problem(model.sampling_inputs(records))
         posterior = external_draws.completed(model, problem, given)
-        doubts = []
+        caveats = []
         if added := external_draws.added_parameters(posterior, problem):
-            doubts.append(
-                f"These draws come from a changed graph, with {listed(added)}. Forecasts use the "
-                f"equations of the plain {type(self).__name__}, at the draws of its parameters."
+            caveats.append(
+                Caveat(
+                    "assumption",
+                    f"These draws come from a changed graph, with {listed(added)}. Forecasts use "
+                    f"the equations of the plain {type(self).__name__}, at the draws of its "
+                    "parameters.",
+                    "To forecast from the change itself, write a model of your own.",
+                )
             )
         diagnostics = diagnose(given, statistics, 1, OWN)
         fit = self.assembled(
             model, records, (posterior, statistics, diagnostics), np.random.default_rng(0), 0
         )
-        return replace(fit, caveats=(*fit.caveats, *doubts))
+        return replace(fit, caveats=(*fit.caveats, *caveats))
 
     def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
         """Give the log-likelihood, with its constants.
@@ -274,7 +284,7 @@ class Model(Fittable):
             no_readings() if readings is None else check_readings(readings),
         )
 
-    def screened(self, records: Records) -> tuple[Records, list[str]]:
+    def screened(self, records: Records) -> tuple[Records, Sequence[str]]:
         """Give the records to fit, without any that are plainly faulty, and say which those are."""
         return records, []
 
@@ -305,11 +315,11 @@ class Model(Fittable):
         """Check the model against its data. Together, the checks may fail 1 right model in 10."""
         return []
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
-        """List the caveats that deserve a `FitWarning`."""
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Any]:
+        """List the caveats that deserve a `FitWarning`. Plain text will do for one."""
         return []
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Any]:
         """List milder caveats. Here, a parameter with a default prior is still None."""
         return []
 
@@ -340,7 +350,7 @@ class Model(Fittable):
         fit = self.assembled(model, records, drawn, rng, seed)
         return replace(
             fit,
-            caveats=(*fit.caveats, *odd),
+            caveats=gathered(fit.caveats, odd),
             sampling={"draws": draws, "chains": chains},
             unscreened=None if records is given else given,
         )
@@ -354,16 +364,14 @@ class Model(Fittable):
         serious = [*diagnostics.problems, *model.warnings(records, posterior)]
         for caveat in serious:
             warn(caveat)
-        if diagnostics.method == "prior":
-            notes = ["There is no data yet: the prior alone drives this."]
-        else:
-            notes = prior_notes(model, posterior)
-        caveats = (*serious, *notes, *self.remarks(records, posterior))
+        unlearnt = diagnostics.method == "prior"
+        of_priors = [_NO_DATA] if unlearnt else prior_caveats(model, posterior)
+        caveats = gathered(serious, of_priors, self.remarks(records, posterior))
         sampling = {f"{dim}s": posterior.sizes[dim] for dim in ("draw", "chain")}
         fit = Fit(model, self, records, posterior, statistics, diagnostics, caveats, seed, sampling)
         found = () if records.empty else tuple(model.examine(fit))
-        failed = [x.finding for x in found if not x.passed]
-        return replace(fit, findings=found, caveats=(*serious, *failed, *caveats[len(serious) :]))
+        found = tuple(x if x.passed else x._replace(finding=as_caveat(x.finding)) for x in found)
+        return replace(fit, findings=found, caveats=gathered(failures(found), caveats))
 
     def ready_for(self, records: Records) -> Self:
         """Check the records, and fill in the default priors."""

@@ -1,10 +1,12 @@
 """A table of units in service, after a model has looked for odd readings in it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.readings import label_keys
 
 ODD = "Some readings are odd."
@@ -26,7 +28,7 @@ class Screened:
     odd: pd.DataFrame | None = None
 
     @property
-    def caveats(self) -> list[str]:
+    def caveats(self) -> list[Any]:
         """The flags, for a forecast."""
         return [] if self.odd is None else flagged(self.odd["flag"])
 
@@ -47,8 +49,9 @@ class Screened:
         )
 
 
-def flagged(flags: pd.Series) -> list[str]:
+def flagged(flags: pd.Series) -> list[Any]:
     """Put the flags of some units into one caveat."""
     said = [f"{unit!r}, {flag}" for unit, flag in flags.iloc[:_SHOWN].items()]
     more = f" So are those of {len(flags) - _SHOWN:,} more units." if len(flags) > _SHOWN else ""
-    return [f"{ODD} Unit {'. Unit '.join(said)}.{more}"] if said else []
+    finding = f"{ODD} Unit {'. Unit '.join(said)}.{more}"
+    return [Caveat("odd_readings", finding, "Check them against their source.")] if said else []

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.caveats import Caveat, as_caveat
 from bayescbm.data.lives import REPAIRS
 from bayescbm.data.merging.logs import LOGS
 from bayescbm.data.records import Counts, Records
@@ -20,12 +21,11 @@ from bayescbm.inference.description import Description, decode, encode
 from bayescbm.inference.diagnostics import Diagnostics
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.history import Entry
+from bayescbm.inference.migration import upgraded
 from bayescbm.support.files import PathLike, replacing
 from bayescbm.version import __version__
 
-FORMAT_VERSION = 2
-# What a header of each earlier version lacks.
-_SINCE: dict[int, dict[str, Any]] = {1: {"date": None, "past": [], "findings": None}}
+FORMAT_VERSION = 3
 _ATTRS = ("time_unit", LOGS, REPAIRS)
 
 
@@ -47,9 +47,14 @@ def write(fit: Mapping[str, Any], path: PathLike) -> None:
 def _packed(fit: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """Give the header and the groups. Those of an ensemble hold its members' too."""
     groups = {"posterior": fit["posterior"], "sample_stats": fit["statistics"]}
-    header = {name: encode(fit[name]) for name in ("model", "stated", "caveats", "seed")}
+    header = {name: encode(fit[name]) for name in ("model", "stated", "seed")}
     header |= {name: dict(fit[name]) for name in ("sampling", "notes")}
-    header |= {name: fit[name] for name in ("date", "past", "findings")}
+    header |= {name: fit[name] for name in ("date", "past")}
+    header["caveats"] = [caveat.to_dict() for caveat in fit["caveats"]]
+    header["findings"] = fit["findings"] and [
+        (check, passed, text if passed else as_caveat(text).to_dict())
+        for check, passed, text in fit["findings"]
+    ]
     header["diagnostics"] = asdict(fit["diagnostics"])
     groups["lives"], header["lives"] = _pack(fit["records"].lives)
     groups["readings"], header["readings"] = _pack(fit["records"].readings)
@@ -89,7 +94,7 @@ def read(path: PathLike, family: Callable[[str], type[Description]]) -> dict[str
         )
     if attrs.get("sha256") != _digest(str(attrs.get("header")), _arrays(groups)):
         raise damaged
-    header = _SINCE.get(found, {}) | json.loads(attrs["header"])
+    header = upgraded(json.loads(attrs["header"]), found)
     try:
         return _fields(header, groups, family)
     except (KeyError, TypeError, ValueError) as error:
@@ -142,10 +147,12 @@ def _fields(
         "posterior": groups["posterior"].drop_encoding(),
         "statistics": groups["sample_stats"].drop_encoding(),
         "diagnostics": Diagnostics(**header["diagnostics"]),
-        "caveats": tuple(header["caveats"]),
+        "caveats": tuple(Caveat(**parts) for parts in header["caveats"]),
         "findings": None
         if header["findings"] is None
-        else tuple(Finding(*x) for x in header["findings"]),
+        else tuple(
+            Finding(check, ok, x if ok else Caveat(**x)) for check, ok, x in header["findings"]
+        ),
         "past": tuple(Entry(date, Counts(*n), *rest) for date, n, *rest in header["past"]),
     } | {name: header[name] for name in ("seed", "sampling", "notes", "date")}
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.data.source import numbers
@@ -32,7 +33,7 @@ def unrecorded(units: pd.DataFrame, records: Records) -> pd.DataFrame:
     return units.assign(entry=known)[known < ages]
 
 
-def caveats(when_new: Life, units: pd.DataFrame, draws: dict[str, np.ndarray]) -> list[str]:
+def caveats(when_new: Life, units: pd.DataFrame, draws: dict[str, np.ndarray]) -> list[Caveat]:
     """Name the parameters that weighting the draws by these units' survival would move much."""
     now = unit_ages(units)
     counts = np.nan_to_num(numbers(units, "count", blanks=True), nan=1.0) if "count" in units else 1
@@ -48,7 +49,10 @@ def caveats(when_new: Life, units: pd.DataFrame, draws: dict[str, np.ndarray]) -
     if not (moved := [name for name, x in draws.items() if abs(shift(x.ravel())) > _MUCH]):
         return []
     return [
-        f"The fit does not know how long these units have run, and that would move "
-        f"{', '.join(moved[:5])}: their risks are likely too high. If they were not picked for "
-        "being old, add them to the fit as running, with update."
+        Caveat(
+            "survivors",
+            "The fit does not know how long these units have run, and that would move "
+            f"{', '.join(moved[:5])}: their risks are likely too high.",
+            "If they were not picked for being old, add them to the fit as running, with update.",
+        )
     ]

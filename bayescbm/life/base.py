@@ -34,8 +34,8 @@ class Life(ABC):
     ----------
     time_unit : str or None
         The unit of time, for labels.
-    caveats : tuple of str
-        What the fit behind it warned of. Decisions pass these on.
+    caveats : tuple of Caveat
+        Those of the fit behind it, and its own. Decisions pass these on.
     """
 
     core_dims: tuple[str, ...] = ()  # dimensions of `arrays` that are internal to one distribution

@@ -24,6 +24,7 @@ class Brief:
     sure: str
     now: str = ""
     changed: str = ""
+    chance: float | None = None  # that the plan pays, which gives the verdict that opens `sure`
 
     @classmethod
     def against(
@@ -34,35 +35,36 @@ class Brief:
         if not np.abs(gain).max() > 1e-9 * abs(plan.expected):
             saves = f"Nothing: no plan that was tried does better. {plan.outlook}"
             return cls(action, when, saves, _worth_of_knowing(plan))
-        return cls(action, when, _saves(plan, gain, baseline, name), _sure(plan, gain, name))
+        chance = float((gain > 0).mean()) if gain.size > 1 else None
+        saves = _saves(plan, gain, baseline, name)
+        return cls(action, when, saves, _sure(plan, gain, name), chance=chance)
 
-    def qualified(self, *remarks: str) -> Self:
-        """Add remarks on how sure it is."""
-        return replace(self, sure=" ".join([self.sure, *remarks]))
+    def qualified(self, *sentences: str) -> Self:
+        """Say more of how sure it is."""
+        return replace(self, sure=" ".join([self.sure, *sentences]))
 
-    def doubted(self, warning: str) -> Self:
-        """Put a warning in place of the verdict on the odds, which know nothing of it."""
-        sure = self.sure
-        for _, verdict in _VERDICTS:
-            sure = sure.removeprefix(f"{verdict}. ")
-        return replace(self, sure=f"{warning} {sure}")
+    def with_caveat(self, caveat: str) -> Self:
+        """Put a caveat in place of the verdict on the odds, which know nothing of it."""
+        return replace(self, sure=f"{caveat} {self.sure}", chance=None)
 
     def answers(self) -> dict[str, str]:
         """Give what follows the action, by its heading."""
+        verdict = ""
+        if self.chance is not None:
+            verdict = next(f"{words}. " for least, words in _VERDICTS if self.chance >= least)
         rows = {
             "When": self.when,
             "Due now": self.now,
             "What it saves": self.saves,
-            "How sure": self.sure,
+            "How sure": verdict + self.sure,
             "What changed": self.changed,
         }
         return {heading: text for heading, text in rows.items() if text}
 
 
 def odds(chance: float, event: str) -> str:
-    """Give a verdict on a chance, and then the chance. No sample of draws shows certainty."""
-    verdict = next(words for least, words in _VERDICTS if chance >= least)
-    return f"{verdict}. The chance that {event} is {percent(min(max(chance, 1e-4), 0.999))}."
+    """State a chance. No sample of draws shows certainty."""
+    return f"The chance that {event} is {percent(min(max(chance, 1e-4), 0.999))}."
 
 
 def savings(low: float, high: float, word: str = "saving") -> str:

@@ -17,7 +17,7 @@ def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
         "Each policy is at its best settings. Its price is what it is expected to lose against the "
         "best of them, with a 90% interval: a more convenient policy may be worth that much."
     )
-    notes = [x for x in table.attrs["caveats"] if x not in shown]
+    caveats = [x for x in table.attrs["caveats"] if x not in shown]
     prices = table[["price", "price_lower", "price_upper"]]
     label = f"Price {per(table.attrs['time_unit'])}"
     if table.attrs["objective"] != "cost":
@@ -30,7 +30,7 @@ def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
     }
     readable = tables.readable("Policy", table.index, columns)
     figures = [plots.policies(table)]
-    return Section("Other policies", [text, *notes], figures, [readable], "comparison", table)
+    return Section("Other policies", [text, *caveats], figures, [readable], "comparison", table)
 
 
 def information_section(information: InformationValue, shown: Sequence[str]) -> Section:
@@ -39,11 +39,11 @@ def information_section(information: InformationValue, shown: Sequence[str]) -> 
         "A trial pays only if that saving, over all units and the time for which the decision will "
         "stand, is more than the trial costs."
     )
-    notes = [x for x in information.caveats if x not in shown]
+    caveats = [x for x in information.caveats if x not in shown]
     table = information.by_size()
     return Section(
         "Is more data worth having?",
-        [information.advice, text, *notes],
+        [information.advice, text, *caveats],
         [plots.information_curve(information, table)],
         export="information",
         exported=table,

@@ -32,7 +32,7 @@ def render(
     brief: Brief,
     sections: Sequence[Section],
     failed: Sequence[str] = (),
-    cautions: Sequence[str] = (),
+    caveats: Sequence[str] = (),
 ) -> str:
     """Write the page, with `failed` checks beside the advice. The sections' figures are closed."""
     environment = jinja2.Environment(
@@ -48,7 +48,7 @@ def render(
         description=description,
         brief=brief,
         failed=failed,
-        cautions=cautions,
+        caveats=caveats,
         sections=sections,
         versions=versions | {"Python": platform.python_version()},
     )

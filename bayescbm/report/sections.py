@@ -106,12 +106,12 @@ def sensitivity(
     by_cost = decision.objective == "cost"
     regrets = table["regret"] / (table["expected"] if by_cost else 1 - table["expected"]).abs()
     worst, what = float(regrets.fillna(0).max()), "cost" if by_cost else "downtime"
-    verdict = _HOLDS
+    verdict, holds = _HOLDS, worst < _HARMLESS_REGRET and not table["regret"].isna().any()
     if worst >= _HARMLESS_REGRET:
         verdict = (
             f"Prior beliefs matter: under others, this plan adds {percent(worst)} to the {what}."
         )
-    elif table["regret"].isna().any():
+    elif not holds:
         verdict = "Prior beliefs matter: under others, another kind of plan is best."
     rows = {
         capitalised(name.replace("_", " ").replace("periods", "number of intervals")): tables.rough(
@@ -139,7 +139,7 @@ def sensitivity(
     shown = tables.readable("Priors", rows, columns)
     if not table["checks passed"].all():
         text += " A column that failed the sampler's checks is only a rough guide."
-    return verdict == _HOLDS, Section("How much the priors matter", [verdict, text], tables=[shown])
+    return holds, Section("How much the priors matter", [verdict, text], tables=[shown])
 
 
 def data_section(fit: Fit, files: Mapping[str, pd.DataFrame], costs: Costs | None) -> Section:

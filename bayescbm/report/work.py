@@ -47,13 +47,13 @@ def work_section(work: pd.DataFrame, time_unit: str | None, shown: Sequence[str]
         "Note": work["flag"],
     }
     text = "What to do next with each unit in service, soonest first."
-    notes = [x for x in work.attrs.get("caveats", []) if x not in shown]
+    caveats = [x for x in work.attrs.get("caveats", []) if x not in shown]
     if len(work) > _MOST_SHOWN:
         text += f" These are the first {_MOST_SHOWN} of {len(work):,}. All are in work_list.csv."
     table = tables.readable("Unit", work["unit"], columns).head(_MOST_SHOWN)
     if not len(work):
         return Section("Work list", ["No unit is in service."], export="work_list", exported=work)
-    return Section("Work list", [text, *notes], tables=[table], export="work_list", exported=work)
+    return Section("Work list", [text, *caveats], tables=[table], export="work_list", exported=work)
 
 
 def due_now(work: pd.DataFrame, time_unit: str | None) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm import decide
+from bayescbm.caveats import as_caveat, gathered
 from bayescbm.data.export import write_table
 from bayescbm.decide.calendar.hidden import FailureFinding
 from bayescbm.decide.calendar.plan import CalendarReplacement
@@ -21,7 +22,7 @@ from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.lifetime.groups import pooled_by
 from bayescbm.errors import DataError
 from bayescbm.inference.diagnostics import OWN
-from bayescbm.inference.fit import Fit
+from bayescbm.inference.fit import Fit, failed_checks
 from bayescbm.inference.history import Changes
 from bayescbm.report import sections
 from bayescbm.report.brief import Brief
@@ -53,7 +54,7 @@ class Outcome:
     def of(cls, study: Study, fit: Fit | None) -> Self:
         """Make the study's decision. The fit's caveats always follow it."""
         decision = study.analysis.decide(fit, study)
-        caveats = tuple(dict.fromkeys((*(fit.caveats if fit else ()), *decision.caveats)))
+        caveats = gathered(fit.caveats if fit else (), decision.caveats)
         decision, changes = replace(decision, caveats=caveats), None
         if fit is not None and fit.previous is not None:
             changes = fit.changes()
@@ -106,7 +107,7 @@ class Outcome:
         """Give the results as strict JSON, in which an infinite value ("never") is null."""
         values = self.decision.to_dict() | {
             "advice": self.decision.advice,
-            "caveats": self.decision.caveats,
+            **_caveats(self.decision.caveats),
             "time_unit": self.decision.time_unit,
             "reading_notes": self.study.reading_notes,
         }
@@ -123,7 +124,7 @@ class Outcome:
                 "summary": changes.sentences(),
             }
         if (worth := self.information) is not None:
-            values["information"] = worth.to_dict() | {"caveats": worth.caveats}
+            values["information"] = worth.to_dict() | _caveats(worth.caveats)
         if self.comparison is not None:
             values["comparison"] = self.comparison.to_dict("index")
         values |= {"files": files} if files else {}
@@ -134,11 +135,9 @@ class Outcome:
         from bayescbm.report.html import render  # Matplotlib is slow to import
 
         brief, parts = self._report()
-        failed = self._failed_checks()
-        cautions = [x for x in self.decision.caveats if x not in failed]
-        page = render(
-            self.study.title, self.study.layout.description, brief, parts, failed, cautions
-        )
+        failed = failed_checks(self.fit) if self.fit else []
+        others = [x for x in self.decision.caveats if x not in failed]
+        page = render(self.study.title, self.study.layout.description, brief, parts, failed, others)
         with replacing_together(folder, _earlier_files(folder), last="fit.nc") as scratch:
             (scratch / "report.html").write_text(page, encoding="utf-8")
             if self.fit is not None:
@@ -155,22 +154,6 @@ class Outcome:
         work = self.study.analysis.work(self.fit, self.decision, self.study)
         return soonest_first(work) if work is not None and len(work) else work
 
-    def _failed_checks(self) -> list[str]:
-        """Give what the model's checks, and the sampler's, found wrong."""
-        if self.fit is None:
-            return []
-        found = [finding for passed, finding in self.fit.checks().to_numpy() if not passed]
-        found += self.fit.diagnostics.problems
-        # An ensemble's caveats name the member that failed, and then quote the finding.
-        caveats = self.decision.caveats
-        worded = (
-            text
-            if text in caveats
-            else next((x for x in caveats if x.endswith(text.split(": ", 1)[-1])), text)
-            for text in found
-        )
-        return list(dict.fromkeys(worded))
-
     def _report(self) -> tuple[Brief, list[sections.Section]]:
         """Give the opening, and the sections: the work, its reasons, and then the model."""
         study, fit, decision = self.study, self.fit, self.decision
@@ -185,14 +168,14 @@ class Outcome:
             parts.append(sections.Section("Work list", work.attrs["caveats"]))
         if fit is not None and self.changes is not None:
             parts.append(sections.changes_section(fit, self.changes))
-            said = [x for x in self.changes.sentences() if not x.startswith(("Before: ", "Now: "))]
+            said = self.changes.sentences(before=False, now=False)
             brief = replace(brief, changed=" ".join(said))
         parts += [*study.analysis.explain(fit, decision, study), *self._choices()]
         if fit is None:
             return brief, parts
-        remarks, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
+        basis, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
         if len(checks) and checks["passed"].all():
-            remarks.append("The model passed its checks.")
+            basis.append("The model passed its checks.")
         if isinstance(decision, Decision):
             parts.append(sections.figures_section(decision))
             if fit.model.priors() and fit.diagnostics.method != OWN:
@@ -201,17 +184,17 @@ class Outcome:
                 )
                 parts.append(section)
                 if holds:
-                    remarks.append(section.text[0])
+                    basis.append(section.text[0])
                 else:
-                    brief = brief.doubted(section.text[0])
-        if self._failed_checks():
-            brief = brief.doubted(_MISFIT)
+                    brief = brief.with_caveat(section.text[0])
+        if failed_checks(fit):
+            brief = brief.with_caveat(_MISFIT)
         parts += [
             sections.checks_section(checks),
             sections.data_section(fit, study.tables, study.costs if study.layout.costs else None),
             sections.model_section(fit),
         ]
-        return brief.qualified(*remarks), parts
+        return brief.qualified(*basis), parts
 
     def _choices(self) -> list[sections.Section]:
         if self.comparison is None and self.information is None:
@@ -224,6 +207,10 @@ class Outcome:
         if self.information is not None:
             parts.append(choices.information_section(self.information, shown))
         return parts
+
+
+def _caveats(caveats: Sequence[str]) -> dict[str, list[str]]:
+    return {"caveats": list(caveats), "caveat_kinds": [as_caveat(x).kind for x in caveats]}
 
 
 def _earlier_files(folder: Path) -> list[str]:

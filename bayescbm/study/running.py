@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.assess.backtest import Measured
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import bounds
 from bayescbm.data.merging.tables import stacked
 from bayescbm.data.readings import label_keys
@@ -14,17 +15,19 @@ from bayescbm.support.text import listed, plain_name
 
 _MOST_UNREAD, _MOST_NAMED = 500, 100
 _PAST = ("failed", "entry", "lower", "upper", "count", "last_inspection", "mode", *ENDINGS)
-UNSAID = (
-    "The records do not say which units were removed and which still run, so the work list has all "
-    "that did not fail. Pass over any that are gone, or list those in service (--in-service)."
+UNSAID = Caveat(
+    "assumption",
+    "The records do not say which units were removed and which still run, so the work list "
+    "has all that did not fail.",
+    "Pass over any that are gone, or list those in service (--in-service).",
 )
 
 
-def running_units(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+def running_units(fit: Fit) -> tuple[pd.DataFrame, list[Caveat]]:
     """Give a table for `next_action` of the units that have not ended, and what it assumes."""
     if fit.records.of_repairs:
         return fit.records.lives, []
-    lives, readings, notes = _named(fit.lives), fit.readings, []
+    lives, readings, caveats = _named(fit.lives), fit.readings, []
     read = pd.Series(label_keys(readings["unit"]), readings.index, dtype=object)
     names = pd.Series(label_keys(lives["unit"]), lives.index, dtype=object)
     ends = np.where(bounds(lives).failed, Standing.FAILED, standing(lives))
@@ -39,18 +42,25 @@ def running_units(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     if isinstance(fit.model, Measured) and len(readings):
         crossed = label_keys(fit.model.failure_ages(readings).index)
         if unrecorded := [x for x in crossed if x not in ended]:
-            notes.append(
-                f"Units that read past the threshold count as failed, and are not listed: "
-                f"{listed(unrecorded, _MOST_NAMED)}. If any of them still runs, replace it now."
+            caveats.append(
+                Caveat(
+                    "records",
+                    "Units that read past the threshold count as failed, and are not listed: "
+                    f"{listed(unrecorded, _MOST_NAMED)}.",
+                    "If any of them still runs, replace it now.",
+                )
             )
         ended |= set(unrecorded)
     runs &= ~names.isin(ended)
-    notes += [UNSAID] * bool(runs.any() and not said and not len(readings))
+    caveats += [UNSAID] * bool(runs.any() and not said and not len(readings))
     rows, readings = lives[runs], readings[~read.isin(ended)]
     if not len(readings) and "entry" not in rows and len(rows) > _MOST_UNREAD:
-        notes.append(
-            f"The work list has the oldest {_MOST_UNREAD} of {len(rows):,} entries. For all of "
-            "them, list the units in service (--in-service)."
+        caveats.append(
+            Caveat(
+                "records",
+                f"The work list has the oldest {_MOST_UNREAD} of {len(rows):,} entries.",
+                "For all of them, list the units in service (--in-service).",
+            )
         )
         rows = rows.nlargest(_MOST_UNREAD, "time")
     if "last_inspection" in rows:  # a unit that runs on passed it
@@ -61,7 +71,7 @@ def running_units(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     ages_now = _without_the_past(
         _with_starts(rows[~(latest.to_numpy(float) >= rows["time"].to_numpy())])
     )
-    return stacked(_without_the_past(readings), ages_now).reset_index(drop=True), notes
+    return stacked(_without_the_past(readings), ages_now).reset_index(drop=True), caveats
 
 
 def _named(lives: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from bayescbm.support.text import number
 
 
 class Card(NamedTuple):
-    """A result as it is printed: its headline, tables, remarks and cautions."""
+    """A result as it is printed: its headline, tables, lines and caveats."""
 
     title: str
     tables: Sequence[pd.DataFrame]
@@ -42,13 +42,13 @@ def html_table(table: pd.DataFrame, most_rows: int = 60) -> str:
 def html_card(
     title: str, tables: Iterable[pd.DataFrame], lines: Iterable[str], caveats: Iterable[str]
 ) -> str:
-    """Render a result: its headline, tables, remarks and cautions."""
-    caution = '<p style="border-left: 4px solid #d97706; padding-left: 8px">Caution: {}</p>'
+    """Render a result: its headline, tables, lines and caveats."""
+    marked = '<p style="border-left: 4px solid #d97706; padding-left: 8px">Caution: {}</p>'
     parts = [
         f"<p><strong>{escape(title)}</strong></p>",
         *(html_table(table) for table in tables),
         *(f"<p>{escape(line)}</p>" for line in lines),
-        *(caution.format(escape(caveat)) for caveat in caveats),
+        *(marked.format(escape(caveat)) for caveat in caveats),
     ]
     # These classes stop Jupyter from reading a dollar sign as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -127,7 +127,9 @@ def test_a_model_that_stalls_is_left_out(readings):
             raise Stalled("It crawled.")
 
     fit = cbm.Ensemble([AGE, Crawling()]).fit(pd.DataFrame({"time": [9.0, 11.0], "failed": 1}))
-    assert fit.weights.to_dict() == {"Weibull": 1} and "Crawling was left out" in fit.caveats[0]
+    assert fit.weights.to_dict() == {"Weibull": 1} and "Crawling was left out" in " ".join(
+        fit.caveats
+    )
     with pytest.raises(cbm.DataError, match="No model could be fitted"):
         cbm.Ensemble([Crawling()]).fit()
 

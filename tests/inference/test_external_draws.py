@@ -30,7 +30,7 @@ def test_draws_of_pm_sample_give_the_same_advice(pump_fit, pump_costs):
 
 def test_what_cannot_be_done_is_said(draws, base):
     fit = cbm.Weibull().from_posterior(draws.assign(nu=draws["shape"]), base)
-    assert "changed graph, with 'nu'" in fit.caveats[-1]
+    assert "changed graph, with 'nu'" in " ".join(fit.caveats)
     for call in (lambda: fit.update(base), fit.sensitivity):
         with pytest.raises(ValueError, match="from_posterior"):
             call()
@@ -40,7 +40,7 @@ def test_what_cannot_be_done_is_said(draws, base):
         cbm.Weibull().from_posterior(draws.assign(shape=-draws["shape"]), base)
     with silenced():
         fit = cbm.Weibull().from_posterior(draws * xr.DataArray([1, 1, 1, 1.1], dims="chain"), base)
-    assert "chains disagree" in fit.caveats[0]
+    assert "chains disagree" in " ".join(fit.caveats)
 
 
 def test_arviz_counts_each_unit_of_a_lot(base):

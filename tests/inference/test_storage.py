@@ -1,9 +1,17 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
 import h5py
 import pandas as pd
 import pytest
 import xarray as xr
 
 import bayescbm as cbm
+from bayescbm.inference.findings import Finding
+from bayescbm.inference.migration import upgraded
+
+EARLIER = sorted((Path(__file__).parents[1] / "saved_fits").glob("format_[12]/*.nc"))
 
 
 @pytest.fixture
@@ -22,7 +30,7 @@ def test_any_text_and_type_survives(base, tmp_path):
 
 def test_the_file_is_plain_netcdf(saved):
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == 3
         assert tree["posterior"]["shape"].sizes == {"chain": 4, "draw": 100}
 
 
@@ -58,3 +66,41 @@ def test_a_failed_write_leaves_the_old_file(saved, pump_fit, monkeypatch):
         pump_fit.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_caveats_and_failed_checks_keep_their_parts(pump_fit, tmp_path):
+    misfit = cbm.Caveat("misfit", "It bends. See the plot.", "Another family may do.")
+    findings = (Finding("curve", False, misfit), Finding("trend", True, "None."))
+    fit = replace(pump_fit.thin(40), caveats=("Plain.", misfit), findings=findings)
+    fit.save(tmp_path / "fit.nc")
+    back = cbm.load(tmp_path / "fit.nc")
+    plain = {"kind": "other", "finding": "Plain.", "remedy": ""}
+    assert [x.to_dict() for x in back.caveats] == [misfit.to_dict(), plain]
+    assert back.findings == findings and back.findings[0].finding.to_dict() == misfit.to_dict()
+
+
+@pytest.mark.parametrize("path", EARLIER, ids=lambda x: f"{x.parent.name}-{x.stem}")
+def test_the_caveats_of_earlier_formats_keep_their_words_and_gain_kinds(path):
+    with h5py.File(path) as file:
+        words = json.loads(file.attrs["header"])["caveats"]
+    fit = cbm.load(path)
+    assert sorted(fit.caveats) == sorted(words)
+    for caveat in (x for y in (fit, *getattr(fit, "members", {}).values()) for x in y.caveats):
+        of_sampler = "R-hat" in caveat or "sample size" in caveat
+        assert caveat.kind == ("sampling" if of_sampler else "prior")
+        assert caveat.remedy.startswith("Take more draws") == of_sampler
+
+
+def test_an_old_ensemble_tells_failed_checks_from_other_caveats():
+    bends = "Lives differ by 'site'. Try Weibull(by='site') (--by)."
+    guess = "No monitored unit has failed, so the threshold is a guess. State it."
+    member = {"caveats": [bends], "findings": [["groups", False, bends], ["curve", True, "Fine."]]}
+    said = [f"Weibull (weight 60%): {bends}", guess, "My own words. Try this."]
+    header = upgraded({"caveats": said, "findings": [], "members": {"Weibull": member}}, 2)
+    assert [(x["kind"], x["remedy"]) for x in header["caveats"]] == [
+        ("misfit", "Try Weibull(by='site') (--by)."),
+        ("prior", "State it."),
+        ("other", ""),
+    ]
+    failed, passed = header["members"]["Weibull"]["findings"]
+    assert failed[2]["kind"] == "misfit" and passed[2] == "Fine."

@@ -84,7 +84,7 @@ def test_an_update_says_what_changed(pump_costs, tmp_path):
 def test_survivors_that_would_move_the_fit_are_named(pump_fit):
     fit = cbm.Weibull(3, cbm.prior.between(300, 3000)).fit(seed=1, draws=2500)
     unit = pd.DataFrame({"unit": ["a"], "time": [1000.0]})
-    assert "with update" in fit.remaining_life(unit).caveats[-1]
+    assert "with update" in " ".join(fit.remaining_life(unit).caveats)
     assert "with update" in cbm.decide.next_action(fit, unit, cbm.Costs(1, 8)).attrs["caveats"][-1]
     with silenced():
         life = fit.update(unit.assign(failed=0)).remaining_life(unit)

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import life_names
 from bayescbm.data.readings import asset_keys
 from bayescbm.data.time_units import DAYS_IN, standard
@@ -78,9 +79,9 @@ def with_whole_jobs(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def carried_on(lives: pd.DataFrame, logs: list[Log]) -> tuple[pd.DataFrame, list[str]]:
+def carried_on(lives: pd.DataFrame, logs: list[Log]) -> tuple[pd.DataFrame, list[Caveat]]:
     """End each running life at its asset's next job in a log, or else age it to that log's end."""
-    lives, doubts, kept = lives.copy(), [], list[Log]()
+    lives, caveats, kept = lives.copy(), [], list[Log]()
     assets, began, length = asset_keys(lives["asset"]), seconds(lives["installed"]), _length(lives)
     for log in sorted(logs, key=lambda log: log.start):
         seen = began + lives["time"].to_numpy() * length
@@ -94,10 +95,14 @@ def carried_on(lives: pd.DataFrame, logs: list[Log]) -> tuple[pd.DataFrame, list
         gap = (log.start - seen) * max((~running).sum(), 1) / span > _UNSEEN_JOBS
         gap &= log.start - seen > 4 * _DAY  # few orders are raised over a long weekend
         if lost := int(((ends | quiet) & gap).sum()):
-            doubts.append(
-                f"A log begins on {pd.Timestamp(log.start, unit='s'):%Y-%m-%d}, long after the "
-                f"records before it end. What became of {counted(lost, 'life', 'lives')} in "
-                "between is not known, and any failures then are missing. Export those dates too."
+            caveats.append(
+                Caveat(
+                    "records",
+                    f"A log begins on {pd.Timestamp(log.start, unit='s'):%Y-%m-%d}, long after "
+                    f"the records before it end. What became of {counted(lost, 'life', 'lives')} "
+                    "in between is not known, and any failures then are missing.",
+                    "Export those dates too.",
+                )
             )
         ends, quiet = ends & ~gap, quiet & ~gap
         lives["time"] = np.where(ends, (job - began) / length, lives["time"])
@@ -111,7 +116,7 @@ def carried_on(lives: pd.DataFrame, logs: list[Log]) -> tuple[pd.DataFrame, list
         else:
             kept.append(log)
     note_logs(lives, kept)
-    return lives, doubts
+    return lives, caveats
 
 
 def _length(table: pd.DataFrame) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import bounds, spells_before
 from bayescbm.data.readings import asset_keys, label_keys
 from bayescbm.data.service import Standing, standing
@@ -15,13 +16,17 @@ from bayescbm.data.source import refuse
 type Rows = list[int]
 
 _NAME_LIVES = "Give each life its own unit name, or send each asset's whole history."
-_RESENT = (
-    "The new lives repeat every failure age that the fit had. They were taken for the whole table, "
-    "and the old lives were not counted again. To be sure, name each life in a `unit` column."
+_RESENT = Caveat(
+    "records",
+    "The new lives repeat every failure age that the fit had. They were taken for the whole "
+    "table, and the old lives were not counted again.",
+    "To be sure, name each life in a `unit` column.",
 )
-_MAYBE_RESENT = (
-    "The new lives repeat every failure age that the fit had, and were counted again, since so "
-    "many ages are equal. Give only the new rows, or name each life in a `unit` column."
+_MAYBE_RESENT = Caveat(
+    "records",
+    "The new lives repeat every failure age that the fit had, and were counted again, since "
+    "so many ages are equal.",
+    "Give only the new rows, or name each life in a `unit` column.",
 )
 
 
@@ -73,7 +78,7 @@ class Matching:
         self.old, self.new = Side(old, named, dated), Side(new, named, dated)
         self.follows: dict[int, int] = {}
         self.stale: Rows = []
-        self.doubts: list[str] = []
+        self.caveats: list[Caveat] = []
         shared = {
             x: (self.old.units[x], r) for x, r in self.new.units.items() if x in self.old.units
         }
@@ -240,10 +245,10 @@ class Matching:
                 self._refuse([later], problem, _NAME_LIVES)
 
     def _chance(
-        self, groups: list[tuple[Rows, Rows]], repeats: list, failed: bool, doubt: int = 0
+        self, groups: list[tuple[Rows, Rows]], repeats: list, failed: bool, extra_ties: int = 0
     ) -> float:
         """Give the chance of so many repeats by coincidence, from the ties within each table."""
-        ties, pairs = float(doubt), 0.0
+        ties, pairs = float(extra_ties), 0.0
         for side in (self.old, self.new):
             ages = np.unique(side.time[(side.failed == failed) & ~side.spell], return_counts=True)[
                 1
@@ -270,21 +275,21 @@ class Matching:
             sum(x for row, _, x in repeats if old.failed[row])
             < old.count[before] @ old.failed[before]
         ):
-            if self._chance([(before, after)], again, True, doubt=1) < 1e-4:
+            if self._chance([(before, after)], again, True, extra_ties=1) < 1e-4:
                 problem = "the fit has failures at these very ages, and no names to match them by"
                 remedy = "Give only the new rows, or name each life in a `unit` column."
                 self._refuse([x for _, x, _ in again], problem, remedy, "time")
             return
         ages = Counter(new.time[after][new.failed[after]])
         if 2 * len(ages) < ages.total() and len(repeats) < len(after):
-            self.doubts.append(_MAYBE_RESENT)
+            self.caveats.append(_MAYBE_RESENT)
             return
         self._take(repeats)
         running = [x for x in old.unmatched(before) if old.open[x]]
         self._take(self._successors(running, new.unmatched(after)))
         # Which running unit became which is not known, so each new row speaks for itself.
         self.follows = {later: earlier for earlier, later, _ in repeats}
-        self.doubts.append(_RESENT)
+        self.caveats.append(_RESENT)
 
     def _refuse(self, rows: Rows, problem: str, remedy: str, column: str = "unit") -> NoReturn:
         table = self.new.table

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import REPAIRS
 from bayescbm.data.merging.tables import Merged, stacked
 from bayescbm.data.readings import label_keys
@@ -16,12 +17,12 @@ from bayescbm.support.text import listed
 def merge_repairs(old: Records, new: Records) -> Merged:
     """Keep every repair once, and each asset's latest age. See "Updating" in docs/repairs.md."""
     time_unit = old.time_unit or new.time_unit
-    table, doubts = joined(old.lives, in_time_unit(new.lives, time_unit))
+    table, caveats = joined(old.lives, in_time_unit(new.lives, time_unit))
     table.attrs = {REPAIRS: True} | ({"time_unit": time_unit} if time_unit else {})
-    return Merged(Records(table), doubts)
+    return Merged(Records(table), caveats)
 
 
-def joined(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def joined(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, list[Caveat]]:
     """Join two checked tables, and say where a repair may now be there twice."""
     if not len(old) or not len(new):
         return stacked(old, new), []
@@ -49,12 +50,13 @@ def joined(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, list[str
     alone = failed & ~keys.duplicated(keep=False)
     late = alone & is_new & (time < time.mask(is_new).groupby(assets).transform("max"))
     unsure = late & (alone & ~is_new).groupby(assets).transform("any")
-    doubt = (
-        f"New repairs of {listed(pd.unique(assets[unsure]), 5)} fall at ages that the fit had "
-        "already seen, and were added. If they correct earlier rows, they now count twice: fit "
-        "the corrected table anew."
+    caveat = Caveat(
+        "records",
+        f"New repairs of {listed(pd.unique(assets[unsure]), 5)} fall at ages that the fit "
+        "had already seen, and were added.",
+        "If they correct earlier rows, they now count twice: fit the corrected table anew.",
     )
-    return table[~again & ~outlived].reset_index(drop=True), [doubt] * bool(unsure.any())
+    return table[~again & ~outlived].reset_index(drop=True), [caveat] * bool(unsure.any())
 
 
 def _refuse_other_origins(table: pd.DataFrame, assets: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import bounds, spells_before
 from bayescbm.data.merging.logs import Log, carried_on, has_dates, note_logs, with_whole_jobs
 from bayescbm.data.merging.matching import Matching
@@ -24,17 +25,17 @@ class Merged(NamedTuple):
     """All the records, and what may have gone wrong in joining them."""
 
     records: Records
-    doubts: list[str]
+    caveats: list[Caveat]
 
 
 def merge(old: Records, new: Records) -> Merged:
     """Add new records to old ones. See "Updating" in docs/fits.md for the rules."""
     time_unit = old.time_unit or new.time_unit
-    lives, doubts = _merged_lives(old.lives, in_time_unit(new.lives, time_unit), time_unit)
+    lives, caveats = _merged_lives(old.lives, in_time_unit(new.lives, time_unit), time_unit)
     readings = _merged_readings(old.readings, in_time_unit(new.readings, time_unit))
     if time_unit:
         lives.attrs["time_unit"] = readings.attrs["time_unit"] = time_unit
-    return Merged(Records(lives, readings), doubts)
+    return Merged(Records(lives, readings), caveats)
 
 
 def stacked(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
@@ -62,7 +63,7 @@ def _merged_readings(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
 
 def _merged_lives(
     old: pd.DataFrame, new: pd.DataFrame, time_unit: str | None
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Caveat]]:
     if not len(old) or not len(new):
         return stacked(old, new), []
     logs = Log.all_of(old) + Log.all_of(new)
@@ -79,10 +80,10 @@ def _merged_lives(
     _refuse_overlaps(table, new)
     if not logged:
         note_logs(table, logs)
-        return table, found.doubts
+        return table, found.caveats
     table.attrs["time_unit"] = time_unit
-    table, doubts = carried_on(table, logs)
-    return table, found.doubts + doubts
+    table, caveats = carried_on(table, logs)
+    return table, found.caveats + caveats
 
 
 def _inherited(old: pd.DataFrame, new: pd.DataFrame, found: Matching) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayescbm.caveats import gathered
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.hazards.renewals import LimitFollower
@@ -271,7 +272,7 @@ def control_limit(
     elif not new_unit and math.isfinite(limit) and math.isfinite(life.interval):
         predicted = float(means[limits == limit][0])
         failing = float(curve.cycle(limit)[0].mean())
-        caveats += against_records(fit, rule, limit, costs, predicted, failing)
+        caveats = gathered(caveats, against_records(fit, rule, limit, costs, predicted, failing))
     reached = best["age"] if "age" in best else float(curve.cycle(limit)[1].median())
     return ControlLimit(
         best=best,

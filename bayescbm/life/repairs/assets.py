@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.merging.repairs import joined
 from bayescbm.data.readings import label_keys, last_rows
 from bayescbm.data.repairs import (
@@ -45,7 +46,7 @@ class Assets:
     since_overhaul: np.ndarray
     since_repair: np.ndarray
     left: np.ndarray  # the virtual age after the last repair, as (draw, asset)
-    caveats: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
 
     @classmethod
     def of(cls, life: RepairedLife, table: pd.DataFrame, fitted: pd.DataFrame) -> Self:
@@ -78,13 +79,20 @@ class Assets:
         )
         if not life.is_minimal and (blind := blind & kept).any():
             caveats.append(
-                f"Earlier repairs of {listed(keys[last][blind], 5)} are not known, and are taken "
-                "to be none, so their risks may be off. List the repairs, with `failed` 1."
+                Caveat(
+                    "records",
+                    f"Earlier repairs of {listed(keys[last][blind], 5)} are not known, and are "
+                    "taken to be none, so their risks may be off.",
+                    "List the repairs, with `failed` 1.",
+                )
             )
         if len(fitted) and (more := _unfitted(own, fitted)) > 0.2 * fitted["failed"].sum():
             caveats.append(
-                f"The table has {counted(more, 'repair')} that the fit has not learnt from. Add "
-                "them with update."
+                Caveat(
+                    "survivors",
+                    f"The table has {counted(more, 'repair')} that the fit has not learnt from.",
+                    "Add them with update.",
+                )
             )
         labels = dict(zip(label_keys(own["unit"]), own["unit"], strict=True))
         return cls(

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayescbm.inference.diagnostics import NO_FAILURES
+from bayescbm.caveats import Caveat
+from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
 from bayescbm.life.hazards.tracks import Tracks
 from bayescbm.life.nonparametric import nonparametric_survival
 from bayescbm.models.hazards.forecast import new_unit
@@ -16,7 +17,7 @@ _FAILURES_TO_JUDGE = 20
 _SEPARATED = 0.9  # the share of failures that fall on the unit with the worst reading
 
 
-def serious(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list[str]:
+def serious(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list[Caveat]:
     """Warn where the prior, and not the data, bounds the result."""
     lives = tracks.lives
     if not model.priors() or not lives.weight.any():
@@ -36,13 +37,17 @@ def serious(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list
     names = [model.covariates[column] for column, x in zip(free, apart, strict=False) if x]
     by = listed(names) if names else "the covariates together"
     return [
-        f"The data is nearly separated by {by}: almost every failure fell on the unit with the "
-        "worst reading at that age. That shows a strong effect but hardly bounds it, so the "
-        "priors limit the coefficients. See how much the priors matter (fit.sensitivity)."
+        Caveat(
+            "prior",
+            f"The data is nearly separated by {by}: almost every failure fell on the unit with "
+            "the worst reading at that age. That shows a strong effect but hardly bounds it, so "
+            "the priors limit the coefficients.",
+            "See how much the priors matter (fit.sensitivity).",
+        )
     ]
 
 
-def of_chain(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list[str]:
+def of_chain(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list[Caveat]:
     """Warn if the chain of readings cannot reproduce the lives that it was fitted to."""
     lives = tracks.lives.take(tracks.lives.entry == 0)
     failures = lives.weight[lives.failed].sum()
@@ -60,38 +65,61 @@ def of_chain(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> lis
     if abs(expected[at] - recorded[at]) < 0.05 + 1.6 / np.sqrt(failures):
         return []
     return [
-        f"The chain of readings forecasts lives poorly: it has {percent(1 - expected[at])} failed "
-        f"by age {number(ages[at])}, and the records have {percent(1 - recorded[at])}. Lives and "
-        "cost rates are in doubt, but replays are not. Try age_bands, or smooth noisy readings."
+        Caveat(
+            "misfit",
+            f"The chain of readings forecasts lives poorly: it has {percent(1 - expected[at])} "
+            f"failed by age {number(ages[at])}, and the records have "
+            f"{percent(1 - recorded[at])}. Lives and cost rates are in doubt, but replays are "
+            "not.",
+            "Try age_bands, or smooth noisy readings.",
+        )
     ]
 
 
-def mild(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list[str]:
+def mild(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) -> list[Caveat]:
     """List what a reader of the advice should know."""
     found = []
     lives = tracks.lives
     if not len(tracks.life):
         if model.scale is None and model.typical_hazard is None:
-            found.append("Nothing sets the time scale: state a prior on the scale.")
+            found.append(no_time_scale("the scale"))
         if model.covariates:
-            found.append("With no readings to learn from, forecasts hold each reading constant.")
+            found.append(
+                Caveat(
+                    "assumption",
+                    "With no readings to learn from, forecasts hold each reading constant.",
+                    "Add readings with update.",
+                )
+            )
         return found
     if model.between_readings == "midpoint":
         found.append(
-            "The midpoint rule uses each reading before it was taken, so the fit flatters the "
-            "readings. Base decisions on between_readings='last'."
+            Caveat(
+                "assumption",
+                "The midpoint rule uses each reading before it was taken, so the fit flatters "
+                "the readings.",
+                "Base decisions on between_readings='last'.",
+            )
         )
     unread = tracks.watched.entry - lives.entry
     if (late := lives.weight @ (unread > 0)) > 0:
         share = lives.weight @ unread / (lives.weight @ (lives.time - lives.entry))
         found.append(
-            f"The time before the first reading of {counted(late, 'life', 'lives')} is left out "
-            f"of the fit ({percent(share)} of all service). State as_new={{...}} to use it."
+            Caveat(
+                "records",
+                f"The time before the first reading of {counted(late, 'life', 'lives')} is left "
+                f"out of the fit ({percent(share)} of all service).",
+                "State as_new={...} to use it.",
+            )
         )
     if np.abs(np.log(posterior["scale"].to_numpy())).max() > LARGEST_LOG - 1:
         found.append(
-            "Covariates of 0 lie so far from the data that the scale there is out of range. "
-            "Forecasts are unaffected. Subtract a usual value from each covariate to read it."
+            Caveat(
+                "precision",
+                "Covariates of 0 lie so far from the data that the scale there is out of range. "
+                "Forecasts are unaffected.",
+                "Subtract a usual value from each covariate to read it.",
+            )
         )
     return found
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayescbm.caveats import Caveat
 from bayescbm.inference.findings import Finding
 from bayescbm.life.hazards.tracks import Hazard, Tracks
 from bayescbm.models.hazards import chain
@@ -74,20 +75,23 @@ def of_chain(found: Histories, posterior: xr.Dataset, bands: chain.Bands) -> lis
     if abs(ageing) > abs(memory):
         text = (
             f"From the same band, the risk of old units {'rises' if ageing > 0 else 'falls'} "
-            "faster than that of young ones. Try age_bands, or more of them."
+            "faster than that of young ones."
         )
+        remedy = "Try age_bands, or more of them."
     elif memory > 0:
         text = (
             "Readings tend to return to where they were, as noise or lasting differences between "
-            "units make them. Try a running mean of each unit's past readings as the covariate."
+            "units make them."
         )
+        remedy = "Try a running mean of each unit's past readings as the covariate."
     else:
-        text = (
-            "A reading that has been rising goes on rising. Try its rate of change as a further "
-            "covariate, or a degradation model such as GeneralPath."
+        text = "A reading that has been rising goes on rising."
+        remedy = (
+            "Try its rate of change as a further covariate, or a degradation model such as "
+            "GeneralPath."
         )
     lead = "The chain of bands misses how readings move, so forecasts and cost rates are in doubt."
-    return [Finding("chain", False, f"{lead} {text}")]
+    return [Finding("chain", False, Caveat("misfit", f"{lead} {text}", remedy))]
 
 
 def _leaning(following: np.ndarray, other: np.ndarray, freedom: float) -> float:
@@ -181,8 +185,12 @@ def _proportionality(spells: Spells, hazard: Hazard, covariates: Sequence[str]) 
     return Finding(
         "proportionality",
         False,
-        f"The hazards are not proportional: the coefficient of {name!r} "
-        f"{'rises' if score[worst] > 0 else 'falls'} with age, so the risk of young and of old "
-        f"units is misjudged. Try a further covariate that is {name!r} times age, or, if it marks "
-        f"groups, a fit for each.",
+        Caveat(
+            "misfit",
+            f"The hazards are not proportional: the coefficient of {name!r} "
+            f"{'rises' if score[worst] > 0 else 'falls'} with age, so the risk of young and of "
+            "old units is misjudged.",
+            f"Try a further covariate that is {name!r} times age, or, if it marks groups, a fit "
+            "for each.",
+        ),
     )

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, censor_zero_failures
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError
@@ -177,13 +178,13 @@ class WeibullPHM(HazardOptions):
             *checks.of_chain(self.histories(fit.records), fit.posterior, self.bands),
         ]
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         tracks = self.fitted_tracks(records)
         return cautions.serious(self, tracks, posterior) + cautions.of_chain(
             self, tracks, posterior
         )
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return cautions.mild(self, self.histories(records).tracks, posterior)
 
     def reported(self, posterior: xr.Dataset) -> list[str]:

@@ -13,13 +13,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, bounds, censor_zero_failures, typical_age
 from bayescbm.data.readings import label_keys, last_rows
 from bayescbm.data.records import Records
 from bayescbm.data.source import refuse
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief, Parameter, parameter
-from bayescbm.inference.diagnostics import NO_FAILURES
+from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
@@ -37,9 +38,11 @@ from bayescbm.support import checks
 
 _TINY = 1e-300  # stands in for an age of 0, whose logarithm would spoil the gradient
 _TWO_MODES = "FailureModes(2) (--family modes)"
-NEVER_FAIL = (
-    "In this model some units never fail, so in the long run nothing need be replaced. Use it for "
-    "early failures, and add a mode for wear-out with FailureModes before you choose an age."
+NEVER_FAIL = Caveat(
+    "assumption",
+    "In this model some units never fail, so in the long run nothing need be replaced.",
+    "Use it for early failures, and add a mode for wear-out with FailureModes before you "
+    "choose an age.",
 )
 
 
@@ -59,6 +62,7 @@ class Lifetime(Model):
     resolution: float | None = None
     share: Belief = parameter(Support.UNIT, default=1.0)
 
+    _by_age_alone = True
     life_class: ClassVar[type[ShiftedLife]]
     default_shape: ClassVar[prior.Prior]
     # A shape is this family's way of writing a Weibull slope: slope = factor * shape ** power.
@@ -241,24 +245,28 @@ class Lifetime(Model):
             *examined.groups(seen, lives, [self.by], name),
         ]
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         rows = bounds(records.lives)
         if self.priors() and not records.empty and not rows.weight[rows.failed].any():
             return [NO_FAILURES]
         return []
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         found = []
         if not self._stated_levels() and typical_age(bounds(records.lives)) is None:
-            found.append("Nothing sets the time scale: state a prior on the scale or a B-life.")
+            found.append(no_time_scale("the scale or a B-life"))
         draws = posterior if self.by is None else pooling.select(posterior, None)
         if self.share != 1:
             found.append(NEVER_FAIL)
         elif has_no_mean(self.life_class(draws["shape"], draws["scale"]).mean_values()):
             whose = "" if self.by is None else " in a group not yet seen"
             found.append(
-                f"Very long lives{whose} are not ruled out, so the posterior mean of the mean "
-                "life may not exist. Quote medians and intervals."
+                Caveat(
+                    "prior",
+                    f"Very long lives{whose} are not ruled out, so the posterior mean of the "
+                    "mean life may not exist.",
+                    "Quote medians and intervals.",
+                )
             )
         return found
 

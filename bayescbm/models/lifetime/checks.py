@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.time_units import AGES
 from bayescbm.inference.findings import Finding
@@ -101,9 +102,13 @@ def curve(seen: Seen, time_unit: str | None, others: tuple[str, str]) -> Finding
     return Finding(
         "curve",
         False,
-        f"The model does not follow the records: {'before' if side else 'by'} age "
-        f"{span(age, time_unit)} there were {counted(count, 'failure')}, where it expects "
-        f"{number(expected[at], 2)}. Try {others[0] if dies_out else others[1]}.",
+        Caveat(
+            "misfit",
+            f"The model does not follow the records: {'before' if side else 'by'} age "
+            f"{span(age, time_unit)} there were {counted(count, 'failure')}, where it expects "
+            f"{number(expected[at], 2)}.",
+            f"Try {others[0] if dies_out else others[1]}.",
+        ),
     )
 
 
@@ -118,9 +123,12 @@ def modes(seen: Seen, lives: pd.DataFrame, remedy: str, *, by_label: bool) -> Fi
             return Finding(
                 "modes",
                 False,
-                f"The modes in {column!r} strike at different ages, {ages.index[0]!r} early and "
-                f"{ages.index[-1]!r} late, which one distribution cannot follow. Try "
-                "FailureModes() (--family modes).",
+                Caveat(
+                    "misfit",
+                    f"The modes in {column!r} strike at different ages, {ages.index[0]!r} early "
+                    f"and {ages.index[-1]!r} late, which one distribution cannot follow.",
+                    "Try FailureModes() (--family modes).",
+                ),
             )
     if residuals.second_mode(found) > _MODES_ALARM:
         return Finding("modes", True, "The failures show no further mode.")
@@ -128,8 +136,12 @@ def modes(seen: Seen, lives: pd.DataFrame, remedy: str, *, by_label: bool) -> Fi
     return Finding(
         "modes",
         False,
-        "The failures look like a mixture of modes, one early and one late, so the best age and "
-        f"its cost may be far off. Try {remedy}.",
+        Caveat(
+            "misfit",
+            "The failures look like a mixture of modes, one early and one late, so the best age "
+            "and its cost may be far off.",
+            f"Try {remedy}.",
+        ),
     )
 
 
@@ -140,12 +152,14 @@ def trend(seen: Seen, lives: pd.DataFrame) -> list[Finding]:
     p, sign = residuals.slope(seen.residuals, order[0][seen.row])
     if p > ALARM * order[1]:
         return [Finding("trend", True, "Successive lives show no trend.")]
-    text = (
-        f"Successive lives grow {'shorter' if sign > 0 else 'longer'}, so a replacement does not "
-        "leave the asset as it was when new. Try Repairable (--family repairable)."
-    )
     lead = "" if order[1] == 1 else "The rows are taken to be in order of time. "
-    return [Finding("trend", False, lead + text)]
+    caveat = Caveat(
+        "misfit",
+        f"{lead}Successive lives grow {'shorter' if sign > 0 else 'longer'}, so a "
+        "replacement does not leave the asset as it was when new.",
+        "Try Repairable (--family repairable).",
+    )
+    return [Finding("trend", False, caveat)]
 
 
 def groups(
@@ -173,12 +187,14 @@ def groups(
         return [Finding("groups", True, "The groups in the table have alike lives.")]
     worst = ((observed - expected) / np.sqrt(expected + 1)).argmax()
     measured = f", or WeibullPHM([{name!r}])" if lives[name].dtype.kind in "if" else ""
-    text = (
+    caveat = Caveat(
+        "misfit",
         f"Lives differ by {name!r}: {str(levels[worst])!r} had "
         f"{counted(observed[worst], 'failure')}, where the model expects "
-        f"{number(expected[worst], 2)}. Try {model}(by={name!r}) (--by){measured}."
+        f"{number(expected[worst], 2)}.",
+        f"Try {model}(by={name!r}) (--by){measured}.",
     )
-    return [Finding("groups", False, text)]
+    return [Finding("groups", False, caveat)]
 
 
 def _apart(ages: np.ndarray, names: np.ndarray, weight: np.ndarray) -> float:

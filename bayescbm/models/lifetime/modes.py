@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, bounds, censor_zero_failures, typical_age
 from bayescbm.data.readings import last_rows
 from bayescbm.data.records import Records
@@ -73,6 +74,8 @@ class FailureModes(Model):
     resolution: float | None = None
 
     tuning = Tuning(500, 0.9, retries=(0.99,))
+
+    _by_age_alone = True
 
     def __post_init__(self) -> None:
         if isinstance(given := self.modes, Mapping):
@@ -244,12 +247,12 @@ class FailureModes(Model):
             *examined.groups(seen, lives, (), "Weibull"),
         ]
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [NO_FAILURES] * bool(
             self.priors() and not records.empty and not records.counts.failures
         )
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [NEVER_FAIL] if "share" in posterior and (posterior["share"] < 1).all() else []
 
     def reported(self, posterior: xr.Dataset) -> list[str]:

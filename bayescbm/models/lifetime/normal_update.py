@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import bounds
 from bayescbm.data.readings import last_rows
 from bayescbm.data.records import Records
@@ -46,6 +47,8 @@ class NormalUpdate(Model):
     process_mean: float
     process_sd: float
     mean: Belief = parameter(Support.REAL)  # always set from the two above and the sample size
+
+    _by_age_alone = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,9 +127,15 @@ class NormalUpdate(Model):
     ) -> dict[str, np.ndarray]:
         return {"mean": rng.normal(*self._posterior(records), size)}
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         if (posterior["mean"] <= 0).mean() > 0.005:
-            return ["The normal update allows a negative mean life here. Use Weibull or LogNormal."]
+            return [
+                Caveat(
+                    "assumption",
+                    "The normal update allows a negative mean life here.",
+                    "Use Weibull or LogNormal.",
+                )
+            ]
         return []
 
     def examine(self, fit: Fit) -> list[Finding]:

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds
 from bayescbm.data.readings import label_keys
 from bayescbm.data.source import refuse, require
@@ -154,7 +155,7 @@ def for_units(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> xr.Dataset
     return xr.Dataset(arrays, coords | {"unit": units["unit"].to_numpy()})
 
 
-def unseen_groups(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> list[str]:
+def unseen_groups(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> list[Caveat]:
     """Say which groups are new, since a slip of the pen makes one too."""
     labels, known = pd.unique(label_keys(units[by])), posterior["group"].to_numpy()
     if not len(new := labels[_positions(posterior, labels) < 0]) or not len(known):
@@ -163,8 +164,12 @@ def unseen_groups(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> list[s
     slips = [f" Is {x!r} meant as {plain[plain_name(x)]!r}?" for x in new if plain_name(x) in plain]
     names = listed(label or "(blank)" for label in new)
     return [
-        f"The fit has not seen the {by} {names}, and takes each for a new group, about which it "
-        f"knows only how groups differ.{''.join(slips[:3])}"
+        Caveat(
+            "extrapolation",
+            f"The fit has not seen the {by} {names}, and takes each for a new group, about which "
+            f"it knows only how groups differ.{''.join(slips[:3])}",
+            "Check the names, or add those groups' lives with update.",
+        )
     ]
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import optimize, special
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief
@@ -141,11 +142,15 @@ class Weibull(Lifetime):
             return None
         return {"rate": posterior.distribution().rvs(size, random_state=rng)}
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         found = super().warnings(records, posterior)
         rate = self._rate_posterior(records)
         if rate and rate.alpha * posterior["shape"].values.flat[0] <= 1 and not records.empty:
-            found.append("The posterior mean of the scale does not exist. Quote its median.")
+            found.append(
+                Caveat(
+                    "prior", "The posterior mean of the scale does not exist.", "Quote its median."
+                )
+            )
         return found
 
     def _rate_posterior(self, records: Records) -> prior.Gamma | None:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.repairs import Runs
 from bayescbm.errors import DataError
 from bayescbm.inference.findings import Finding
@@ -56,9 +57,12 @@ def _curve(found: Residuals, runs: Runs, repair: Repair) -> Finding:
     return Finding(
         "curve",
         False,
-        f"The rate of repairs does not follow the fitted curve. {laplace(runs)} See where they "
-        f"part in plots.mean_repairs. Try {others}, or wider priors. If early faults or a change "
-        "of duty are the cause, fit only the later ages, with `entry`.",
+        Caveat(
+            "misfit",
+            f"The rate of repairs does not follow the fitted curve. {laplace(runs)}",
+            f"See where they part in plots.mean_repairs. Try {others}, or wider priors. If early "
+            "faults or a change of duty are the cause, fit only the later ages, with `entry`.",
+        ),
     )
 
 
@@ -69,12 +73,13 @@ def _trend(found: Residuals, began: np.ndarray) -> list[Finding]:
     p, sign = residuals.slope(found, began)
     if p > _CURVE_ALARM:
         return [Finding("trend", True, "The model leaves no trend in the running age unexplained.")]
-    text = (
-        f"Older assets have {'more' if sign > 0 else 'fewer'} repairs than the model allows, so "
-        "its advice on overhauls may be far off. Try another kind of repair, or fit only the "
-        "later ages, with `entry`."
+    caveat = Caveat(
+        "misfit",
+        f"Older assets have {'more' if sign > 0 else 'fewer'} repairs than the model allows, "
+        "so its advice on overhauls may be far off.",
+        "Try another kind of repair, or fit only the later ages, with `entry`.",
     )
-    return [Finding("trend", False, text)]
+    return [Finding("trend", False, caveat)]
 
 
 def _kind(runs: Runs, repair: Repair, carry_over: float, learnt: bool) -> list[Finding]:
@@ -94,12 +99,14 @@ def _kind(runs: Runs, repair: Repair, carry_over: float, learnt: bool) -> list[F
     best = max(rivals, key=lambda x: rivals[x].max(), default=None)
     if best is None or rivals[best].max() - own < max(_BETTER, 0.002 * repairs):
         return [Finding("repair", True, "No other kind of repair explains the records better.")]
-    text = (
+    caveat = Caveat(
+        "misfit",
         "Another kind of repair explains the records better, with a carry-over of about "
-        f"{number(_CARRY_OVERS[rivals[best].argmax()], 2)} (1 is as bad as old, 0 as good as new), "
-        f"so the best age and its cost may be off. Try {_TRY[best]}."
+        f"{number(_CARRY_OVERS[rivals[best].argmax()], 2)} (1 is as bad as old, 0 as good as "
+        "new), so the best age and its cost may be off.",
+        f"Try {_TRY[best]}.",
     )
-    return [Finding("repair", False, text)]
+    return [Finding("repair", False, caveat)]
 
 
 def _profile(runs: Runs, rows: np.ndarray, repair: Repair, carry_overs: np.ndarray) -> np.ndarray:
@@ -130,10 +137,12 @@ def _assets(found: Residuals, asset: np.ndarray, names: np.ndarray) -> list[Find
     if gain <= 0 or special.chdtrc(1, 2 * gain) / 2 > _ASSETS_ALARM:
         return [Finding("assets", True, "The assets are alike in their repairs.")]
     worst = ((seen - expected) / np.sqrt(expected + 1)).argmax()
-    text = (
+    caveat = Caveat(
+        "misfit",
         f"The assets differ by more than chance: {str(names[asset == worst][0])!r} had "
-        f"{counted(seen[worst], 'repair')}, where the model expects {number(expected[worst], 2)}. "
-        "The advice suits an average asset, and its intervals are too narrow. Look for the cause, "
-        "and fit unlike assets apart."
+        f"{counted(seen[worst], 'repair')}, where the model expects "
+        f"{number(expected[worst], 2)}. The advice suits an average asset, and its intervals "
+        "are too narrow.",
+        "Look for the cause, and fit unlike assets apart.",
     )
-    return [Finding("assets", False, text)]
+    return [Finding("assets", False, caveat)]

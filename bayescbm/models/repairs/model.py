@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.merging.repairs import merge_repairs
 from bayescbm.data.merging.tables import Merged
 from bayescbm.data.readings import label_keys
@@ -15,7 +16,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.repairs import Runs, check_repairs, no_repairs, overhauls
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief, Parameter, parameter
-from bayescbm.inference.diagnostics import NO_FAILURES
+from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs
@@ -145,25 +146,33 @@ class Repairable(Model):
         names, learnt = label_keys(table["unit"]), "carry_over" in self.priors()
         return examined.examine(Runs.of(table), names, at, self.repair, learnt=learnt)
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [NO_FAILURES] * bool(
             self.priors() and not records.empty and not records.counts.failures
         )
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         table, found = records.lives, []
         runs = Runs.of(table)
         if self.scale is None and runs.oldest is None:
-            found.append("Nothing sets the time scale: state a prior on the scale.")
+            found.append(no_time_scale("the scale"))
         if idle := int((~runs.failed & ~overhauls(table) & (runs.end < runs.last_seen)).sum()):
             found.append(
-                f"{counted(idle, 'row')} with `failed` 0 came before an asset's last, and changed "
-                "nothing. Mark an overhaul with 1 in a column `overhauled`."
+                Caveat(
+                    "records",
+                    f"{counted(idle, 'row')} with `failed` 0 came before an asset's last, and "
+                    "changed nothing.",
+                    "Mark an overhaul with 1 in a column `overhauled`.",
+                )
             )
         if self.repair != "minimal" and (tied := int(_tied(runs).sum())):
             found.append(
-                f"{counted(tied, 'repair')} came at the same age as another, and each is taken to "
-                "set the age back. If they were one job, keep one row: ties sway the carry_over."
+                Caveat(
+                    "records",
+                    f"{counted(tied, 'repair')} came at the same age as another, and each is "
+                    "taken to set the age back.",
+                    "If they were one job, keep one row: ties sway the carry_over.",
+                )
             )
         return found
 

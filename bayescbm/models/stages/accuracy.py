@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.grades import History, Inspecting, histories, lives_of
 from bayescbm.data.lives import bounds
 from bayescbm.inference.fit import Fit
@@ -26,7 +27,7 @@ def order_for(count: int, budget: tuple[int, int]) -> int:
 
 def review(
     fit: Fit, life: StagedLife, inspecting: Inspecting, nodes: int | None
-) -> tuple[int | None, list[str]]:
+) -> tuple[int | None, list[Caveat]]:
     """Give the nodes for a better fit if this one was too coarse, or else any caveat on that.
 
     An error that is the same for every draw leaves the posterior alone, so its spread is judged.
@@ -66,6 +67,10 @@ def review(
     if spread <= _TOLERANCE:
         return None, []
     return None, [
-        f"With {order} nodes, the integrals over unseen onsets are rough: their error varies by "
-        f"{spread:.2g} in log-likelihood. Raise `nodes`, or use firmer priors on the shapes."
+        Caveat(
+            "precision",
+            f"With {order} nodes, the integrals over unseen onsets are rough: their error varies "
+            f"by {spread:.2g} in log-likelihood.",
+            "Raise `nodes`, or use firmer priors on the shapes.",
+        )
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayescbm.caveats import Caveat
 from bayescbm.data import grades
 from bayescbm.data.grades import Inspecting
 from bayescbm.data.lives import bounds
@@ -140,14 +141,14 @@ def _judged(check: str, table: np.ndarray, lead: str, time_unit: str | None) -> 
             chance = 0.0 if what == _FAILURE else weight[part] @ expected[part] ** 2 / (mean or 1)
             text = (
                 f"{lead}units with {'a' if after else 'no'} defect found before had "
-                f"{counted(count, noun)}{when}, where the model expects {number(mean, 3)}. "
-                f"Try {remedy}."
+                f"{counted(count, noun)}{when}, where the model expects {number(mean, 3)}."
             )
-            tests.append((_surprise(count, mean, chance), text))
-    p, text = min(tests)
+            tests.append((_surprise(count, mean, chance), text, remedy))
+    p, text, remedy = min(tests)
     if p * len(tests) > _ALARM:
         return Finding(check, True, f"The {check} agree with what the model expects.")
-    return Finding(check, False, f"The model does not follow the {check}. {text}")
+    found = f"The model does not follow the {check}. {text}"
+    return Finding(check, False, Caveat("misfit", found, f"Try {remedy}."))
 
 
 def _surprise(count: float, mean: float, chance: float) -> float:

@@ -13,6 +13,7 @@ import xarray as xr
 from pytensor.raise_op import Assert
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data import grades
 from bayescbm.data.grades import STAGES, History, Inspecting
 from bayescbm.data.lives import bounds, no_lives, typical_age
@@ -220,17 +221,17 @@ class ThreeStage(Model):
                 )
             ready = require_stages(fit)
             life = ready.life(fit.thin(accuracy.CHECKED_DRAWS))
-            finer, doubt = accuracy.review(fit, life, ready.inspecting, ready.nodes)
+            finer, of_nodes = accuracy.review(fit, life, ready.inspecting, ready.nodes)
             if not finer:
                 break
             model, seed = replace(model, nodes=finer), fit.seed
         for caveat in (
-            *doubt,
+            *of_nodes,
             *fit.diagnostics.problems,
             *fit.model.warnings(records, fit.posterior),
         ):
             warn(caveat)
-        return replace(fit, stated=self, caveats=(*doubt, *fit.caveats))
+        return replace(fit, stated=self, caveats=(*of_nodes, *fit.caveats))
 
     def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
         return Model.loglik(self._precise(lives, readings), lives, readings, **values)
@@ -293,10 +294,10 @@ class ThreeStage(Model):
         rng = np.random.default_rng(fit.seed)
         return examine(fit.records, self.inspecting, laws.reshape(-1, 3, 3), detection.ravel(), rng)
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return cautions.serious(self.histories(records), self.priors(), list(self.stages)[-1])
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return cautions.mild(records, self.inspecting, self.stages.values(), self.earlier_interval)
 
     def reported(self, posterior: xr.Dataset) -> list[str]:

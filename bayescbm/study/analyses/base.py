@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.decide.decision import Decision
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
@@ -23,12 +24,15 @@ class UnitAnalysis[D: Decision](Settings):
         """List the study's units in service, or else those that still run in its records."""
         if "in_service" in study.tables:
             return self.follow(fit, plan, study.tables["in_service"], study)
-        units, notes = running_units(fit)
+        units, caveats = running_units(fit)
         if not len(units):
             return None
         try:
             work = self.follow(fit, plan, units, study)
         except DataError as error:  # nobody asked for this list, so it must not stop the advice
-            work, notes = pd.DataFrame(), [f"The records give no work list. {error}"]
-        work.attrs["caveats"] = [*notes, *work.attrs.get("caveats", [])]
+            work, caveats = (
+                pd.DataFrame(),
+                [Caveat("records", "The records give no work list.", f"{error}")],
+            )
+        work.attrs["caveats"] = [*caveats, *work.attrs.get("caveats", [])]
         return work

@@ -122,9 +122,9 @@ class HiddenAnalysis(CalendarAnalysis[FailureFinding]):
         if plan.target is None:
             return brief
         event = f"the time spent failed is within your target of {100 * plan.target:g}%"
-        met = odds(plan.chance_of_meeting or 0.0, event)
+        chance = plan.chance_of_meeting or 0.0
         more = " To be surer, state a confidence (--confidence)." * (self.confidence is None)
-        return replace(brief, sure=met + more)
+        return replace(brief, sure=odds(chance, event) + more, chance=chance)
 
 
 def _costs(study: StudyInputs) -> Costs:

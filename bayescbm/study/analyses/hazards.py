@@ -90,12 +90,12 @@ class HazardsAnalysis(UnitAnalysis[ControlLimit]):
     def _against_history(self, fit: Fit, plan: ControlLimit, study: StudyInputs) -> Section:
         replay = replay_limits(fit, study.costs)
         table = comparison(fit, study.costs, plan, replay, self.running)
-        notes = [note for note in table.attrs["caveats"] if note not in plan.caveats]
+        caveats = [x for x in table.attrs["caveats"] if x not in plan.caveats]
         text = [
             "Rows that rest on the model look ahead to new units. Rows that rest on the records "
             "say what happened, or would have happened, to these ones.",
             str(replay).splitlines()[0],
-            *notes,
+            *caveats,
         ]
         figures = [plots.policies(table), plots.replayed_limits(replay)]
         columns = {"Plan": table["setting"], **tables.outcomes(table), "Rests on": table["basis"]}

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 import pandas as pd
 
 from bayescbm import plots
+from bayescbm.caveats import Caveat
 from bayescbm.decide.decision import Decision
 from bayescbm.decide.lifetime.groups import pooled_by
 from bayescbm.decide.lifetime.mode_removal import mode_removal
@@ -26,7 +27,11 @@ from bayescbm.support.text import per, percent
 _MOST_GROUPS = 200
 _OUTCOME = ("expected", "lower", "upper")
 RUN_TO_FAILURE = "Plan no replacement: run each unit to failure.", "Replace a unit when it fails."
-_UNSEEN = "This advice is for a group not yet seen. The report gives each known group its own."
+_UNSEEN = Caveat(
+    "assumption",
+    "This advice is for a group not yet seen.",
+    "The report gives each known group its own.",
+)
 
 
 class LifeAnalysis[D: Decision](UnitAnalysis[D]):

@@ -96,7 +96,7 @@ class PlantAnalysis(Settings):
         action = "Change the maintenance mix, and give each component the tactic below."
         if len(users) == 1:
             action = f"Change the maintenance mix. For every component, {next(iter(users))}."
-        return Brief(action, when, saves, sure)
+        return Brief(action, when, saves, sure, chance=case.chance_of_saving)
 
     def work(self, _: None, case: _Case, study: StudyInputs) -> None:
         """Give no work list: a plant's units are simulated, and all begin new."""

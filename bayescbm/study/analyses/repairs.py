@@ -80,13 +80,13 @@ class RepairsAnalysis(UnitAnalysis[Overhaul]):
                 f"Each asset's repairs in its next {span(self.within, fit.time_unit)} of running "
                 "without an overhaul, with a 90% interval."
             )
-            notes = [x for x in ahead.attrs["caveats"] if x not in plan.caveats]
+            caveats = [x for x in ahead.attrs["caveats"] if x not in plan.caveats]
             columns = {
                 tables.with_unit("Age now", fit.time_unit): map(rounding.recorded, ahead["age"]),
                 "Repairs (90% interval)": tables.estimates(ahead, "expected"),
             }
             shown = [tables.readable("Asset", ahead["unit"], columns)]
             sections.append(
-                Section("Repairs ahead", [text, *notes], [], shown, "repairs_ahead", ahead)
+                Section("Repairs ahead", [text, *caveats], [], shown, "repairs_ahead", ahead)
             )
         return sections

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from bayescbm.assess.ensemble import Ensemble
 from bayescbm.assess.ensemble_fit import EnsembleFit
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.readings import label_keys
 from bayescbm.data.source import column_named
 from bayescbm.data.time_units import AGES
@@ -85,13 +86,11 @@ class WorkList(Advice):
         return {"work_list": self.work.to_dict("records"), "weights": self.weights.to_dict()}
 
     def __repr__(self) -> str:
-        advice, *cautions = super().__repr__().split("\nCaution: ")
+        caveats = [f"Caution: {x}" for x in self.caveats]
         jobs = [f"  {job}" for job in self._jobs(_PRINTED)]
         jobs += [f"  and {len(self.work) - _PRINTED:,} more"] * (len(self.work) > _PRINTED)
         weights = ", ".join(f"{name} {x:.0%}" for name, x in self.weights.items())
-        return "\n".join(
-            [advice, *jobs, f"Weights: {weights}.", *(f"Caution: {x}" for x in cautions)]
-        )
+        return "\n".join([self.advice, *jobs, f"Weights: {weights}.", *caveats])
 
     def _jobs(self, most: int) -> list[str]:
         jobs = []
@@ -128,13 +127,19 @@ class SignalAnalysis(Settings):
             caveats += work.attrs["caveats"]
             work = soonest_first(work)
         if not study.costs.inspection:
-            caveats.append("Inspections were taken as free. State their cost, and fewer are due.")
+            caveats.append(
+                Caveat(
+                    "assumption",
+                    "Inspections were taken as free.",
+                    "State their cost, and fewer are due.",
+                )
+            )
         return WorkList(
             work=work.reset_index(drop=True),
             readings=readings,
             weights=fit.weights,
             time_unit=fit.time_unit,
-            caveats=tuple(caveats),
+            caveats=gathered(caveats),
         )
 
     def brief(self, fit: EnsembleFit, plan: WorkList, study: StudyInputs) -> Brief:

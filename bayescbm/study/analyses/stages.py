@@ -99,9 +99,10 @@ class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
         if plan.surface.sizes["interval"] > 2:
             text = (
                 "Each cell is a policy: inspect at that interval, and replace after that many of "
-                "them. The bottom row never inspects, and the top row never replaces by age."
+                "them."
             )
-            text = text if self.periods is None else text.split(" The bottom")[0]
+            if self.periods is None:
+                text += " The bottom row never inspects, and the top row never replaces by age."
             sections.append(Section("Why this plan", [text], [plots.policy_surface(plan)]))
         shared = ("downtimes", "shortening", "costs", "objective", "draws")
         table = compare_stage_policies(fit, **{name: given[name] for name in shared})

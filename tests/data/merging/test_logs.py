@@ -49,5 +49,5 @@ def test_an_earlier_export_may_come_later(export):
 def test_a_gap_between_logs_is_counted_and_can_be_filled(export):
     with silenced():
         fit = KNOWN.fit(export(0, 720)).update(export(1000, 1440))
-    assert "What became of 40 lives" in fit.caveats[0]
+    assert "What became of 40 lives" in next(x for x in fit.caveats if x.kind == "records")
     assert_same(fit.update(export(700, 1020)).lives, export(0, 1440))

@@ -56,7 +56,7 @@ def test_a_fit_leaves_out_faults_and_what_was_read_after_a_failure(tmp_path):
     assert MODEL.fit(lives, readings).log_likelihood().equals(clean.log_likelihood())
     readings.loc[5, "x"] = -999
     fit = MODEL.fit(lives, readings)
-    assert len(fit.records.readings) == len(clean.readings) - 1 and "-999" in fit.caveats[-1]
+    assert len(fit.records.readings) == len(clean.readings) - 1 and "-999" in " ".join(fit.caveats)
     fit.save(tmp_path / "fit.nc")
     again = cbm.load(tmp_path / "fit.nc").update(readings=readings[5:6].assign(x=2.0))
     assert len(again.readings) == len(readings)

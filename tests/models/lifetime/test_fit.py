@@ -96,7 +96,7 @@ def test_the_graph_is_an_ordinary_pymc_model(base):
 def test_a_prior_on_the_b_life_is_kept_by_the_life():
     fit = cbm.Weibull(prior.between(1.5, 3), b_life=prior.between(80, 200)).fit(seed=1, draws=5000)
     assert np.quantile(fit.life().quantile(0.1), [0.05, 0.95]) == approx([80, 200], rel=0.02)
-    assert "prior alone" in fit.caveats[0]
+    assert "prior alone" in " ".join(fit.caveats)
 
 
 def test_a_bearing_catalogue_gives_the_rated_life():

@@ -103,6 +103,8 @@ def test_each_new_group_has_its_own_draw_and_is_named():
     logs = np.log(life.mean().to_numpy().reshape(-1, 4))
     assert np.corrcoef(logs.T)[0, 1:] == approx([1, 0, 0], abs=0.1)
     assert logs[:, 0].std() == approx(0.5, abs=0.04)
-    assert "'x', 'y', 'S6 '" in life.caveats[-1] and "meant as 's6'?" in life.caveats[-1]
+    assert "'x', 'y', 'S6 '" in " ".join(life.caveats) and "meant as 's6'?" in " ".join(
+        life.caveats
+    )
     few = fit.thin(40).remaining_life(units[2:]).mean()
     assert few.equals(life.mean().sel(draw=few["draw"], unit=[2, 3]))
