@@ -7,11 +7,11 @@ from . import plots as plots
 from . import prior as prior
 from .assess.backtest import backtest as backtest
 from .assess.comparison import compare as compare
+from .assess.covariates import compare_with_weibull as compare_with_weibull
+from .assess.covariates import rank_covariates as rank_covariates
 from .assess.ensemble import Ensemble as Ensemble
-from .assess.hazards.ranking import compare_with_weibull as compare_with_weibull
-from .assess.hazards.ranking import rank_covariates as rank_covariates
-from .assess.hazards.residuals import cox_snell as cox_snell
 from .assess.loading import load as load
+from .assess.residuals import cox_snell as cox_snell
 from .caveats import Caveat as Caveat
 from .data.export import write_table as write_table
 from .data.read.demand import read_demand as read_demand
@@ -42,6 +42,6 @@ from .models import WeibullPHM as WeibullPHM
 from .models import Wiener as Wiener
 from .models.degradation.health_index import HealthIndex as HealthIndex
 from .models.lifetime.ranks import rank_regression as rank_regression
-from .models.stages.units import stage_durations as stage_durations
-from .models.stages.units import stage_probabilities as stage_probabilities
+from .models.stages.model import stage_durations as stage_durations
+from .models.stages.model import stage_probabilities as stage_probabilities
 from .version import __version__ as __version__

@@ -18,7 +18,7 @@ from bayescbm.assess.backtest import (
     unit_keys,
 )
 from bayescbm.assess.ensemble_fit import EnsembleFit
-from bayescbm.assess.ensemble_weights import HeldOut
+from bayescbm.assess.stacking import HeldOut
 from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.merging.tables import stacked

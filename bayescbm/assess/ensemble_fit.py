@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.assess.backtest import Backtest, Measured
-from bayescbm.assess.ensemble_weights import HeldOut
+from bayescbm.assess.stacking import HeldOut
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit

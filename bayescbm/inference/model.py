@@ -27,7 +27,6 @@ from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.foreign_priors import as_prior
 from bayescbm.inference.graph import Graph, Inputs
 from bayescbm.inference.mle import by_parameter, estimates, maximise
-from bayescbm.inference.posterior import sample_posterior
 from bayescbm.inference.screened import Screened
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life
@@ -459,6 +458,8 @@ class Model(Fittable):
         else:
             method, direct = "closed form", self.exact_draws(records, rng, count)
         if direct is None:
+            from bayescbm.inference.nuts import sample_posterior  # nutpie is slow to import
+
             return sample_posterior(problem, self.tuning, size, seed, progress)
         diagnostics = Diagnostics(method, 0, 1.0, count, count)
         return problem.completed(direct, size, rng), xr.Dataset(), diagnostics

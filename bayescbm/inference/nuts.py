@@ -1,5 +1,6 @@
-"""Sampling with nutpie."""
+"""Sampling with nutpie, and again where that could mend a failed check."""
 
+import itertools
 import sys
 import time
 from contextlib import suppress
@@ -12,6 +13,7 @@ import xarray as xr
 
 from bayescbm.errors import Stalled
 from bayescbm.inference.compiled import Problem
+from bayescbm.inference.diagnostics import LEAST_ESS, Diagnostics, diagnose
 from bayescbm.inference.native import copy_point
 from bayescbm.inference.tuning import Tuning
 from bayescbm.support.libraries import private_interface, put_off
@@ -30,6 +32,33 @@ _STATISTICS = ("diverging", "energy", "logp", "step_size", "n_steps", "depth")
 _LOOK_EVERY = 10.0  # seconds
 # A run is given up if its draws take this many steps, and it would take this much processor time.
 _CRAWL, _TOO_LONG = 200, 240.0
+_TOO_LONG_TO_REPEAT = 100.0  # seconds of processor time
+
+
+def sample_posterior(
+    problem: Problem, tuning: Tuning, size: tuple[int, int], seed: int, progress: bool
+) -> tuple[xr.Dataset, xr.Dataset, Diagnostics]:
+    """Run NUTS, and again with smaller steps or for longer if that could mend a failed check."""
+    chains, draws = size
+    may_lengthen = chains * draws >= 4 * LEAST_ESS
+    for attempt in itertools.count(1):
+        began = time.process_time()
+        try:
+            posterior, statistics = sample(problem, tuning, draws, chains, seed, progress)
+        except Stalled:
+            if attempt == 1:
+                raise
+            break  # the earlier run stands, with its failed checks
+        diagnostics = diagnose(posterior, statistics, attempt)
+        if time.process_time() - began > _TOO_LONG_TO_REPEAT:
+            break
+        if diagnostics.divergences and tuning.retries:
+            tuning = tuning.with_smaller_steps()
+        elif not diagnostics.ok and not diagnostics.divergences and may_lengthen:
+            tuning, may_lengthen = tuning.longer(), False
+        else:
+            break
+    return posterior, statistics, diagnostics
 
 
 def sample(

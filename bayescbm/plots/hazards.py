@@ -162,7 +162,7 @@ def covariate_ranking(fit: Fit, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    from bayescbm.assess.hazards.ranking import rank_covariates  # PyMC is slow to import
+    from bayescbm.assess.covariates import rank_covariates  # PyMC is slow to import
 
     table = rank_covariates(fit).head(_MOST_RANKED)
     ax, rows = style.axes(ax), np.arange(len(table))
@@ -194,7 +194,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    from bayescbm.assess.hazards.residuals import cox_snell  # PyMC is slow to import
+    from bayescbm.assess.residuals import cox_snell  # PyMC is slow to import
 
     check = cox_snell(fit)
     ax, curve, table = style.axes(ax), check.curve, check.residuals

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from bayescbm.data.repairs import Runs
 from bayescbm.decide.repairs.overhaul import repaired_life
 from bayescbm.inference.fit import Fit
-from bayescbm.life.repairs import expected
+from bayescbm.life.repairs import process
 from bayescbm.life.repairs.trend import mean_cumulative
 from bayescbm.plots import style
 
@@ -27,12 +27,12 @@ def mean_repairs(fit: Fit, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    life, runs = repaired_life(fit, expected.SIMULATED_DRAWS), Runs.of(fit.records.lives)
+    life, runs = repaired_life(fit, process.SIMULATED_DRAWS), Runs.of(fit.records.lives)
     ax = style.axes(ax)
     first = float(runs.start.min()) if runs.oldest else 0.0  # nothing earlier was counted
     last = runs.oldest or 3 * float(np.median(life.draws.scale))
     ages = np.linspace(first, last, 80)
-    fitted = expected.mean_repairs(life, ages)
+    fitted = process.mean_repairs(life, ages)
     style.band(ax, ages, fitted - fitted[:, :1], "Fitted median", median=True)
     if runs.oldest:
         at, mean = mean_cumulative(runs)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm import plots
-from bayescbm.assess.backtest import Measured
+from bayescbm.assess.backtest import Backtest, Measured
 from bayescbm.data.account import summary as summary_of
 from bayescbm.data.source import Source
 from bayescbm.decide.costs import Costs
@@ -22,8 +22,10 @@ from bayescbm.support import rounding
 from bayescbm.support.labels import capitalised, column_label, parameter_label
 from bayescbm.support.text import per, percent
 
-if TYPE_CHECKING:  # Matplotlib is slow to import
+if TYPE_CHECKING:  # both are slow to import
     from matplotlib.axes import Axes
+
+    from bayescbm.decide.information import InformationValue
 
 _MOST_PRIOR_PLOTS = 8
 _MOST_HISTORY_PLOTS = 2
@@ -217,3 +219,59 @@ def _named_by_the_model(fit: Fit) -> dict[str | None, str]:
 
 def _labels(fit: Fit, names: pd.Index) -> list[str]:
     return [parameter_label(name, fit.notes) for name in names]
+
+
+def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
+    """Show the policies side by side, with their caveats but for those already `shown`."""
+    text = (
+        "Each policy is at its best settings. Its price is what it is expected to lose against the "
+        "best of them, with a 90% interval: a more convenient policy may be worth that much."
+    )
+    caveats = [x for x in table.attrs["caveats"] if x not in shown]
+    prices = table[["price", "price_lower", "price_upper"]]
+    label = f"Price {per(table.attrs['time_unit'])}"
+    if table.attrs["objective"] != "cost":
+        prices, label = 100 * prices, "Price in percentage points"
+    columns = {
+        "Plan": table["plan"],
+        **tables.outcomes(table),
+        "Chance that it is best": tables.shares(table["chance_best"]),
+        f"{label} (90% interval)": tables.estimates(prices, *prices.columns),
+    }
+    readable = tables.readable("Policy", table.index, columns)
+    figures = [plots.policies(table)]
+    return Section("Other policies", [text, *caveats], figures, [readable], "comparison", table)
+
+
+def information_section(information: "InformationValue", shown: Sequence[str]) -> Section:
+    """Show what the trial, and others of other sizes, would be worth."""
+    text = (
+        "A trial pays only if that saving, over all units and the time for which the decision will "
+        "stand, is more than the trial costs."
+    )
+    caveats = [x for x in information.caveats if x not in shown]
+    table = information.by_size()
+    return Section(
+        "Is more data worth having?",
+        [information.advice, text, *caveats],
+        [plots.information_curve(information, table)],
+        export="information",
+        exported=table,
+    )
+
+
+def backtest_section(test: Backtest, text: Sequence[str] = ()) -> Section:
+    """Show the errors of a backtest, by the share of life at which each forecast was made."""
+    scores, unit = test.scores, test.time_unit
+    columns = {
+        "Units": map(str, scores["units"]),
+        tables.with_unit("Median error", unit): tables.rough(scores["median_error"]),
+        tables.with_unit("Too hopeful by", unit): tables.rough(scores["bias"]),
+        f"Truths in the {test.mass:.0%} interval": tables.shares(scores["coverage"]),
+        f"Forecasts within {test.alpha:.0%}": tables.shares(scores["alpha_lambda"]),
+    }
+    used = [f"{share} of life" for share in tables.shares(scores.index)]
+    shown, figures = [tables.readable("Forecast at", used, columns)], [plots.backtest_errors(test)]
+    return Section(
+        "How well it predicts", [*text, *test.caveats], figures, shown, "backtest", scores
+    )

@@ -197,15 +197,11 @@ class Outcome:
         return brief.qualified(*basis), parts
 
     def _choices(self) -> list[sections.Section]:
-        if self.comparison is None and self.information is None:
-            return []
-        from bayescbm.report import choices
-
         parts, shown = [], self.decision.caveats
         if self.comparison is not None:
-            parts.append(choices.comparison_section(self.comparison, shown))
+            parts.append(sections.comparison_section(self.comparison, shown))
         if self.information is not None:
-            parts.append(choices.information_section(self.information, shown))
+            parts.append(sections.information_section(self.information, shown))
         return parts
 
 

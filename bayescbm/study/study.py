@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import pandas as pd
 
-from bayescbm.data.read.delimited import decode
+from bayescbm.data.read.formats import decode
 from bayescbm.data.source import column_named
 from bayescbm.decide.decision import Advice
 from bayescbm.errors import DataError

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import bayescbm as cbm
 from bayescbm.assess.backtest import SHARES
-from bayescbm.assess.ensemble_weights import HeldOut
+from bayescbm.assess.stacking import HeldOut
 from bayescbm.cli.app import app
 from bayescbm.decide import ensemble as work_rule
 from bayescbm.decide.degradation.trials import FAILED_BY

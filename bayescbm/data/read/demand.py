@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayescbm.data.read.date_columns import read_dates
-from bayescbm.data.read.dates import Date, after, read_months
+from bayescbm.data.read.dates import Date, after, read_dates, read_months
 from bayescbm.data.read.grid import Layout, check_size
 from bayescbm.data.read.sheet import Input, Sheet
 from bayescbm.errors import DataError

@@ -1,14 +1,23 @@
 """Reading lives, from ages or from when each unit was fitted and removed."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayescbm.data.lives import censor_zero_failures, check_lives
-from bayescbm.data.read import dated, shape, tallies
+from bayescbm.data.lives import censor_zero_failures, check_lives, life_names
+from bayescbm.data.read import layouts, names
 from bayescbm.data.read.conventions import follow_convention
-from bayescbm.data.read.dates import Date, Dates
+from bayescbm.data.read.dates import (
+    Date,
+    Dates,
+    after,
+    close_of,
+    dates_by_asset,
+    elapsed,
+    read_dates,
+)
 from bayescbm.data.read.grid import Layout
 from bayescbm.data.read.sheet import SAMPLE, Input, Sheet
 from bayescbm.data.read.status import INTERVAL, LEFT, Words, no_status, read_status, words
@@ -16,7 +25,7 @@ from bayescbm.data.read.unused import claim_count, refuse_suspects, units_by_row
 from bayescbm.data.service import Standing, standing
 from bayescbm.data.time_units import AGES
 from bayescbm.errors import DataError
-from bayescbm.support.text import plain_name
+from bayescbm.support.text import counted, plain_name
 
 _STATUS = ("failed", "censored", "outcome", "status")
 _ROLES = (
@@ -111,9 +120,9 @@ def read_lives(
     """
     layout = Layout(sheet, header_row, encoding, decimal, day_first)
     cells = Sheet(path, _ROLES, columns, layout, words(unused))
-    if (table := tallies.warranty_chart(cells, as_of)) is not None:
+    if (table := layouts.warranty_chart(cells, as_of)) is not None:
         time_unit, as_of = "months", None
-    elif (table := tallies.side_by_side(cells)) is not None:
+    elif (table := layouts.side_by_side(cells)) is not None:
         time_unit = cells.time_unit(
             time_unit, [x for x in cells.headers if x.startswith(("time", "ages"))]
         )
@@ -123,17 +132,17 @@ def read_lives(
         cells.claim("unit", ask=False)
         has_ages = _claim_ages(cells)
         failed = read_status(cells, failure, preventive, all_failed)
-        if has_ages or dated.is_metered(cells):
+        if has_ages or is_metered(cells):
             table = _from_ages(cells, failed, has_ages)
             time_unit = cells.time_unit(time_unit, [*AGES, "installed", "removed"])
         else:
-            time_unit, window = time_unit or "days", dated.Window(start, end, as_of)
-            table, as_of = dated.from_dates(cells, failed, window, time_unit, all_failed), None
+            time_unit, window = time_unit or "days", Window(start, end, as_of)
+            table, as_of = from_dates(cells, failed, window, time_unit, all_failed), None
         table = _with_the_rest(cells, table, factors)
         time_unit = cells.time_unit(time_unit, AGES)
         if has_ages:
-            shape.refuse_other_times(cells, _settled(table), time_unit)
-            table = shape.with_separate_lives(cells, table, running_ages)
+            layouts.refuse_other_times(cells, _settled(table), time_unit)
+            table = layouts.with_separate_lives(cells, table, running_ages)
     if as_of is not None:
         raise DataError(
             f"{cells.file} was read by its ages, and as_of (--as-of) needs dates. If it has them, "
@@ -163,7 +172,7 @@ def _claim_ages(cells: Sheet) -> bool:
 def _from_ages(cells: Sheet, failed: pd.Series | None, has_ages: bool) -> pd.DataFrame:
     known = {"unit": cells.labels("unit")} if "unit" in cells.headers else {}
     known |= {x: cells.ages(x) for x in ("time", "lower", "upper") if x in cells.headers}
-    known |= {} if has_ages else {"time": dated.from_meter(cells)}
+    known |= {} if has_ages else {"time": from_meter(cells)}
     table = pd.DataFrame(known)
     if "upper" in table:  # WeibullR marks a suspension so
         table["upper"] = table["upper"].mask(table["upper"] == -1)
@@ -233,3 +242,104 @@ def _settled(table: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(
         time=ages, failed=rows["failed"] if "failed" in rows else rows["upper"].notna()
     )
+
+
+class Window(NamedTuple):
+    """The dates that the records cover, as the user states them."""
+
+    start: Dates
+    end: Dates
+    as_of: Date | None
+
+
+def is_metered(sheet: Sheet) -> bool:
+    """Find the two columns, and tell whether they hold a meter's readings and not dates."""
+    sheet.require("installed", "the date of installation")
+    if not sheet.claim("removed") | sheet.claim("failed_on"):
+        sheet.require("removed", "the date of removal")
+    if "removed" not in sheet.headers or (fitted := sheet.sample("installed")) is None:
+        return False
+    header = sheet.headers["installed"]
+    says_so = names.split_unit(header)[1] or "meter" in header.casefold()
+    dates = fitted.between(20_000, 80_000) | fitted.between(19_000_101, 21_000_101)
+    return "date" not in header.casefold() and (bool(says_so) or not dates.all())
+
+
+def from_meter(sheet: Sheet) -> pd.Series:
+    """Give the use between the two readings."""
+    fitted, off = sheet.ages("installed"), sheet.ages("removed")
+    for name, values in (("installed", fitted), ("removed", off)):
+        sheet.refuse(
+            values.isna(), name, "the reading is missing", "For a running unit, give the meter now."
+        )
+    sheet.refuse(off < fitted, "removed", "below the reading at fitting", "Was the meter reset?")
+    sheet.notes.append(
+        f"A life is {sheet['removed'].name!r} less {sheet['installed'].name!r}, read as a meter."
+    )
+    return off - fitted
+
+
+def from_dates(
+    sheet: Sheet, failed: pd.Series | None, window: Window, time_unit: str, all_failed: bool
+) -> pd.DataFrame:
+    """Give each life's age, status, name and dates."""
+    ends = [name for name in ("failed_on", "removed") if name in sheet.headers]
+    installed, *dates = read_dates(sheet, "installed", *ends)
+    removed = dates[0].fillna(dates[-1])
+    if failed is None and ends[0] != "failed_on":
+        raise no_status(sheet)
+    if failed is None:
+        failed = dates[0].notna().astype(float)
+        sheet.notes.append(f"A unit has failed if it has a date in {sheet['failed_on'].name!r}.")
+    assets = None
+    if "unit" in sheet.headers:
+        is_serial = plain_name(sheet.headers["unit"]) in ("unit", *names.SERIALS)
+        is_serial = is_serial and sheet.labels("unit").is_unique
+        assets = sheet.labels("unit") if is_serial else sheet.assets("unit")
+        sheet.refuse(assets.isna(), "unit", "the unit has no name", "Fill it in.")
+    who = pd.Series("", installed.index) if assets is None else assets
+    began, ended, cut = (dates_by_asset(x, who, name) for name, x in window._asdict().items())
+    sheet.refuse(installed.isna(), "installed", "the date is missing", "Fill it in.")
+    sheet.refuse(
+        removed.isna() & (failed == 1) & (not all_failed),
+        ends[0],
+        "a failure has no date",
+        "Fill it in.",
+    )
+    sheet.refuse(removed < installed, ends[0], "before the installation", "Correct the dates.")
+    known = ~after(installed, window.as_of)
+    if window.as_of is not None:
+        later = after(removed, window.as_of) & known
+        sheet.notes.append(
+            f"As of {cut.iloc[0]:%Y-%m-%d}, {counted((~known).sum(), 'unit')} had not been "
+            f"installed, and {later.sum():,} that ended later were still running."
+        )
+        removed, ended = removed.mask(later), ended.where(ended < cut, cut)
+        known &= ~(began > ended)
+        if not known.any():
+            raise DataError(f"{sheet.file} has no unit that was installed by {window.as_of}.")
+    running = removed.isna()
+    sheet.refuse(
+        running & ended.isna(),
+        ends[0],
+        "the unit is still running, and its age depends on when the records end",
+        'State that date, as in end="2024-12-31" (--end).',
+    )
+    last, remedy = (
+        removed.fillna(ended.mask(ended < installed, installed)),
+        "Correct one of the two.",
+    )
+    sheet.refuse(known & (removed > close_of(ended)), ends[0], "after the stated end", remedy)
+    sheet.refuse(known & (installed > close_of(ended)), "installed", "after the stated end", remedy)
+    sheet.refuse(known & (last < began), ends[0], "before the stated start", remedy)
+    found = {"time": elapsed(installed, last, time_unit), "failed": failed.mask(running, 0.0)}
+    if window.start is not None:
+        found["entry"] = np.maximum(elapsed(installed, began, time_unit).fillna(0.0), 0.0)
+    if assets is not None:
+        found = {"unit": assets if is_serial else life_names(assets, installed)} | found
+        found["asset"] = assets
+    if (running & known).any():
+        sheet.notes.append(
+            f"{counted((running & known).sum(), 'unit')} not yet removed: still running."
+        )
+    return pd.DataFrame(found | {"installed": installed, "removed": removed})[known]

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.data.grades import GRADES
-from bayescbm.data.read.date_columns import read_dates
-from bayescbm.data.read.dates import Date, after, elapsed
+from bayescbm.data.read.dates import Date, after, elapsed, read_dates
 from bayescbm.data.read.grid import Layout
 from bayescbm.data.read.sheet import Input, Sheet
 from bayescbm.data.read.status import Words, words

@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.data.read import names
-from bayescbm.data.read.date_columns import read_dates
-from bayescbm.data.read.dates import Date, Dates, after, close_of, dates_by_asset, elapsed
+from bayescbm.data.read.dates import (
+    Date,
+    Dates,
+    after,
+    close_of,
+    dates_by_asset,
+    elapsed,
+    read_dates,
+)
 from bayescbm.data.read.grid import Layout
 from bayescbm.data.read.lives import read_lives
 from bayescbm.data.read.sheet import Input, Sheet, mapping_remedy

@@ -8,8 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Objective
 from bayescbm.decide.lifetime.renewal import cycle_loss
-from bayescbm.life.repairs.expected import mean_repairs
-from bayescbm.life.repairs.process import RepairedLife
+from bayescbm.life.repairs.process import RepairedLife, mean_repairs
 
 # In shares of the horizon: where the repairs are counted, and where the loss is.
 _KNOTS = np.append(np.geomspace(1e-9, 2**-8, 9)[:-1], 2 ** np.linspace(-8, 0, 65))

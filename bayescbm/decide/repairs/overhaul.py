@@ -17,8 +17,7 @@ from bayescbm.decide.decision import OBJECTIVES, Decision, Objective
 from bayescbm.decide.extrapolation import beyond_the_data
 from bayescbm.decide.repairs.cycles import OverhaulCurve
 from bayescbm.inference.fit import Fit
-from bayescbm.life.repairs.expected import SIMULATED_DRAWS
-from bayescbm.life.repairs.process import RepairedLife
+from bayescbm.life.repairs.process import SIMULATED_DRAWS, RepairedLife
 from bayescbm.support import checks, rounding
 from bayescbm.support.text import number, percent
 

@@ -29,7 +29,7 @@ from bayescbm.life.stages.laws import (
     reach,
     survival,
 )
-from bayescbm.life.stages.nodes import graded
+from bayescbm.life.stages.quadrature import graded
 from bayescbm.numerics.compiling import compiled
 from bayescbm.numerics.quadrature import gauss_legendre
 from bayescbm.support.cores import on_all_cores

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.caveats import Caveat
-from bayescbm.data.merging.repairs import joined
+from bayescbm.data.merging.tables import joined
 from bayescbm.data.readings import label_keys, last_rows
 from bayescbm.data.repairs import (
     SAME_AGE,

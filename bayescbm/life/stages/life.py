@@ -29,12 +29,12 @@ from bayescbm.life.stages.laws import (
     reach,
     survival,
 )
-from bayescbm.life.stages.nodes import (
+from bayescbm.life.stages.quadrature import (
     AGE,
     RUN_LENGTH,
     nodes_for,
+    shares,
 )
-from bayescbm.life.stages.terms import shares
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.numerics.compiling import compiled
 

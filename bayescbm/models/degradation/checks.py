@@ -225,7 +225,7 @@ def _lives(
     survival = np.append(1, (1 - failed) * np.exp(-1e-4 * ages / last))
     life = TabulatedLife(*(xr.DataArray(x, dims="node") for x in (np.append(0, ages), survival)))
     remedies = (expected.other_lives, expected.other_lives)
-    seen = checks.seen_through(life, rows, rng)
+    seen = checks.life_residuals(life, rows, rng)
     found = checks.curve(seen, time_unit, remedies)
     if found.passed or not _misfit_confirmed(seen.residuals):
         return [Finding("lives", True, "Lives differ between units as the model expects.")]

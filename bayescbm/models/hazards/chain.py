@@ -12,8 +12,8 @@ import xarray as xr
 from bayescbm.errors import DataError
 from bayescbm.life.base import DRAWS
 from bayescbm.life.hazards.tracks import Tracks
-from bayescbm.models.hazards import transitions
-from bayescbm.models.hazards.histories import Histories, Looks
+from bayescbm.models.hazards.histories import Histories, Inspections
+from bayescbm.numerics.compiling import entry
 from bayescbm.numerics.quadrature import gauss_legendre
 
 MOST_BANDS = 40
@@ -23,6 +23,10 @@ _MOVES_TO_JUDGE, _CLEAR = 100, 4.0  # and the normal score from which age is tak
 _MOST_STEPS = 200  # default intervals in a long life
 
 type Bands = int | Mapping[str, Sequence[float]] | None
+_SWEEPS, _WARM_UP = 250, 50
+_LONGEST = 256.0  # a gap of more intervals says no more about one of them
+_DECAY = 0.25  # the prior weight of a move falls by this with each band that it crosses
+_BORROWED = 2.0  # the moves that each age band borrows from all ages
 
 
 class Banding(NamedTuple):
@@ -97,7 +101,7 @@ def with_chain(
     if len(centres) > 1 and interval:
         age_edges = age_edges or _needed_age_edges(found, banding, interval)
         matrices = _transitions(found, banding, np.asarray(age_edges), interval, draws, rng)
-    shares = transitions.dirichlet(np.tile(first.ravel(), (draws, 1)), rng)
+    shares = dirichlet(np.tile(first.ravel(), (draws, 1)), rng)
     drawn = {
         "transitions": (("age_band", "band", "next_band"), matrices),
         "new_unit": (("profile", "band"), shares.reshape(draws, *first.shape)),
@@ -129,10 +133,14 @@ def _from_rows(found: Histories) -> bool:
     return not (np.diff(found.looks.life) == 0).any()
 
 
-def sequence(found: Histories) -> Looks:
+def sequence(found: Histories) -> Inspections:
     """Give the readings whose moves the chain is fitted to."""
     tracks = found.tracks
-    return Looks(tracks.life, tracks.start, tracks.readings) if _from_rows(found) else found.looks
+    return (
+        Inspections(tracks.life, tracks.start, tracks.readings)
+        if _from_rows(found)
+        else found.looks
+    )
 
 
 def _banding(
@@ -262,25 +270,25 @@ def _transitions(
     before, after, steps = band[gap], band[gap + 1], np.diff(age)[gap] / interval
     weight = found.tracks.lives.weight[life[gap]]
     places = banding.cells if banding.edges else np.arange(len(banding.floors))[:, None]
-    prior = transitions.prior_weights(np.abs(places[:, None] - places).sum(axis=-1), before, after)
+    prior = prior_weights(np.abs(places[:, None] - places).sum(axis=-1), before, after)
 
     def counts(low: float, high: float, prior: np.ndarray) -> np.ndarray:
         if _from_rows(found):
             return _row_counts(found.tracks, band, len(prior), interval, low, high)[None]
         rows = (age[gap] >= low) & (age[gap] < high)
         gaps = before[rows], after[rows], steps[rows], weight[rows]
-        return transitions.move_counts(*gaps, prior, rng)
+        return move_counts(*gaps, prior, rng)
 
     found_counts = [counts(0.0, np.inf, prior)]
     if len(age_edges):
-        prior = transitions.borrowing(prior, found_counts[0])
+        prior = borrowing(prior, found_counts[0])
         limits = zip((0.0, *age_edges), (*age_edges, np.inf), strict=True)
         found_counts = [counts(low, high, prior) for low, high in limits]
     chosen = [
         x[rng.integers(len(x), size=draws)] if draws > 1 else x.mean(axis=0, keepdims=True)
         for x in found_counts
     ]
-    return transitions.dirichlet(prior + np.stack(chosen, axis=1), rng)
+    return dirichlet(prior + np.stack(chosen, axis=1), rng)
 
 
 def _row_counts(
@@ -297,3 +305,91 @@ def _row_counts(
     np.add.at(counts, (band, band), weight * (inside + np.minimum(stays, 0) * moves))
     np.add.at(counts, (band[moves], np.roll(band, -1)[moves]), weight[moves])
     return np.maximum(counts, 0)
+
+
+def prior_weights(distance: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Spread one imagined move from each band, mostly to itself and its neighbours."""
+    weights = _DECAY**distance
+    if (after > before).sum() >= 10 and not (after < before).any():
+        weights = np.triu(weights)  # a crack does not heal
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def dirichlet(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw along the last axis for each index of the first. A single draw is the mean."""
+    drawn = rng.standard_gamma(weights) + 1e-300 * weights if len(weights) > 1 else weights
+    return drawn / drawn.sum(axis=-1, keepdims=True)
+
+
+def move_counts(
+    before: np.ndarray,
+    after: np.ndarray,
+    steps: np.ndarray,
+    weight: np.ndarray,
+    prior: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw the counts of one-interval moves, as (sweep, band, next band).
+
+    A gap of ``k + f`` intervals has the matrix ``P**k @ ((1 - f) * I + f * P)``. A Gibbs sampler
+    fills in the unseen moves. Where every gap is one interval, the counts are exact.
+    """
+    even = np.abs(steps - 1) < 1e-6
+    exact = np.zeros(prior.shape)
+    np.add.at(exact, (before[even], after[even]), weight[even])
+    if even.all():
+        return exact[None]
+    gaps = before[~even], after[~even], np.minimum(steps[~even], _LONGEST), weight[~even]
+    # Starting from the moves as seen puts the sampler near the posterior.
+    counts = np.zeros(prior.shape)
+    np.add.at(counts, gaps[:2], gaps[3])
+    kept = []
+    for _ in range(_SWEEPS):
+        matrix = dirichlet(np.stack([prior + exact + counts] * 2), rng)[0]
+        counts = _fill_in(*gaps, np.maximum(matrix, 1e-30 * (prior > 0)), rng)
+        kept.append(exact + counts)
+    return np.array(kept[_WARM_UP:])
+
+
+def borrowing(prior: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """Give an age band's prior, so that a row with no moves of its own follows all ages."""
+    return _BORROWED * dirichlet((prior + pooled.mean(axis=0))[None], np.random.default_rng(0))[0]
+
+
+@entry
+def _fill_in(
+    before: np.ndarray,
+    after: np.ndarray,
+    steps: np.ndarray,
+    weight: np.ndarray,
+    matrix: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw a path across each gap, given both of its ends, and count the moves."""
+    bands = len(matrix)
+    powers = np.zeros((int(steps.max()) + 2, bands, bands))
+    for i in range(bands):
+        powers[0, i, i] = 1.0
+    for k in range(1, len(powers)):
+        for i in range(bands):
+            for via in range(bands):
+                for j in range(bands):
+                    powers[k, i, j] += matrix[i, via] * powers[k - 1, via, j]
+    counts = np.zeros((bands, bands))
+    for gap in range(len(steps)):
+        at, end, left = before[gap], after[gap], int(steps[gap])
+        longer = (steps[gap] - left) * powers[left + 1, at, end]
+        shorter = (1 - steps[gap] + left) * powers[left, at, end]
+        left += rng.random() * (longer + shorter) < longer
+        while left:
+            to = end
+            if left > 1:
+                target = rng.random() * powers[left, at, end]
+                for via in range(bands):
+                    target -= matrix[at, via] * powers[left - 1, via, end]
+                    if target < 0:
+                        to = via
+                        break
+            counts[at, to] += weight[gap]
+            at, left = to, left - 1
+    return counts

@@ -17,7 +17,7 @@ from bayescbm.support.text import listed, suggestion
 _AS_NEW = "state a new unit's readings with as_new={...}"
 
 
-class Looks(NamedTuple):
+class Inspections(NamedTuple):
     """The inspections of working units, in order of life and age."""
 
     life: np.ndarray
@@ -29,7 +29,7 @@ class Histories(NamedTuple):
     """All that the tables say of each life."""
 
     tracks: Tracks
-    looks: Looks
+    looks: Inspections
     life_of_row: np.ndarray
     life_of_reading: np.ndarray
 
@@ -92,7 +92,7 @@ def histories(
     # A reading taken because the unit failed is no inspection.
     working = (when < whole.time[who]) | ~whole.failed[who]
     look = known & working & (following > when) & ((kind == 2) | ((kind == 1) & (when == 0)))
-    return Histories(tracks, Looks(who[look], when[look], values[look]), life, owner)
+    return Histories(tracks, Inspections(who[look], when[look], values[look]), life, owner)
 
 
 def present_state(

@@ -1,15 +1,15 @@
-"""The graph of the proportional hazards model, and the numbers that it reads."""
+"""The graph of the proportional hazards model: its inputs, likelihood and simulated lives."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.raise_op import Assert
 
+from bayescbm.data.lives import Bounds
 from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.life.censoring import censored_like, watched_until
 from bayescbm.life.hazards.tracks import Tracks
-from bayescbm.models.hazards.options import HazardOptions
-from bayescbm.models.hazards.reference import LARGEST_LOG
-from bayescbm.models.hazards.replicates import simulate
+from bayescbm.models.hazards.options import LARGEST_LOG, HazardOptions
 
 _SHARPNESS = 2.0  # of the corner between a coefficient that is near 0 and one that matters
 _OF_SPELLS = ("log_age", "start", "end", "slot", "readings")
@@ -81,7 +81,7 @@ def write(model: HazardOptions, graph: Graph) -> None:
         pm.Deterministic("typical_hazard", pt.exp(log_hazard))
     given = {name: data[name] for name in (*_OF_SPELLS, *_OF_LIVES, "age")}
     given |= {"shape": shape, "level": level, "coefficients": coefficients}
-    graph.observe("lives", _logp, data["time"], random=simulate, **given)
+    graph.observe("lives", _logp, data["time"], random=_simulate, **given)
 
 
 def _coefficients(model: HazardOptions, graph: Graph) -> Tensor:
@@ -93,8 +93,9 @@ def _coefficients(model: HazardOptions, graph: Graph) -> Tensor:
     # A smooth spike and slab. A logistic variable lies beyond the threshold with the chance
     # `relevant_share`, and only what lies beyond counts. Unlike a horseshoe, it has no funnel.
     threshold = pt.log(2 / graph.parameter("relevant_share") - 1)
-    pull = pm.Logistic("pull", 0.0, 1.0, dims="candidate")
-    above, below = (pt.softplus(_SHARPNESS * (side - threshold)) for side in (pull, -pull))
+    # Saved fits, and draws that users bring, know it by the name in quotes.
+    latent = pm.Logistic("pull", 0.0, 1.0, dims="candidate")
+    above, below = (pt.softplus(_SHARPNESS * (side - threshold)) for side in (latent, -latent))
     parts.append((above - below) / (_SHARPNESS * graph.data["spreads"]))
     return pt.concatenate(parts)[graph.data["order"]]
 
@@ -116,3 +117,30 @@ def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distinct, first, code = np.unique(values, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return np.argsort(order)[code], distinct[order]
+
+
+def _simulate(
+    rng: np.random.Generator,
+    _: np.ndarray,
+    shape: np.ndarray,
+    level: np.ndarray,
+    coefficients: np.ndarray,
+    **x: np.ndarray,
+) -> np.ndarray:
+    """Draw the age at which each record ends. Past the recorded end, the last readings hold."""
+    rows = Bounds(*x["watched"])
+    count = len(rows.lower)
+    lives = np.full(count, np.inf)
+    if len(x["slot"]):
+        order = np.lexsort((x["log_age"][x["start"]], x["slot"] % count))
+        life = x["slot"][order] % count
+        start, end = (x["log_age"][x[side][order]] for side in ("start", "end"))
+        end[np.diff(life, append=-1) != 0] = np.inf
+        # Hazards add, so each spell may draw a failure of its own, and the earliest one counts.
+        log_rate = level + coefficients @ x["readings"][:, order]
+        rise = np.log(rng.exponential(size=len(life))) - log_rate
+        failure = np.logaddexp(shape * start, rise) / shape
+        within = failure <= end
+        np.minimum.at(lives, life[within], x["age"] * np.exp(np.minimum(failure[within], 600)))
+    ends = np.where(np.isfinite(lives), watched_until(rows, rng)[0], rows.time)
+    return censored_like(rows, lives, ends).time

@@ -14,20 +14,20 @@ from bayescbm import prior
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, censor_zero_failures
 from bayescbm.data.records import Records
-from bayescbm.errors import DataError
+from bayescbm.errors import DataError, silenced
 from bayescbm.inference.description import Belief, Description
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs
+from bayescbm.inference.loo import MOST_PARETO_K, smoothed_weights
 from bayescbm.inference.model import Model, Table
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.life.hazards.tracks import Hazard, Tracks
-from bayescbm.models.hazards import cautions, chain, checks, forecast, likelihood, refits
+from bayescbm.models.hazards import chain, checks, forecast, likelihood
 from bayescbm.models.hazards.histories import Histories, histories, present_state
-from bayescbm.models.hazards.options import HazardOptions
-from bayescbm.models.hazards.reference import Reference
+from bayescbm.models.hazards.options import HazardOptions, Reference
 from bayescbm.models.lifetime.weibull import Weibull
 from bayescbm.support.text import listed
 
@@ -180,12 +180,12 @@ class WeibullPHM(HazardOptions):
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         tracks = self.fitted_tracks(records)
-        return cautions.serious(self, tracks, posterior) + cautions.of_chain(
+        return checks.serious_caveats(self, tracks, posterior) + checks.forecast_caveats(
             self, tracks, posterior
         )
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        return cautions.mild(self, self.histories(records).tracks, posterior)
+        return checks.mild_caveats(self, self.histories(records).tracks, posterior)
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         names = ["shape", "scale", "coefficients", "relevant_share"]
@@ -224,7 +224,7 @@ class WeibullPHM(HazardOptions):
 
     def hazards_without(self, fit: Fit, groups: Sequence[np.ndarray]) -> list[Hazard]:
         """Give `hazard` with each group of lives left out in turn."""
-        return refits.hazards_without(self, fit, self.histories(fit.records), groups)
+        return _hazards_without(self, fit, self.histories(fit.records), groups)
 
     def new_unit(self, fit: Fit, readings: Mapping[str, float]) -> tuple[MarkovLife, np.ndarray]:
         """Give a new unit's life, and the readings of each profile and state."""
@@ -250,3 +250,36 @@ def _refuse_constant(tracks: Tracks, covariates: Sequence[str], unstated: Sequen
                 f"The covariate {name!r} is constant (always {values[0]:g}), so the data cannot "
                 "tell its effect from the scale. Leave it out, or state its coefficient."
             )
+
+
+def _hazards_without(
+    model: HazardOptions, fit: Fit, found: Histories, groups: Sequence[np.ndarray]
+) -> list[Hazard]:
+    """Reweight the draws to leave each group of lives out, or fit again where that is unsound."""
+    if not model.priors() and not model.shrunk:
+        return [model.anchor.mean_hazard(fit.posterior)] * len(groups)
+    fit, count = fit.thin(2000), found.tracks.lives.weight
+    terms = fit.log_likelihood().to_numpy().reshape(-1, len(count)) * count
+    hazards = []
+    for group in groups:
+        if len(terms) >= 100:
+            log_weights, k = smoothed_weights(-terms[:, group].sum(axis=1))
+            if k <= MOST_PARETO_K:
+                hazards.append(model.anchor.mean_hazard(fit.posterior, np.exp(log_weights)))
+                continue
+        rest = Records(
+            fit.records.lives[~np.isin(found.life_of_row, group)],
+            fit.records.readings[~np.isin(found.life_of_reading, group)],
+        )
+        # Only the means are used, which a short run settles.
+        with silenced():
+            other = model.fit_records(rest, seed=fit.seed, draws=400, chains=2, progress=False)
+        hazards.append(model.anchor.mean_hazard(other.posterior))
+    return hazards
+
+
+def without_covariates(model: HazardOptions, fit: Fit) -> Fit:
+    """Fit the plain Weibull to the same spells of the same lives."""
+    zeros = dict.fromkeys(model.covariates, 0.0)
+    plain = replace(model, coefficients=zeros, scale=None, typical_hazard=None)
+    return plain.fit_records(fit.records, seed=fit.seed, progress=False, **fit.sampling)

@@ -30,7 +30,7 @@ from bayescbm.life.base import Life, unit_ages
 from bayescbm.life.censoring import censored_like, watched_until
 from bayescbm.life.lifetime.competing import Limited
 from bayescbm.life.lifetime.parametric import ShiftedLife
-from bayescbm.models.lifetime import checks as examined
+from bayescbm.models.lifetime import checks as model_checks
 from bayescbm.models.lifetime import pooling
 from bayescbm.numerics.quadrature import has_no_mean
 from bayescbm.prior import Support
@@ -223,7 +223,7 @@ class Lifetime(Model):
 
     def examine(self, fit: Fit) -> list[Finding]:
         lives, name = fit.records.lives, type(self).__name__
-        middle = examined.medians(fit.posterior)
+        middle = model_checks.medians(fit.posterior)
         draws = (
             middle.isel(
                 group=xr.DataArray(pooling.groups(lives, self.by)[0], dims="unit"), drop=True
@@ -231,7 +231,7 @@ class Lifetime(Model):
             if self.by
             else middle
         )
-        seen = examined.seen_through(
+        seen = model_checks.life_residuals(
             self._life(draws[["shape", "scale"]].reset_coords(drop=True), middle),
             bounds(lives),
             np.random.default_rng(0),
@@ -239,10 +239,10 @@ class Lifetime(Model):
         other = "Weibull" if name == "LogNormal" else "LogNormal"
         falling = f"{name}(share=None), if only some units can fail, or {other}"
         return [
-            examined.curve(seen, fit.time_unit, (falling, f"{_TWO_MODES}, or {other}")),
-            examined.modes(seen, lives, _TWO_MODES, by_label=True),
-            *examined.trend(seen, lives),
-            *examined.groups(seen, lives, [self.by], name),
+            model_checks.curve(seen, fit.time_unit, (falling, f"{_TWO_MODES}, or {other}")),
+            model_checks.modes(seen, lives, _TWO_MODES, by_label=True),
+            *model_checks.trend(seen, lives),
+            *model_checks.groups(seen, lives, [self.by], name),
         ]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:

@@ -29,7 +29,7 @@ _AFTERWARDS = (
 )
 
 
-class Seen(NamedTuple):
+class LifeResiduals(NamedTuple):
     """The lives as exact ages, each with its row in the table and its residuals."""
 
     row: np.ndarray
@@ -37,7 +37,7 @@ class Seen(NamedTuple):
     residuals: Residuals
 
 
-def seen_through(life: Life, rows: Bounds, rng: np.random.Generator) -> Seen:
+def life_residuals(life: Life, rows: Bounds, rng: np.random.Generator) -> LifeResiduals:
     """Measure lives by one distribution, or by one for each row, along a `unit` dimension.
 
     A failure within an interval is placed there as the model would have it.
@@ -60,7 +60,7 @@ def seen_through(life: Life, rows: Bounds, rng: np.random.Generator) -> Seen:
         age = np.where(
             inexact[row], life.inverse_values(end.reshape(shape)).ravel().clip(age, rows.time), age
         )
-    return Seen(
+    return LifeResiduals(
         row, age, Residuals(through(rows.entry), end, rows.failed, rows.weight / pieces[row])
     )
 
@@ -87,7 +87,7 @@ def central(posterior: xr.Dataset) -> xr.Dataset:
     )
 
 
-def curve(seen: Seen, time_unit: str | None, others: tuple[str, str]) -> Finding:
+def curve(seen: LifeResiduals, time_unit: str | None, others: tuple[str, str]) -> Finding:
     """Set the curve against the records. The first of the `others` is for a falling hazard."""
     if residuals.curve(seen.residuals) > ALARM:
         return Finding("curve", True, "The fitted curve agrees with the records.")
@@ -112,7 +112,7 @@ def curve(seen: Seen, time_unit: str | None, others: tuple[str, str]) -> Finding
     )
 
 
-def modes(seen: Seen, lives: pd.DataFrame, remedy: str, *, by_label: bool) -> Finding:
+def modes(seen: LifeResiduals, lives: pd.DataFrame, remedy: str, *, by_label: bool) -> Finding:
     """Look for a further way of failing: in the ages, and in the labels if there are any."""
     found, column = seen.residuals, labels.column_of(lives) if by_label else None
     if column is not None:
@@ -145,7 +145,7 @@ def modes(seen: Seen, lives: pd.DataFrame, remedy: str, *, by_label: bool) -> Fi
     )
 
 
-def trend(seen: Seen, lives: pd.DataFrame) -> list[Finding]:
+def trend(seen: LifeResiduals, lives: pd.DataFrame) -> list[Finding]:
     """Test whether an asset's successive lives grow shorter or longer, if their order is known."""
     if (order := _order(lives)) is None:
         return []
@@ -163,7 +163,7 @@ def trend(seen: Seen, lives: pd.DataFrame) -> list[Finding]:
 
 
 def groups(
-    seen: Seen, lives: pd.DataFrame, used: Collection[str | None], model: str
+    seen: LifeResiduals, lives: pd.DataFrame, used: Collection[str | None], model: str
 ) -> list[Finding]:
     """Test whether the lives differ between the groups of any column that the model ignores."""
     tests = {}

@@ -23,7 +23,7 @@ from bayescbm.inference.graph import Graph, Inputs
 from bayescbm.inference.model import Model, Table
 from bayescbm.life.base import Life, unit_ages
 from bayescbm.life.lifetime.parametric import LogNormalLife
-from bayescbm.models.lifetime import checks as examined
+from bayescbm.models.lifetime import checks as model_checks
 from bayescbm.models.tensors import log_normal_density
 from bayescbm.prior import Support
 from bayescbm.support import checks
@@ -139,13 +139,18 @@ class NormalUpdate(Model):
         return []
 
     def examine(self, fit: Fit) -> list[Finding]:
-        lives, middle = fit.records.lives, replace(fit, posterior=examined.medians(fit.posterior))
-        seen = examined.seen_through(self.life(middle), bounds(lives), np.random.default_rng(0))
+        lives, middle = (
+            fit.records.lives,
+            replace(fit, posterior=model_checks.medians(fit.posterior)),
+        )
+        seen = model_checks.life_residuals(
+            self.life(middle), bounds(lives), np.random.default_rng(0)
+        )
         found = [
-            examined.curve(seen, fit.time_unit, ("LogNormal", "Weibull")),
-            *examined.trend(seen, lives),
+            model_checks.curve(seen, fit.time_unit, ("LogNormal", "Weibull")),
+            *model_checks.trend(seen, lives),
         ]
-        return found + examined.groups(seen, lives, (), "Weibull")
+        return found + model_checks.groups(seen, lives, (), "Weibull")
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         return ["mean", "sd"]

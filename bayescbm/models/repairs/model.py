@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 
 from bayescbm import prior
 from bayescbm.caveats import Caveat
-from bayescbm.data.merging.repairs import merge_repairs
-from bayescbm.data.merging.tables import Merged
+from bayescbm.data.merging.tables import Merged, merge_repairs
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.data.repairs import Runs, check_repairs, no_repairs, overhauls
@@ -19,19 +19,19 @@ from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
-from bayescbm.inference.graph import Graph, Inputs
+from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.model import Model, Table
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life
 from bayescbm.life.repairs.assets import Assets
-from bayescbm.life.repairs.process import REPAIR_KINDS, Draws, Repair, RepairedLife
-from bayescbm.models.repairs import checks as examined
-from bayescbm.models.repairs import equations
+from bayescbm.life.repairs.process import REPAIR_KINDS, Draws, Repair, RepairedLife, lags
+from bayescbm.models.repairs import checks as model_checks
 from bayescbm.prior import Support
 from bayescbm.support import checks
 from bayescbm.support.text import counted, listed
 
 _USUAL_SHAPE = 1.5
+_TINY = 1e-300  # stands in for an age of 0, whose logarithm would spoil the gradient
 
 
 @dataclass(frozen=True)
@@ -119,10 +119,10 @@ class Repairable(Model):
         }
 
     def inputs(self, records: Records) -> Inputs:
-        return equations.inputs(Runs.of(records.lives), self.repair)
+        return _inputs(Runs.of(records.lives), self.repair)
 
     def graph(self, graph: Graph) -> None:
-        equations.write(graph)
+        _write_graph(graph)
 
     def life(self, fit: Fit) -> RepairedLife:
         draws = fit.posterior
@@ -144,7 +144,7 @@ class Repairable(Model):
         ranks = np.argsort(np.argsort([x for x in draws if np.ptp(x)] or [draws.shape]))
         at = Draws(*(x[((ranks - ranks.mean()) ** 2).sum(axis=0).argmin()] for x in draws))
         names, learnt = label_keys(table["unit"]), "carry_over" in self.priors()
-        return examined.examine(Runs.of(table), names, at, self.repair, learnt=learnt)
+        return model_checks.examine(Runs.of(table), names, at, self.repair, learnt=learnt)
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [NO_FAILURES] * bool(
@@ -179,3 +179,52 @@ class Repairable(Model):
 
 def _tied(runs: Runs) -> np.ndarray:
     return runs.failed & (runs.end == runs.repaired)
+
+
+def _inputs(runs: Runs, repair: Repair) -> Inputs:
+    """Lay out each run. The two kinds of Kijima's repair differ only in their `lags`."""
+    rows = runs.telling
+    arrays = {
+        "length": (runs.end - runs.start)[rows],
+        "failed": runs.failed[rows].astype(float),
+        "room": (runs.last_seen - runs.start)[rows],
+        "start": (runs.start if repair == "minimal" else runs.start - runs.repaired)[rows],
+    }
+    if repair != "minimal":
+        arrays["lags"] = lags(runs, rows, repair)
+        arrays["powers"] = np.arange(1.0, arrays["lags"].shape[1] + 1)
+    return Inputs(arrays, {"record": rows})
+
+
+def _write_graph(graph: Graph) -> None:
+    """Write the priors, and the likelihood of each run given the repairs before it."""
+    data = graph.data
+    shape, scale, virtual_age = graph.parameter("shape"), graph.parameter("scale"), data["start"]
+    if "lags" in data:
+        kept = pt.exp(data["powers"] * pt.log(pt.maximum(graph.parameter("carry_over"), _TINY)))
+        virtual_age = virtual_age + (data["lags"] * kept).sum(axis=1)
+    graph.observe(
+        "repairs",
+        _logp,
+        data["length"],
+        random=_simulate,
+        shape=shape,
+        scale=scale,
+        virtual_age=virtual_age,
+        failed=data["failed"],
+        room=data["room"],
+    )
+
+
+def _logp(
+    length: Tensor, shape: Tensor, scale: Tensor, virtual_age: Tensor, failed: Tensor, room: Tensor
+) -> Tensor:
+    start, end = (pt.log(pt.maximum(x, _TINY)) for x in (virtual_age, virtual_age + length))
+    before, after = (shape * (x - pt.log(scale)) for x in (start, end))
+    return failed * (pt.log(shape) + after - end) - pt.exp(after) + pt.exp(before)
+
+
+def _simulate(rng: np.random.Generator, length: np.ndarray, **x: np.ndarray) -> np.ndarray:
+    """Draw each run again from its recorded start, until a repair or the end of the records."""
+    draws = Draws(x["shape"], x["scale"], np.ones(()))
+    return np.minimum(draws.wait(x["virtual_age"], rng), x["room"])

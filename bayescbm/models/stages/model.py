@@ -1,4 +1,4 @@
-"""The three-stage failure process of Yang, Kang and Wang."""
+"""The three-stage failure process of Yang, Kang and Wang, and what it says of single units."""
 
 import hashlib
 import math
@@ -35,22 +35,22 @@ from bayescbm.life.stages.laws import (
     WEIBULL,
 )
 from bayescbm.life.stages.life import StagedLife
-from bayescbm.life.stages.nodes import Nodes, nodes_for
+from bayescbm.life.stages.quadrature import Nodes, nodes_for
 from bayescbm.models.lifetime.base import Lifetime
 from bayescbm.models.lifetime.lognormal import LogNormal
 from bayescbm.models.lifetime.weibull import Weibull
-from bayescbm.models.stages import accuracy, cautions, distributions, equations, replicates
-from bayescbm.models.stages.checks import examine
-from bayescbm.models.stages.durations import draw_durations
-from bayescbm.models.stages.fleet import Fleet
+from bayescbm.models.stages import checks as model_checks
+from bayescbm.models.stages import equations, integral, simulation
+from bayescbm.models.stages.equations import Fleet
 from bayescbm.models.stages.integral import StageIntegral
+from bayescbm.models.stages.simulation import draw_durations
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
 _FAMILIES = {Weibull: WEIBULL, LogNormal: LOGNORMAL}
-_LAWS: dict[type, type[distributions.Law]] = {
-    Weibull: distributions.Weibull,
-    LogNormal: distributions.LogNormal,
+_LAWS: dict[type, type[equations.Law]] = {
+    Weibull: equations.Weibull,
+    LogNormal: equations.LogNormal,
 }
 _AS_RECORDED = Assert(
     "This graph's integrals are laid out for the recorded lives, so it cannot take other observed "
@@ -146,14 +146,14 @@ class ThreeStage(Model):
     def check(self, records: Records) -> None:
         self.histories(records)  # refuses those that cannot have happened
         if self.detection == 0:
-            cautions.refuse_findings(records, STAGES[1:] if self.severe is None else ("minor",))
+            model_checks.refuse_findings(records, STAGES[1:] if self.severe is None else ("minor",))
 
     def ready_for(self, records: Records) -> Self:
         gap = self.earlier_interval or grades.usual_gap(records.lives)
         return Model.ready_for(replace(self, earlier_interval=gap), records)
 
     def default_priors(self, records: Records) -> dict[str, Belief]:
-        stated = cautions.stated_age(self.stages.values())
+        stated = model_checks.stated_age(self.stages.values())
         age = typical_age(bounds(grades.lives_of(records))) or stated or 3.0
         defaults: dict[str, Belief] = {"detection": prior.Beta(3.0, 1.5)}
         for name, stage in self.stages.items():
@@ -171,7 +171,7 @@ class ThreeStage(Model):
         distinct: dict[History, int] = {}
         every = [*lives, *(History(float(entry)) for entry in rows.entry)]
         which = np.array([distinct.setdefault(h, len(distinct)) for h in every], dtype=np.int64)
-        order = self.nodes or accuracy.order_for(len(distinct), accuracy.SAMPLING)
+        order = self.nodes or integral.order_for(len(distinct), integral.SAMPLING)
         time = np.array([history.end for history in lives], dtype=float)
         arrays = nodes_for(list(distinct), order, len(self.stages) == 2)._asdict() | {
             "time": time,
@@ -180,18 +180,18 @@ class ThreeStage(Model):
             "entered": which[len(lives) :],
             "families": self._families,
         }
-        arrays |= replicates.practice(records, self.inspecting, time)
+        arrays |= simulation.practice(records, self.inspecting, time)
         return Inputs(arrays, {"record": np.arange(len(lives))}, rows.weight)
 
     def graph(self, graph: Graph) -> None:
         rows = [pt.stack(self._duration(graph, *stage)) for stage in self.stages.items()]
-        given = ("hits", "own", "entered", *Nodes._fields, *replicates.PRACTICE)
+        given = ("hits", "own", "entered", *Nodes._fields, *simulation.PRACTICE)
         values = pt.stack([*rows, *[pt.ones(2)] * (3 - len(rows))])
         graph.observe(
             "lives",
             _logp,
             graph.data["time"],
-            random=replicates.simulate,
+            random=simulation.simulate,
             laws=pt.concatenate([graph.data["families"][:, None], values], axis=1),
             detection=graph.parameter("detection") if self.minor else np.float64(1),
             **{name: graph.data[name] for name in given},
@@ -220,8 +220,8 @@ class ThreeStage(Model):
                     model, records, seed=seed, draws=draws, chains=chains, progress=progress
                 )
             ready = require_stages(fit)
-            life = ready.life(fit.thin(accuracy.CHECKED_DRAWS))
-            finer, of_nodes = accuracy.review(fit, life, ready.inspecting, ready.nodes)
+            life = ready.life(fit.thin(integral.CHECKED_DRAWS))
+            finer, of_nodes = integral.review(fit, life, ready.inspecting, ready.nodes)
             if not finer:
                 break
             model, seed = replace(model, nodes=finer), fit.seed
@@ -292,13 +292,19 @@ class ThreeStage(Model):
     def examine(self, fit: Fit) -> list[Finding]:
         laws, detection = (x.to_numpy() for x in self.laws(fit.posterior))
         rng = np.random.default_rng(fit.seed)
-        return examine(fit.records, self.inspecting, laws.reshape(-1, 3, 3), detection.ravel(), rng)
+        return model_checks.examine(
+            fit.records, self.inspecting, laws.reshape(-1, 3, 3), detection.ravel(), rng
+        )
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        return cautions.serious(self.histories(records), self.priors(), list(self.stages)[-1])
+        return model_checks.serious_caveats(
+            self.histories(records), self.priors(), list(self.stages)[-1]
+        )
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        return cautions.mild(records, self.inspecting, self.stages.values(), self.earlier_interval)
+        return model_checks.mild_caveats(
+            records, self.inspecting, self.stages.values(), self.earlier_interval
+        )
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         kinds = ("shape", "scale", "b_life", "rate")
@@ -324,7 +330,7 @@ class ThreeStage(Model):
 
     def _precise(self, lives: Table, readings: Table) -> Self:
         count = len(grades.lives_of(self.tables(lives, readings)))
-        return replace(self, nodes=self.nodes or accuracy.order_for(count, accuracy.PRECISE))
+        return replace(self, nodes=self.nodes or integral.order_for(count, integral.PRECISE))
 
     def _duration(self, graph: Graph, name: str, stage: Lifetime) -> list[Tensor]:
         """Give a stage's shape and log scale, from whichever parameter has the prior."""
@@ -350,3 +356,49 @@ def _logp(time: Tensor, laws: Tensor, detection: Tensor, **x: Tensor) -> Tensor:
 def require_stages(fit: Fit) -> ThreeStage:
     """Give a fit's model, which must be a `ThreeStage`."""
     return model_of(fit, ThreeStage, "a ThreeStage")
+
+
+def stage_probabilities(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """Give the probability that each unit in service is in each stage now.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a `ThreeStage`.
+    table : DataFrame
+        `unit`, `time` and `grade`, with a row for each inspection. A unit is working at its last
+        `time`: give its present age as a row with a blank grade.
+
+    Returns
+    -------
+    DataFrame
+        A row for each unit and a column for each stage, averaged over the draws.
+    """
+    model = require_stages(fit)
+    life = model.remaining_life(fit.thin(1000), table)
+    chances = life.stage_values().mean(axis=(0, 1))[:, : len(model.stages)]
+    return pd.DataFrame(chances, life.coords["unit"].to_index(), list(model.stages))
+
+
+def stage_durations(fit: Fit, *, draws: int = 1000, seed: int | None = None) -> xr.DataArray:
+    """Draw how long each fitted unit spent in each stage, given its record.
+
+    A stage that had not ended, or not begun, gets the length that it would have had.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a `ThreeStage` to some data.
+    draws : int
+        About how many of the fit's draws to use.
+    seed : int, optional
+        Makes the draws repeatable. The default is the fit's own seed.
+
+    Returns
+    -------
+    DataArray
+        Over `chain`, `draw`, `unit` and `stage`.
+    """
+    model = require_stages(fit)
+    seed = fit.seed if seed is None else checks.whole("seed", seed, 0)
+    return model.durations(fit.thin(draws), None, seed, draws)

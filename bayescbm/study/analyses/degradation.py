@@ -21,8 +21,7 @@ from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief
-from bayescbm.report.forecasts import backtest_section
-from bayescbm.report.sections import Section, life_section
+from bayescbm.report.sections import Section, backtest_section, life_section
 from bayescbm.study.analyses.base import UnitAnalysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.support import rounding

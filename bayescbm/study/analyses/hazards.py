@@ -159,8 +159,8 @@ def _chart_tables(fit: Fit, plan: ControlLimit) -> list[pd.DataFrame]:
 
 
 def _readings(fit: Fit) -> Section:
-    from bayescbm.assess.hazards.ranking import compare_with_weibull, rank_covariates
-    from bayescbm.assess.hazards.residuals import cox_snell
+    from bayescbm.assess.covariates import compare_with_weibull, rank_covariates
+    from bayescbm.assess.residuals import cox_snell
 
     with silenced():  # the text reports them
         scores = compare_with_weibull(fit)

@@ -22,8 +22,7 @@ from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief
-from bayescbm.report.forecasts import backtest_section
-from bayescbm.report.sections import Section
+from bayescbm.report.sections import Section, backtest_section
 from bayescbm.report.work import due_now, soonest_first
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayescbm as cbm
-from bayescbm.assess.hazards.residuals import kolmogorov_smirnov
+from bayescbm.assess.residuals import kolmogorov_smirnov
 from tests.simulated.hazards import noisy_fleet
 
 COSTS = cbm.Costs(20_000, 60_000)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayescbm as cbm
 from bayescbm.data.lives import Bounds
-from bayescbm.models.lifetime.condense import condense
+from bayescbm.models.lifetime.weibull import condense
 from tests.simulated.lifetimes import CASES
 
 CASE = CASES["weibull_pooled"]

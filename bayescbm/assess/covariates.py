@@ -7,8 +7,7 @@ import pandas as pd
 
 from bayescbm.assess.comparison import compare
 from bayescbm.inference.fit import Fit, model_of
-from bayescbm.models.hazards.model import WeibullPHM
-from bayescbm.models.hazards.refits import without_covariates
+from bayescbm.models.hazards.model import WeibullPHM, without_covariates
 from bayescbm.support import checks
 
 
