@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from bayescbm.cli import options
 from bayescbm.cli.terminal import deliver, plain_errors, say, step
+from bayescbm.support.text import suggestion
 from bayescbm.version import __version__
 
 if TYPE_CHECKING:
@@ -77,8 +78,11 @@ def replace(
     as_json: options.Json = False,
     time_unit: options.TimeUnit = None,
     family: Annotated[
-        Literal["weibull", "lognormal", "modes", "repairable", "kijima1", "kijima2"],
-        _model("The model. The last three are of repairs, and give an overhaul age."),
+        str,
+        _model(
+            "A family of lives, such as weibull or lognormal; modes; or for an overhaul age, "
+            "repairable, kijima1 or kijima2."
+        ),
     ] = "weibull",
     modes: options.Modes = None,
     shape: options.Shape = None,
@@ -97,23 +101,31 @@ def replace(
         bool, _decision("Replace all units together, on set dates.", "--block")
     ] = False,
     first: Annotated[float | None, _decision("The time until the next shutdown or block.")] = None,
+    kind: Annotated[str | None, _decision("Any other kind of decision that a study takes.")] = None,
+    option: Annotated[
+        options.Words, _decision("An option of that kind. Repeatable.", metavar="NAME=VALUE")
+    ] = None,
     in_service: options.InService = None,
     **_reading: object,
 ) -> None:
     """Find when to replace, by age, at shutdowns or in blocks, from a file of lives and costs."""
     with plain_errors():
-        decision = options.stated(context.params, "objective", "max_failure_probability", "first")
+        decision = options.stated(context.params, "max_failure_probability", "first")
+        decision |= {"objective": objective} if kind is None or objective != "cost" else {}
+        if kind is not None and (block or shutdown_every is not None):
+            raise ValueError("--block and --shutdown-every each set the kind. Leave out --kind.")
         if block and shutdown_every is not None:
             raise ValueError("Give --block or --shutdown-every. The latter's report compares both.")
         if block:
             decision["kind"] = "block_replacement"
         elif shutdown_every is not None:
             decision |= {"kind": "shutdown_replacement", "every": shutdown_every}
-        elif first is not None:
+        elif first is not None and kind is None:
             raise ValueError("--first needs --shutdown-every or --block.")
         if "kind" in decision and max_failure_probability is not None:
             raise ValueError("--max-failure-probability is for replacement by age alone.")
-        title = "Overhaul" if _FAMILIES[family]["family"] == "Repairable" else "Replacement"
+        decision |= options.stated(context.params, "kind") | options.decision_keys(option or ())
+        title = "Overhaul" if _family(family)["family"] == "Repairable" else "Replacement"
         study = _study_of_lives(lives, f"{title} advice", decision, context.params)
         _advise(study.seeded(seed), out, as_json, lives.name)
 
@@ -137,7 +149,7 @@ def failure_finding(
     seed: options.Seed = None,
     as_json: options.Json = False,
     time_unit: options.TimeUnit = None,
-    family: Annotated[Literal["weibull", "lognormal", "modes"], _model("The model.")] = "weibull",
+    family: Annotated[str, _model("A family of lives, such as lognormal; or modes.")] = "weibull",
     modes: options.Modes = None,
     shape: options.Shape = None,
     scale: options.Scale = None,
@@ -209,7 +221,7 @@ def update(
     """Add new records to a saved fit, and give the same kind of advice again."""
     with plain_errors():
         from bayescbm.assess.loading import load
-        from bayescbm.study.revision import folder_for, revised, updated
+        from bayescbm.study.study import folder_for, revised, updated
 
         with step("Opening the fit"):
             saved = load(fit / "fit.nc" if fit.is_dir() else fit)
@@ -268,6 +280,18 @@ def template(
         say(f"Edit it, then: bayescbm run {study}")
 
 
+def _family(word: str) -> dict[str, Any]:
+    """Give the `model` table that --family stands for."""
+    if word in _FAMILIES:
+        return _FAMILIES[word]
+    from bayescbm.models.families import lifetime_families
+
+    known = {name.lower(): {"family": name} for name in lifetime_families()} | _FAMILIES
+    if word not in known:
+        raise ValueError(f"--family cannot be {word!r}. {suggestion(word, known)}")
+    return known[word]
+
+
 def _study_of_lives(
     lives: Path, title: str, decision: dict[str, Any], given: dict[str, Any]
 ) -> "Study":
@@ -279,7 +303,7 @@ def _study_of_lives(
     settings: dict[str, Any] = options.stated(given, "time_unit") | {
         "title": f"{title} from {lives.name}",
         "data": options.lives_entry(lives, given) | units,
-        "model": _FAMILIES["modes" if modes else given["family"]]
+        "model": _family("modes" if modes else given["family"])
         | {name: {"between": list(ends)} for name, ends in intervals.items()}
         | options.stated(given, "by", "resolution", "modes"),
         "costs": options.stated(given, *_COSTS) or None,

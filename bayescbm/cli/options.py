@@ -1,7 +1,8 @@
 """The options that commands share, and what they mean in a study."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -133,9 +134,27 @@ def lives_entry(
     entry |= {_RENAMED.get(name, name): x for name, x in stated(given, *_READING).items()}
     if given["all_failed"]:
         entry["all_failed"] = True
-    for pair in given["column"] or ():
-        name, equals, header = pair.partition("=")
-        if not (name.strip() and equals and header.strip()):
-            raise DataError(f"--column takes NAME=HEADER, such as time=Hours, not {pair!r}.")
-        entry["columns"] = entry.get("columns", {}) | {name.strip(): header}
+    if columns := _pairs(given["column"] or (), "--column takes NAME=HEADER, such as time=Hours"):
+        entry["columns"] = entry.get("columns", {}) | columns
     return {key: entry | {"file": str(path)}}
+
+
+def decision_keys(pairs: Iterable[str]) -> dict[str, Any]:
+    """Read each NAME=VALUE as a key of a study's `decision` table. Text needs no quotes."""
+    import tomllib
+
+    keys: dict[str, Any] = _pairs(pairs, "--option takes NAME=VALUE, such as every=120")
+    for name, text in keys.items():
+        with suppress(ValueError, RecursionError):
+            keys[name] = tomllib.loads(f"value = {text}")["value"]
+    return keys
+
+
+def _pairs(pairs: Iterable[str], usage: str) -> dict[str, str]:
+    found = {}
+    for pair in pairs:
+        name, equals, value = pair.partition("=")
+        if not (name.strip() and equals and value.strip()):
+            raise DataError(f"{usage}, not {pair!r}.")
+        found[name.strip()] = value
+    return found

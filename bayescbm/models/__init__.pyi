@@ -4,7 +4,7 @@ from .degradation.onset.model import Onset as Onset
 from .degradation.paris.model import Paris as Paris
 from .degradation.wiener.model import Wiener as Wiener
 from .hazards.model import WeibullPHM as WeibullPHM
-from .lifetime.lognormal import LogNormal as LogNormal
+from .lifetime.families import LogNormal as LogNormal
 from .lifetime.modes import FailureModes as FailureModes
 from .lifetime.normal_update import NormalUpdate as NormalUpdate
 from .lifetime.weibull import Weibull as Weibull

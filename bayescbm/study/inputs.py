@@ -43,13 +43,17 @@ class StudyInputs:
     @cached_property
     def costs(self) -> Costs:
         """The study's costs."""
-        if self.layout.costs is None:
+        if self.layout.costs is None and self.needs_costs:
             raise DataError(f"{self.file} needs a [costs] table with `preventive` and `failure`.")
-        # Tests for hidden failures replace no working unit, and a target needs no money at all.
-        tests = self.layout.decision.get("kind") == "failure_finding"
-        usual = {"preventive": 0.0, "failure": 0.0} if tests else {}
-        itemised = self.layout.costs.keys() - {x.name for x in fields(Costs)}
-        return make_costs(({} if itemised else usual) | self.layout.costs, self.file)
+        given = self.layout.costs or {}
+        itemised = given.keys() - {x.name for x in fields(Costs)}
+        usual = {} if self.needs_costs or itemised else {"preventive": 0.0, "failure": 0.0}
+        return make_costs(usual | given, self.file)
+
+    @property
+    def needs_costs(self) -> bool:
+        """Whether the decision cannot be made without costs."""
+        return True
 
     @property
     def of_repairs(self) -> bool:

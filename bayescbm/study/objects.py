@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from types import UnionType
+from typing import TYPE_CHECKING, Any, TypeAliasType, Union, get_args, get_origin
 
 from bayescbm import prior
 from bayescbm.decide.costs import Costs
@@ -59,10 +60,20 @@ def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "M
 
 
 def _is_by_name(made: type, key: str, value: object) -> bool:
-    """Tell whether a key holds a table by column or by mode, and not one prior."""
-    either = made.__name__ == "FailureModes" or key in ("bend", "departure")
-    entries = either and isinstance(value, dict) and not _PRIORS.keys() & value
-    return key in ("coefficients", "bands", "reference") or entries
+    """Tell from a model's signature if a key holds a table by column or mode, and not one prior."""
+    argument = inspect.signature(made).parameters.get(key)
+    kinds = _alternatives(argument.annotation) if argument else set()
+    is_a_prior = prior.Prior in kinds and isinstance(value, dict) and _PRIORS.keys() & value
+    return Mapping in kinds and not is_a_prior
+
+
+def _alternatives(annotation: Any) -> set[object]:
+    """List the types that an annotation allows, through its aliases and unions."""
+    if isinstance(annotation, TypeAliasType):
+        return _alternatives(annotation.__value__)
+    if get_origin(annotation) in (Union, UnionType):
+        return set().union(*map(_alternatives, get_args(annotation)))
+    return {get_origin(annotation) or annotation}
 
 
 def make_costs(values: Mapping[str, Any], file: str, table: str = "costs") -> Costs:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,6 @@ import pandas as pd
 from bayescbm import decide
 from bayescbm.caveats import as_caveat, gathered
 from bayescbm.data.export import write_table
-from bayescbm.decide.calendar.hidden import FailureFinding
-from bayescbm.decide.calendar.plan import CalendarReplacement
-from bayescbm.decide.calendar.shutdown import ShutdownReplacement
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.lifetime.groups import pooled_by
 from bayescbm.errors import DataError
@@ -53,16 +50,21 @@ class Outcome:
     @classmethod
     def of(cls, study: Study, fit: Fit | None) -> Self:
         """Make the study's decision. The fit's caveats always follow it."""
-        decision = study.analysis.decide(fit, study)
+        decision = study.decide(fit)
         caveats = gathered(fit.caveats if fit else (), decision.caveats)
         decision, changes = replace(decision, caveats=caveats), None
         if fit is not None and fit.previous is not None:
             changes = fit.changes()
-            if isinstance(decision, Decision):
+            if study.kind.weighs_options:
                 with suppress(ValueError):  # the earlier fit may not know a group that is asked for
-                    before = study.analysis.decide(fit.previous, study)
+                    before = study.decide(fit.previous)
                     changes = replace(changes, before=before, after=decision)
         return cls(study, fit, decision, changes)
+
+    @property
+    def plan(self) -> Decision | None:
+        """The decision, if it is one among options."""
+        return cast(Decision, self.decision) if self.study.kind.weighs_options else None
 
     @cached_property
     def information(self) -> "InformationValue | None":
@@ -72,7 +74,7 @@ class Outcome:
         fit, decision = self._weighed("information")
         return decide.value_of_information(
             fit,
-            lambda x: decision if x is fit else self.study.analysis.decide(x, self.study),
+            lambda x: decision if x is fit else self.study.decide(x),
             trial.units,
             trial.duration,
             seed=fit.seed,
@@ -81,13 +83,13 @@ class Outcome:
     @cached_property
     def comparison(self) -> pd.DataFrame | None:
         """The other policies, if the study asks for them or its own is one of convenience."""
-        asked = self.study.layout.comparison
-        if asked is None and not isinstance(self.decision, CalendarReplacement):
+        asked, compared = self.study.layout.comparison, self.study.kind.compared
+        if asked is None and compared != "always":
             return None
         fit, plan = self._weighed("comparison")
-        if isinstance(plan, FailureFinding):
+        if compared == "never":
             raise DataError(f"{self.study.file}: [comparison] is for failures that are seen.")
-        own = plan.every if isinstance(plan, ShutdownReplacement) else None
+        own = getattr(self.study.analysis, "every", None)
         return decide.compare_policies(
             fit if plan.basis is None or (asked and not pooled_by(fit)) else plan.basis,
             self.study.costs,
@@ -96,12 +98,12 @@ class Outcome:
         )
 
     def _weighed(self, table: str) -> tuple[Fit, Decision]:
-        if self.fit is None or not isinstance(self.decision, Decision):
+        if self.fit is None or self.plan is None:
             raise DataError(
                 f"{self.study.file}: [{table}] needs a decision among options, which the kind "
-                f"{self.study.kind!r} does not make."
+                f"{self.study.kind_name!r} does not make."
             )
-        return self.fit, self.decision
+        return self.fit, self.plan
 
     def to_json(self, files: Sequence[str] = ()) -> str:
         """Give the results as strict JSON, in which an infinite value ("never") is null."""
@@ -160,7 +162,7 @@ class Outcome:
         brief, parts = study.analysis.brief(fit, decision, study), []
         if (work := self.work) is not None and len(work.columns):
             parts.append(work_section(work, decision.time_unit, decision.caveats))
-            if isinstance(decision, Decision):
+            if self.plan is not None:
                 unsaid = UNSAID in work.attrs["caveats"]
                 now = "If the units that did not fail still run: " * unsaid
                 brief = replace(brief, now=now + due_now(work, decision.time_unit))
@@ -176,12 +178,10 @@ class Outcome:
         basis, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
         if len(checks) and checks["passed"].all():
             basis.append("The model passed its checks.")
-        if isinstance(decision, Decision):
+        if self.plan is not None:
             parts.append(sections.figures_section(decision))
             if fit.model.priors() and fit.diagnostics.method != OWN:
-                holds, section = sections.sensitivity(
-                    fit, decision, lambda other: study.analysis.decide(other, study)
-                )
+                holds, section = sections.sensitivity(fit, self.plan, study.decide)
                 parts.append(section)
                 if holds:
                     basis.append(section.text[0])

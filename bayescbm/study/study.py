@@ -1,21 +1,22 @@
-"""A study: reading its file, and running it."""
+"""A study: reading its file, running it, and taking it up again from its saved fit."""
 
+import itertools
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
-import pandas as pd
-
+from bayescbm.assess.loading import load
+from bayescbm.data.lives import censor_zero_failures
 from bayescbm.data.read.formats import decode
 from bayescbm.data.source import column_named
-from bayescbm.decide.decision import Advice
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
-from bayescbm.report.brief import Brief
-from bayescbm.report.sections import Section
+from bayescbm.study.analyses.base import Analysis
 from bayescbm.study.inputs import StudyInputs
+from bayescbm.study.kinds import KINDS, Kind
 from bayescbm.study.objects import make_model
 from bayescbm.study.schema import Layout, Sampling, validated
 from bayescbm.study.shipped_studies import locate
@@ -23,33 +24,6 @@ from bayescbm.support import limits
 from bayescbm.support.text import listed, suggestion
 
 STUDY_VERSION = 1
-CALENDAR_KINDS = ("block_replacement", "failure_finding", "shutdown_replacement")
-KINDS = (
-    "age_replacement",
-    *CALENDAR_KINDS,
-    "control_limit",
-    "inspect_and_replace",
-    "monitoring",
-    "overhaul",
-    "plant",
-    "work_list",
-)
-
-
-class Analysis[F: Fit | None, A: Advice](Protocol):
-    """The checked keys of a study's `decision` table, and what to do with them."""
-
-    def decide(self, fit: F, study: StudyInputs, /) -> A:
-        """Make the decision."""
-
-    def brief(self, fit: F, decision: A, study: StudyInputs, /) -> Brief:
-        """Put it in a planner's words."""
-
-    def work(self, fit: F, decision: A, study: StudyInputs, /) -> pd.DataFrame | None:
-        """Apply it to the units in service, if there are any."""
-
-    def explain(self, fit: F, decision: A, study: StudyInputs, /) -> list[Section]:
-        """Give the parts of the report that are particular to it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +58,22 @@ class Study(StudyInputs):
         return self.layout.title or Path(self.file).stem
 
     @property
-    def kind(self) -> object:
-        """The kind of decision that the study asks for."""
+    def kind_name(self) -> object:
+        """The kind of decision that the study asks for, or that suits its model."""
         usual = "work_list" if self._is_ensemble else "age_replacement"
         return self.layout.decision.get("kind", "overhaul" if self.of_repairs else usual)
+
+    @property
+    def kind(self) -> Kind:
+        """That kind's row of the table."""
+        if not isinstance(name := self.kind_name, str) or name not in KINDS:
+            hint = suggestion(name, KINDS)
+            raise DataError(f"{self.file}: 'decision.kind' cannot be {name!r}. {hint}")
+        return KINDS[name]
+
+    @property
+    def needs_costs(self) -> bool:
+        return self.kind.needs_costs
 
     @property
     def _is_ensemble(self) -> bool:
@@ -95,49 +81,27 @@ class Study(StudyInputs):
 
     @cached_property
     def analysis(self) -> Analysis:
-        """The analysis for that kind. Only that one is imported, as each loads its own kernels."""
+        """The analysis for that kind, with the study's options."""
         values = {key: value for key, value in self.layout.decision.items() if key != "kind"}
-        match self.kind:
-            case "age_replacement":
-                from bayescbm.study.analyses.lifetime import LifetimeAnalysis
+        return validated(self.kind.layout, values, self.file, "decision")
 
-                return validated(LifetimeAnalysis, values, self.file, "decision")
-            case str(kind) if kind in CALENDAR_KINDS:
-                from bayescbm.study.analyses import calendar
-
-                layouts = calendar.BlockAnalysis, calendar.HiddenAnalysis, calendar.ShutdownAnalysis
-                layout: Any = layouts[CALENDAR_KINDS.index(kind)]
-                return validated(layout, values, self.file, "decision")
-            case "control_limit":
-                from bayescbm.study.analyses.hazards import HazardsAnalysis
-
-                return validated(HazardsAnalysis, values, self.file, "decision")
-            case "inspect_and_replace":
-                from bayescbm.study.analyses.stages import StagesAnalysis
-
-                return validated(StagesAnalysis, values, self.file, "decision")
-            case "monitoring":
-                from bayescbm.study.analyses.degradation import DegradationAnalysis
-
-                return validated(DegradationAnalysis, values, self.file, "decision")
-            case "overhaul":
-                from bayescbm.study.analyses.repairs import RepairsAnalysis
-
-                return validated(RepairsAnalysis, values, self.file, "decision")
-            case "plant":
-                from bayescbm.study.analyses.plant import PlantAnalysis
-
-                return validated(PlantAnalysis, values, self.file, "decision")
-            case "work_list":
-                from bayescbm.study.analyses.signal import SignalAnalysis
-
-                return validated(SignalAnalysis, values, self.file, "decision")
-        hint = suggestion(self.kind, KINDS)
-        raise DataError(f"{self.file}: 'decision.kind' cannot be {self.kind!r}. {hint}")
+    def decide(self, fit: Fit | None) -> Any:
+        """Make the study's decision, if it suits the fit."""
+        if not self.analysis.fits(fit):
+            raise DataError(
+                f"{self.file}: the kind {self.kind_name!r} needs 'model.family' to be "
+                f"{self.kind.family}."
+            )
+        if fit is not None and fit.records.of_repairs and not self.kind.repairs:
+            raise DataError(
+                f"{self.file}: this decision is for units that are replaced, and these assets "
+                "are repaired. Their 'decision.kind' is \"overhaul\"."
+            )
+        return self.analysis.decide(fit, self)
 
     def fit(self) -> Fit | None:
         """Fit the study's model. A plant has none: each of its components has its own."""
-        if self.kind == "plant":
+        if not self.kind.fitted:
             return None
         lives, readings = self.tables.get("lives"), self.tables.get("readings")
         settings = ({"family": "Repairable"} if self.of_repairs else {}) | (self.layout.model or {})
@@ -148,7 +112,8 @@ class Study(StudyInputs):
         if self._is_ensemble:
             from bayescbm.study.analyses.signal import signal_model
 
-            if self.kind not in (kinds := ("work_list", *CALENDAR_KINDS)):
+            if not self.kind.ensembles:
+                kinds = [name for name, kind in KINDS.items() if kind.ensembles]
                 raise DataError(
                     f"{self.file}: an ensemble's 'decision.kind' is one of {listed(kinds)}."
                 )
@@ -183,3 +148,44 @@ class Study(StudyInputs):
         study = replace(self, layout=self.layout.model_copy(update=tables))
         vars(study).update({x: vars(self)[x] for x in ("tables", "analysis") if x in vars(self)})
         return study
+
+
+def revised(fit: Fit, file: str, data: dict[str, Any], costs: dict[str, float]) -> Study:
+    """Give the study that a fit was made for, with other data files and perhaps other costs."""
+    settings = dict(fit.notes.get("study", {"title": f"Updated advice from {file}"}))
+    if "study" not in fit.notes and len(costs) < 2:
+        raise DataError(f"{file} was saved without costs. State --preventive and --failure.")
+    if costs:
+        settings["costs"] = settings.get("costs", {}) | costs
+    earlier = settings.get("data", {})
+    data = {
+        key: (earlier[key] if key == "readings" and isinstance(earlier.get(key), dict) else {}) | x
+        for key, x in data.items()
+    }
+    settings |= {"data": data, "time_unit": fit.time_unit}
+    return replace(Study.of(settings, file), earlier=fit.records)
+
+
+def updated(fit: Fit, study: Study, seed: int | None, resolution: float | None) -> Fit:
+    """Add the study's records to the fit. With none, the fit stays as it is."""
+    lives, readings = study.tables.get("lives"), study.tables.get("readings")
+    if lives is not None and resolution is not None:
+        lives = censor_zero_failures(lives, resolution)
+    if lives is not None or readings is not None:
+        fit = fit.update(lives, readings, seed=seed)
+    return study.noted(fit)
+
+
+def folder_for(fit: Fit) -> Path:
+    """Name a folder for an update: a new one, or else one that holds an update of the same fit."""
+    for number in itertools.count(1):
+        folder = Path("updated-report" if number == 1 else f"updated-report-{number}")
+        with suppress(DataError):
+            if not folder.exists() or _origin(load(folder / "fit.nc")) == _origin(fit):
+                break
+    return folder
+
+
+def _origin(fit: Fit) -> tuple:
+    first = fit.history().query("fit == 1").drop(columns="date")
+    return fit.notes.get("study", {}).get("title"), first.to_json()

@@ -37,7 +37,7 @@ from bayescbm.life.stages.laws import (
 from bayescbm.life.stages.life import StagedLife
 from bayescbm.life.stages.quadrature import Nodes, nodes_for
 from bayescbm.models.lifetime.base import Lifetime
-from bayescbm.models.lifetime.lognormal import LogNormal
+from bayescbm.models.lifetime.families import LogNormal
 from bayescbm.models.lifetime.weibull import Weibull
 from bayescbm.models.stages import checks as model_checks
 from bayescbm.models.stages import equations, integral, simulation

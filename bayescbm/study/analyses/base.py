@@ -1,24 +1,120 @@
-"""What the analyses of one fitted model share."""
+"""An analysis: how a study makes a decision of some kind, and puts it in a report."""
 
+import inspect
+import math
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import pandas as pd
+from pydantic import create_model
 
-from bayescbm.caveats import Caveat
-from bayescbm.decide.decision import Decision
+from bayescbm import decide, plots
+from bayescbm.caveats import Caveat, gathered
+from bayescbm.decide.decision import Advice, Decision
+from bayescbm.decide.lifetime.groups import pooled_by
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
+from bayescbm.life.base import Life
+from bayescbm.report import tables
+from bayescbm.report.brief import Brief
+from bayescbm.report.sections import Section, life_section
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.running import running_units
 from bayescbm.study.schema import Settings
+from bayescbm.support import rounding
+
+RUN_TO_FAILURE = "Plan no replacement: run each unit to failure.", "Replace a unit when it fails."
+_FROM_OTHER_TABLES = ("costs", "seed")
+_MOST_GROUPS = 200
+_OUTCOME = ("expected", "lower", "upper")
+_UNSEEN = Caveat(
+    "assumption",
+    "This advice is for a group not yet seen.",
+    "The report gives each known group its own.",
+)
 
 
-class UnitAnalysis[D: Decision](Settings):
-    """A decision that each unit in service can follow."""
+class Analysis[F: Fit | None, A: Advice](Settings):
+    """The checked keys of a study's `decision` table, and what to do with them.
+
+    The keys are the options of the decision's `function`. A subclass declares only further keys,
+    and those that a study states in another way.
+    """
+
+    function: ClassVar[Callable[..., Any]]
+
+    @classmethod
+    def calling(cls, function: Callable[..., Any]) -> type[Self]:
+        """Give the analysis that has a key for each option of a function."""
+        _, *arguments = inspect.signature(function, eval_str=True).parameters.values()
+        keys: dict[str, Any] = {
+            x.name: (x.annotation, ... if x.default is x.empty else x.default)
+            for x in arguments
+            if x.name not in (*_FROM_OTHER_TABLES, *cls.model_fields)
+        }
+        made = create_model(cls.__name__, __base__=cls, **keys)
+        made.function = staticmethod(function)
+        return made
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keys that go to the function."""
+        return self.model_dump(include=set(inspect.signature(self.function).parameters))
+
+    def fits(self, fit: F) -> bool:
+        """Tell whether the fit's model has what the decision asks of it."""
+        return True
 
     @abstractmethod
+    def decide(self, fit: F, study: StudyInputs, /) -> A:
+        """Make the decision."""
+
+    @abstractmethod
+    def brief(self, fit: F, decision: A, study: StudyInputs, /) -> Brief:
+        """Put it in a planner's words."""
+
+    @abstractmethod
+    def work(self, fit: F, decision: A, study: StudyInputs, /) -> pd.DataFrame | None:
+        """Apply it to the units in service, if there are any."""
+
+    @abstractmethod
+    def explain(self, fit: F, decision: A, study: StudyInputs, /) -> list[Section]:
+        """Give the parts of the report that are particular to it."""
+
+
+class PolicyAnalysis[D: Decision](Analysis[Fit, D]):
+    """Any policy that is chosen from a fit. Subclasses word and explain theirs more fully."""
+
+    why: ClassVar[str] = "Acting early wastes life, and acting late risks failure."
+
+    def choose(self, basis: Fit | Life, study: StudyInputs) -> D:
+        """Call the decision's function."""
+        seeded = "seed" in inspect.signature(self.function).parameters
+        seed = {"seed": study.layout.sampling.seed} if seeded else {}
+        return self.function(basis, costs=study.costs, **self.options, **seed)
+
+    def decide(self, fit: Fit, study: StudyInputs) -> D:
+        return self.choose(fit, study)
+
+    def brief(self, fit: Fit, plan: D, study: StudyInputs) -> Brief:
+        """Weigh the plan against running to failure, which an infinite first option means."""
+        finite = [name for name, x in plan.best.items() if math.isfinite(x)]
+        action, when = RUN_TO_FAILURE
+        if finite:
+            action = plan.advice
+            when = " ".join(
+                f"The {name.replace('_', ' ')} is {rounding.rough(plan.best[name])}."
+                for name in finite
+            )
+        never = plan.at(**{next(iter(plan.best)): math.inf})
+        return Brief.against(plan, action, when, never, "running to failure")
+
     def follow(self, fit: Fit, plan: D, units: pd.DataFrame, study: StudyInputs) -> pd.DataFrame:
         """Give the work list of some units."""
+        return decide.next_action(fit, units, study.costs, plan=plan)
 
     def work(self, fit: Fit, plan: D, study: StudyInputs) -> pd.DataFrame | None:
         """List the study's units in service, or else those that still run in its records."""
@@ -36,3 +132,60 @@ class UnitAnalysis[D: Decision](Settings):
             )
         work.attrs["caveats"] = [*caveats, *work.attrs.get("caveats", [])]
         return work
+
+    def explain(self, fit: Fit, plan: D, study: StudyInputs) -> list[Section]:
+        return [*self._cost_curve(plan), life_section(fit)]
+
+    def _cost_curve(self, plan: D) -> list[Section]:
+        option, *others = plan.best
+        text = (
+            f"{self.why} The line is the expected outcome of each {option}, and the band shows how "
+            "much the data leaves open."
+        )
+        return [] if others else [Section(f"Why this {option}", [text], [plots.cost_curve(plan)])]
+
+
+class LifeAnalysis[D: Decision](PolicyAnalysis[D]):
+    """Any policy that is chosen from a Life, which is that of one `group` of a pooled model."""
+
+    why: ClassVar[str] = "Replacing early wastes life, and replacing late risks failure."
+    group: str | int | None = None
+
+    def decide(self, fit: Fit, study: StudyInputs) -> D:
+        return self._plan(fit, study, self.group)
+
+    def follow(self, fit: Fit, plan: D, units: pd.DataFrame, study: StudyInputs) -> pd.DataFrame:
+        """Give the work list, in which units of a named group follow that group's own plan."""
+        own = partial(self.choose, study=study) if pooled_by(fit) in units else plan
+        return decide.next_action(fit, units, study.costs, plan=own)
+
+    def explain(self, fit: Fit, plan: D, study: StudyInputs) -> list[Section]:
+        """Show the cost curve, each group's own plan, and the life behind them."""
+        sections = self._cost_curve(plan)
+        if "group" in fit.posterior.dims:
+            sections.append(self._by_group(fit, study))
+        chosen = {} if self.group is None else {"group": self.group}
+        return [*sections, life_section(fit, **chosen)]
+
+    def _plan(self, fit: Fit, study: StudyInputs, group: object) -> D:
+        plan = self.choose(fit.life() if group is None else fit.life(group=group), study)
+        if group is None and "group" in fit.posterior.dims:
+            return replace(plan, caveats=gathered(plan.caveats, [_UNSEEN]))
+        return plan
+
+    def _by_group(self, fit: Fit, study: StudyInputs) -> Section:
+        groups = fit.posterior["group"].to_numpy()
+        few = fit.thin(1000)
+        plans = {group: self._plan(few, study, group) for group in groups[:_MOST_GROUPS]}
+        facts = pd.DataFrame.from_dict({x: plan.facts() for x, plan in plans.items()}, "index")
+        facts = facts.iloc[:, :4].fillna("")
+        table = tables.readable("Group", facts.index, {str(x): facts[x] for x in facts})
+        exact = [
+            x.best | dict(zip(_OUTCOME, (x.expected, *x.interval()), strict=True))
+            for x in plans.values()
+        ]
+        text = ["Each group borrows strength from the others, the more so the fewer its failures."]
+        if len(groups) > _MOST_GROUPS:
+            text.append(f"These are the first {_MOST_GROUPS} of {len(groups):,} groups.")
+        exported = facts.join(pd.DataFrame(exact, facts.index))
+        return Section("Advice for each group", text, [], [table], "groups", exported)

@@ -2,53 +2,19 @@
 
 import math
 from dataclasses import replace
-from functools import partial
-from typing import ClassVar, Literal
+from typing import ClassVar
 
-import pandas as pd
-
-from bayescbm.decide.calendar.block import block_replacement
-from bayescbm.decide.calendar.hidden import FailureFinding, failure_finding
-from bayescbm.decide.calendar.plan import CalendarPlan, CalendarReplacement
-from bayescbm.decide.calendar.shutdown import shutdown_replacement
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.lifetime.groups import pooled_by
-from bayescbm.decide.worklist import next_action
-from bayescbm.errors import DataError
+from bayescbm.decide.calendar.hidden import FailureFinding
+from bayescbm.decide.calendar.plan import CalendarReplacement
 from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life
 from bayescbm.report.brief import Brief, leeway, odds
-from bayescbm.study.analyses.lifetime import RUN_TO_FAILURE, LifeAnalysis
+from bayescbm.study.analyses.base import RUN_TO_FAILURE, LifeAnalysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.support import rounding
 
 
-class CalendarAnalysis[P: CalendarPlan](LifeAnalysis[P]):
-    """A policy whose work list follows its own dates."""
-
-    def decide(self, fit: Fit, study: StudyInputs) -> P:
-        """Choose the plan."""
-        if fit.records.of_repairs:
-            raise DataError(
-                f"{study.file}: this decision is for units that are replaced, and these assets "
-                "are repaired. Their 'decision.kind' is \"overhaul\"."
-            )
-        return super().decide(fit, study)
-
-    def follow(self, fit: Fit, plan: P, units: pd.DataFrame, study: StudyInputs) -> pd.DataFrame:
-        """Give each unit its date. Units of a named group follow that group's own plan."""
-        own = partial(self.choose, study=study) if pooled_by(fit) in units else plan
-        return next_action(fit, units, _costs(study), plan=own)
-
-
-class BlockAnalysis(CalendarAnalysis[CalendarReplacement]):
-    """The arguments of `decide.block_replacement`."""
-
-    objective: Literal["cost", "availability"] = "cost"
-    first: float | None = None
-
-    def choose(self, life: Life, study: StudyInputs) -> CalendarReplacement:
-        return block_replacement(life, study.costs, objective=self.objective, first=self.first)
+class BlockAnalysis(LifeAnalysis[CalendarReplacement]):
+    """Replacement of all units together, on set dates."""
 
     def brief(self, fit: Fit, plan: CalendarReplacement, study: StudyInputs) -> Brief:
         """Weigh the dates against running to failure."""
@@ -72,31 +38,19 @@ class BlockAnalysis(CalendarAnalysis[CalendarReplacement]):
 
 
 class ShutdownAnalysis(BlockAnalysis):
-    """The arguments of `decide.shutdown_replacement`."""
-
-    every: float
-
-    def choose(self, life: Life, study: StudyInputs) -> CalendarReplacement:
-        return shutdown_replacement(life, study.costs, **self.model_dump(exclude={"group"}))
+    """Replacement at shutdowns."""
 
     def _words(self, plan: CalendarReplacement) -> tuple[str, str]:
         age = rounding.timed(plan.setting("age"), plan.time_unit)
+        every = rounding.lasting(rounding.exact(self.options["every"]), plan.time_unit)
         which = f"the units aged {age} or more" if plan.best["age"] else "every unit"
-        return (
-            f"At each shutdown, replace {which}.",
-            f"Shutdowns come every {rounding.lasting(rounding.exact(self.every), plan.time_unit)}.",
-        )
+        return f"At each shutdown, replace {which}.", f"Shutdowns come every {every}."
 
 
-class HiddenAnalysis(CalendarAnalysis[FailureFinding]):
-    """The arguments of `decide.failure_finding`."""
+class FailureFindingAnalysis(LifeAnalysis[FailureFinding]):
+    """Tests for hidden failures."""
 
     why: ClassVar[str] = "Testing often takes work, and testing seldom leaves a failure unseen."
-    unavailability: float | None = None
-    confidence: float | None = None
-
-    def choose(self, life: Life, study: StudyInputs) -> FailureFinding:
-        return failure_finding(life, _costs(study), **self.model_dump(exclude={"group"}))
 
     def brief(self, fit: Fit, plan: FailureFinding, study: StudyInputs) -> Brief:
         """Weigh the tests against none, or against their target."""
@@ -123,9 +77,7 @@ class HiddenAnalysis(CalendarAnalysis[FailureFinding]):
             return brief
         event = f"the time spent failed is within your target of {100 * plan.target:g}%"
         chance = plan.chance_of_meeting or 0.0
-        more = " To be surer, state a confidence (--confidence)." * (self.confidence is None)
+        more = " To be surer, state a confidence (--confidence)." * (
+            self.options["confidence"] is None
+        )
         return replace(brief, sure=odds(chance, event) + more, chance=chance)
-
-
-def _costs(study: StudyInputs) -> Costs:
-    return study.costs if study.layout.costs else Costs(0, 0)

@@ -3,32 +3,26 @@
 import math
 from typing import Literal
 
-import pandas as pd
 from pydantic import Field
 
-from bayescbm import plots
+from bayescbm import decide, plots
 from bayescbm.assess.backtest import backtest
-from bayescbm.decide.degradation.detection import inspection_interval
 from bayescbm.decide.degradation.monitoring import (
     Monitoring,
-    adaptive_inspection,
-    compare_monitoring,
-    periodic_inspection,
 )
 from bayescbm.decide.degradation.trials import Monitored, monitored
-from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section, backtest_section, life_section
-from bayescbm.study.analyses.base import UnitAnalysis
+from bayescbm.study.analyses.base import PolicyAnalysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.support import rounding
 from bayescbm.support.text import number, percent
 
 
-class DegradationAnalysis(UnitAnalysis[Monitoring]):
+class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
     """The policy to advise, the arguments of `decide.inspection_interval`, and the backtest."""
 
     policy: Literal["adaptive", "periodic"] = "adaptive"
@@ -38,16 +32,14 @@ class DegradationAnalysis(UnitAnalysis[Monitoring]):
     detection: float = Field(default=1.0, gt=0, le=1)
     folds: int = Field(default=5, ge=0, le=100, strict=True)  # under 2 for no backtest
 
+    def fits(self, fit: Fit) -> bool:
+        return isinstance(fit.model, Monitored)
+
     def decide(self, fit: Fit, study: StudyInputs) -> Monitoring:
-        """Choose the policy's settings, and cost it."""
-        if not isinstance(fit.model, Monitored):
-            raise DataError(
-                f"{study.file}: monitoring needs a 'model.family' such as Paris or Wiener."
-            )
         units, seed = self.units, study.layout.sampling.seed
         if self.policy == "periodic":
-            return periodic_inspection(fit, study.costs, units=max(units, 20_000), seed=seed)
-        return adaptive_inspection(fit, study.costs, units=units, seed=seed)
+            return decide.periodic_inspection(fit, study.costs, units=max(units, 20_000), seed=seed)
+        return decide.adaptive_inspection(fit, study.costs, units=units, seed=seed)
 
     def brief(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> Brief:
         """Weigh the policy against running the same simulated units to failure."""
@@ -63,16 +55,10 @@ class DegradationAnalysis(UnitAnalysis[Monitoring]):
         action, when = f"{action.removesuffix('.')}.", f"{when} {rest}".strip()
         return Brief.against(plan, action, when, never, "running to failure")
 
-    def follow(
-        self, fit: Fit, plan: Monitoring, units: pd.DataFrame, study: StudyInputs
-    ) -> pd.DataFrame:
-        """Give each unit its next inspection or its replacement."""
-        return next_action(fit, units, study.costs, plan=plan)
-
     def explain(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> list[Section]:
         """Compare the policies, and show the forecasts behind them with their record."""
         seed = study.layout.sampling.seed
-        table = compare_monitoring(fit, study.costs, units=self.units, seed=seed)
+        table = decide.compare_monitoring(fit, study.costs, units=self.units, seed=seed)
         text = [
             "Each policy was chosen first, and then met the same simulated units. The interval is "
             "what the data leaves open about the fleet.",
@@ -99,7 +85,9 @@ class DegradationAnalysis(UnitAnalysis[Monitoring]):
         return [*sections, life_section(fit)]
 
     def _detection(self, fit: Fit, detectable: float) -> Section:
-        found = inspection_interval(fit, detectable, catch=self.catch, detection=self.detection)
+        found = decide.inspection_interval(
+            fit, detectable, catch=self.catch, detection=self.detection
+        )
         intervals = [found.interval * factor for factor in (0.5, 1, 1.5, 2)]
         caught = [
             f"{rounding.availability(float(found.at(x).mean()), math.inf)}%" for x in intervals

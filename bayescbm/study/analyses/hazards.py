@@ -6,38 +6,29 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayescbm import plots
-from bayescbm.decide.hazards.limit import ControlLimit, control_limit
-from bayescbm.decide.hazards.replay import replay_limits
+from bayescbm import decide, plots
+from bayescbm.decide.hazards.limit import ControlLimit
 from bayescbm.decide.hazards.risk import RiskModel, risk_model
 from bayescbm.decide.history import comparison
-from bayescbm.decide.worklist import next_action
-from bayescbm.errors import DataError, silenced
+from bayescbm.errors import silenced
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief, leeway
 from bayescbm.report.sections import Section, life_section
-from bayescbm.study.analyses.base import UnitAnalysis
-from bayescbm.study.analyses.lifetime import RUN_TO_FAILURE
+from bayescbm.study.analyses.base import RUN_TO_FAILURE, PolicyAnalysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.support import rounding
 from bayescbm.support.labels import column_label
 from bayescbm.support.text import number, span
 
 
-class HazardsAnalysis(UnitAnalysis[ControlLimit]):
-    """The arguments of `decide.control_limit` and `decide.compare_with_history`."""
+class ControlLimitAnalysis(PolicyAnalysis[ControlLimit]):
+    """A control limit. The units that are still `running` matter to the plant's own record."""
 
-    new_unit: dict[str, float] | None = None
     running: list[str | int] | None = None
 
-    def decide(self, fit: Fit, study: StudyInputs) -> ControlLimit:
-        """Choose the limit."""
-        if not isinstance(fit.model, RiskModel):
-            raise DataError(
-                f"{study.file}: a control limit needs 'model.family' to be \"WeibullPHM\"."
-            )
-        return control_limit(fit, study.costs, new_unit=self.new_unit)
+    def fits(self, fit: Fit) -> bool:
+        return isinstance(fit.model, RiskModel)
 
     def brief(self, fit: Fit, plan: ControlLimit, study: StudyInputs) -> Brief:
         """Give the limit as a reading, and weigh it against running to failure and a fixed age."""
@@ -54,12 +45,6 @@ class HazardsAnalysis(UnitAnalysis[ControlLimit]):
             return brief
         rival = f"Replacing at age {age}, without readings, costs {plan.figure(by_age.expected)}."
         return replace(brief, saves=f"{brief.saves} {rival}")
-
-    def follow(
-        self, fit: Fit, plan: ControlLimit, units: pd.DataFrame, study: StudyInputs
-    ) -> pd.DataFrame:
-        """Give each unit its next reading or its replacement."""
-        return next_action(fit, units, study.costs, plan=plan)
 
     def explain(self, fit: Fit, plan: ControlLimit, study: StudyInputs) -> list[Section]:
         """Show the rule, how it compares, and whether the readings deserve to be believed."""
@@ -85,10 +70,10 @@ class HazardsAnalysis(UnitAnalysis[ControlLimit]):
             sections.append(self._against_history(fit, plan, study))
         if tracks.failing.any() and plan.covariates and fit.model.priors():
             sections.append(_readings(fit))
-        return [*sections, life_section(fit, **self.new_unit or {})]
+        return [*sections, life_section(fit, **self.options["new_unit"] or {})]
 
     def _against_history(self, fit: Fit, plan: ControlLimit, study: StudyInputs) -> Section:
-        replay = replay_limits(fit, study.costs)
+        replay = decide.replay_limits(fit, study.costs)
         table = comparison(fit, study.costs, plan, replay, self.running)
         caveats = [x for x in table.attrs["caveats"] if x not in plan.caveats]
         text = [

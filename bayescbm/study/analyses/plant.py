@@ -8,20 +8,19 @@ import pandas as pd
 from pydantic import Field
 from scipy import stats
 
-from bayescbm import plots
+from bayescbm import fleet, plots
 from bayescbm.errors import DataError
 from bayescbm.fleet.plant.components import KINDS, Component, Event, Plant, Production
-from bayescbm.fleet.plant.mix import MixComparison, best_mix
-from bayescbm.fleet.plant.simulation import MEASURES, Simulation, simulate
-from bayescbm.fleet.plant.tactics import SETTINGS
+from bayescbm.fleet.plant.mix import MixComparison
+from bayescbm.fleet.plant.simulation import MEASURES, Simulation
 from bayescbm.fleet.plant.wear import Defect
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief, odds, savings
 from bayescbm.report.sections import Section, model_section
+from bayescbm.study.analyses.base import Analysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call, make_argument, make_model
-from bayescbm.study.schema import Settings
 from bayescbm.study.shipped_studies import data_path
 from bayescbm.support import rounding
 from bayescbm.support.text import percent, suggestion
@@ -41,22 +40,18 @@ class _Case(MixComparison):
         return super().to_dict() | {"mixes": {k: run.to_dict() for k, run in self.mixes.items()}}
 
 
-class PlantAnalysis(Settings):
-    """The arguments of `Plant` and `best_mix`, and the named mixes to set side by side."""
+class PlantAnalysis(Analysis[None, _Case]):
+    """The arguments of `Plant`, and the named mixes to set side by side."""
 
     components: list[dict[str, Any]] = Field(min_length=1)
-    days: int
     start: dt.date | None = None
-    replications: int = 1000
     production: float | dict[str, Any] = 0.0
     product_value: float = 0.0
     downtime_cost: float = 0.0
     mixes: dict[str, Any] = Field(default={"Run to failure": "run_to_failure"})
     current: str | None = None  # the first of the mixes, unless named
-    tactics: tuple[str, ...] = tuple(SETTINGS)
-    least_interval: float = 1.0
 
-    def decide(self, _: None, study: StudyInputs) -> MixComparison:
+    def decide(self, _: None, study: StudyInputs) -> _Case:
         """Simulate the study's mixes, and search for a better one."""
         current = self.current or next(iter(self.mixes), "")
         if current not in self.mixes:
@@ -67,16 +62,17 @@ class PlantAnalysis(Settings):
         run = self.model_dump(include={"days", "start", "replications"})
         run["seed"] = study.layout.sampling.seed
         mixes = {
-            name: call(simulate, run, study.file, f"decision.mixes.{name}", plant, mix)
+            name: call(fleet.simulate, run, study.file, f"decision.mixes.{name}", plant, mix)
             for name, mix in self.mixes.items()
         }
-        search = run | self.model_dump(include={"tactics", "least_interval"})
-        found = call(best_mix, search, study.file, "decision", plant, self.mixes[current])
+        search = self.options | run | {"current": self.mixes[current]}
+        found = call(self.function, search, study.file, "decision", plant)
         return _Case(**vars(found), plant=plant, mixes=mixes)
 
     def brief(self, _: None, case: _Case, study: StudyInputs) -> Brief:
         """Give each component's tactic, and weigh the mix against the current one."""
-        basis = f"That is from {self.replications:,} simulated histories of the inputs as stated."
+        days, histories = self.options["days"], self.options["replications"]
+        basis = f"That is from {histories:,} simulated histories of the inputs as stated."
         if case.saving <= 0:
             saves = "Nothing: no mix that was tried is expected to cost less."
             return Brief("Keep the current maintenance mix.", "No change is due.", saves, basis)
@@ -86,9 +82,9 @@ class PlantAnalysis(Settings):
         when = " ".join(f"{', '.join(names)}: {tactic}." for tactic, names in users.items())
         (low, high), current = case.saving_interval(), self.current or next(iter(self.mixes))
         saves = (
-            f"About {rounding.figure(case.saving, high - low)} over {self.days:,} days, or "
+            f"About {rounding.figure(case.saving, high - low)} over {days:,} days, or "
             f"{percent(case.saving / (case.saving + case.expected))} of the cost of the current "
-            f"mix ({current}). That is {rounding.rough(case.saving * 365.25 / self.days)} a year."
+            f"mix ({current}). That is {rounding.rough(case.saving * 365.25 / days)} a year."
         )
         sure = (
             f"{odds(case.chance_of_saving, 'the new mix costs less')} {savings(low, high)}. {basis}"
@@ -103,9 +99,10 @@ class PlantAnalysis(Settings):
 
     def explain(self, _: None, case: _Case, study: StudyInputs) -> list[Section]:
         """Show the mixes side by side, the current and the proposed in detail, and the inputs."""
+        days, histories = self.options["days"], self.options["replications"]
         runs = case.mixes | {"Proposed mix": case.proposed}
         costs = pd.DataFrame({name: run.totals().loc["cost"] for name, run in runs.items()}).T
-        costs = costs.rename(columns={"mean": "expected"}) / self.days
+        costs = costs.rename(columns={"mean": "expected"}) / days
         costs.attrs["time_unit"] = "days"
         facts = pd.DataFrame({name: run.facts() for name, run in runs.items()})
         side_by_side = tables.readable("Total", facts.index, {x: facts[x] for x in runs})
@@ -118,7 +115,7 @@ class PlantAnalysis(Settings):
         }
         candidates = tables.readable("Component", tried["component"], columns)
         text = (
-            f"Totals over {self.days:,} days from {self.replications:,} simulated "
+            f"Totals over {days:,} days from {histories:,} simulated "
             "histories, with 90% intervals. Every mix meets the same units. All units begin new."
         )
         searched = (

@@ -2,40 +2,32 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
+from typing import ClassVar
 
-import pandas as pd
-
-from bayescbm import plots
+from bayescbm import decide, plots
 from bayescbm.data.repairs import Runs
-from bayescbm.decide.repairs.actions import expected_repairs
-from bayescbm.decide.repairs.overhaul import Overhaul, overhaul
-from bayescbm.decide.worklist import next_action
-from bayescbm.errors import DataError
+from bayescbm.decide.repairs.overhaul import Overhaul
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs.trend import laplace
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief, leeway
 from bayescbm.report.sections import Section
-from bayescbm.study.analyses.base import UnitAnalysis
+from bayescbm.study.analyses.base import PolicyAnalysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.support import rounding
 from bayescbm.support.text import number, percent, span
 
 
-class RepairsAnalysis(UnitAnalysis[Overhaul]):
-    """The arguments of `decide.overhaul`, and the running time to forecast repairs `within`."""
+class OverhaulAnalysis(PolicyAnalysis[Overhaul]):
+    """Overhauls, and a forecast of the repairs `within` some running time."""
 
-    objective: Literal["cost", "availability"] = "cost"
+    why: ClassVar[str] = (
+        "Overhauling early wastes life, and overhauling late pays for more repairs."
+    )
     within: float | None = None
 
-    def decide(self, fit: Fit, study: StudyInputs) -> Overhaul:
-        """Choose the age."""
-        if not fit.records.of_repairs:
-            raise DataError(
-                f"{study.file}: this decision needs 'model.family' to be \"Repairable\"."
-            )
-        return overhaul(fit, study.costs, objective=self.objective)
+    def fits(self, fit: Fit) -> bool:
+        return fit.records.of_repairs
 
     def brief(self, fit: Fit, plan: Overhaul, study: StudyInputs) -> Brief:
         """Weigh the overhauls against repairs alone."""
@@ -56,26 +48,15 @@ class RepairsAnalysis(UnitAnalysis[Overhaul]):
         )
         return replace(brief, saves=saves).qualified(wear)
 
-    def follow(
-        self, fit: Fit, plan: Overhaul, units: pd.DataFrame, study: StudyInputs
-    ) -> pd.DataFrame:
-        """Give each asset its next overhaul."""
-        return next_action(fit, units, study.costs, plan=plan)
-
     def explain(self, fit: Fit, plan: Overhaul, study: StudyInputs) -> list[Section]:
         """Show the cost curve, the repairs so far, and those ahead."""
-        sections, assets = [], study.tables.get("in_service")
-        text = (
-            "Overhauling early wastes life, and overhauling late pays for more repairs. The line "
-            "is the expected outcome of each age, and the band shows how much the data leaves open."
-        )
-        sections.append(Section("Why this age", [text], [plots.cost_curve(plan)]))
+        sections, assets = self._cost_curve(plan), study.tables.get("in_service")
         runs = Runs.of(fit.records.lives)
         text = f"{laplace(runs)} Where the records follow the curve, the model describes them well."
         told = [text] if runs.oldest else []
         sections.append(Section("Repairs as an asset ages", told, [plots.mean_repairs(fit)]))
         if self.within is not None and (assets is not None or runs.oldest):
-            ahead = expected_repairs(fit, assets, within=self.within, seed=fit.seed)
+            ahead = decide.expected_repairs(fit, assets, within=self.within, seed=fit.seed)
             text = (
                 f"Each asset's repairs in its next {span(self.within, fit.time_unit)} of running "
                 "without an overhaul, with a 90% interval."

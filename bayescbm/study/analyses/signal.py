@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from bayescbm import decide
 from bayescbm.assess.ensemble import Ensemble
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.caveats import Caveat, gathered
@@ -17,17 +18,16 @@ from bayescbm.data.source import column_named
 from bayescbm.data.time_units import AGES
 from bayescbm.decide.decision import Advice
 from bayescbm.decide.degradation.trials import monitored
-from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section, backtest_section
 from bayescbm.report.work import due_now, soonest_first
+from bayescbm.study.analyses.base import Analysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call
 from bayescbm.study.running import running_units
-from bayescbm.study.schema import Settings
 from bayescbm.support import rounding
 from bayescbm.support.labels import capitalised, column_label
 from bayescbm.support.text import counted, listed, percent
@@ -108,21 +108,22 @@ class WorkList(Advice):
         return jobs
 
 
-class SignalAnalysis(Settings):
+class WorkListAnalysis(Analysis[EnsembleFit, WorkList]):
     """The options of `decide.next_action`."""
 
     max_risk: float | None = Field(default=None, gt=0, lt=1)
 
-    def decide(self, fit: Fit, study: StudyInputs) -> WorkList:
+    def fits(self, fit: Fit) -> bool:
+        return isinstance(fit, EnsembleFit)
+
+    def decide(self, fit: EnsembleFit, study: StudyInputs) -> WorkList:
         """List the next action for each unit in service."""
-        if not isinstance(fit, EnsembleFit) or not isinstance(fit.model, Ensemble):
-            raise DataError(f"{study.file}: a work list needs the 'model.family' \"Ensemble\".")
         readings, caveats = running_units(fit)
         if "in_service" in study.tables:
             readings, caveats = study.tables["in_service"], []
         work = pd.DataFrame(columns=_COLUMNS.split())
         if len(readings):
-            work = next_action(fit, readings, study.costs, max_risk=self.max_risk)
+            work = decide.next_action(fit, readings, study.costs, max_risk=self.max_risk)
             caveats += work.attrs["caveats"]
             work = soonest_first(work)
         if not study.costs.inspection:

@@ -5,19 +5,16 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from bayescbm import plots
-from bayescbm.decide.stages.comparison import compare_stage_policies
+from bayescbm import decide, plots
 from bayescbm.decide.stages.downtimes import Downtimes
-from bayescbm.decide.stages.inspection import DRAWS, InspectAndReplace, inspect_and_replace
+from bayescbm.decide.stages.inspection import InspectAndReplace
 from bayescbm.decide.stages.policy import StageModel
-from bayescbm.decide.worklist import next_action
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section, life_section
-from bayescbm.study.analyses.base import UnitAnalysis
-from bayescbm.study.analyses.lifetime import RUN_TO_FAILURE
+from bayescbm.study.analyses.base import RUN_TO_FAILURE, PolicyAnalysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call
 from bayescbm.support import rounding
@@ -32,26 +29,20 @@ _DOWNTIMES = {
 }
 
 
-class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
-    """The arguments of `decide.inspect_and_replace`. Costs come from here or from `[costs]`."""
+class StagesAnalysis(PolicyAnalysis[InspectAndReplace]):
+    """Inspection and replacement by stages. Costs come from here or from `[costs]`."""
 
     downtimes: dict[str, Any] | None = None
     costs: dict[str, float] | None = None
     on_minor: Literal["halve", "replace", "best"] = "best"
-    shortening: float = 0.5
-    objective: Literal["cost", "availability"] | None = None
     intervals: list[float] | None = None
     periods: list[float] | None = None
-    detection: float | None = None
-    draws: int = DRAWS
+
+    def fits(self, fit: Fit) -> bool:
+        return isinstance(fit.model, StageModel)
 
     def decide(self, fit: Fit, study: StudyInputs) -> InspectAndReplace:
-        """Choose the interval and the periods."""
-        if not isinstance(fit.model, StageModel):
-            raise DataError(
-                f"{study.file}: this decision needs 'model.family' to be \"ThreeStage\"."
-            )
-        return call(inspect_and_replace, self._arguments(study), study.file, "decision", fit)
+        return call(self.function, self._arguments(study), study.file, "decision", fit)
 
     def brief(self, fit: Fit, plan: InspectAndReplace, study: StudyInputs) -> Brief:
         """Weigh the plan against running to failure, and say whether inspections pay."""
@@ -91,7 +82,7 @@ class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
         self, fit: Fit, plan: InspectAndReplace, units: pd.DataFrame, study: StudyInputs
     ) -> pd.DataFrame:
         """Give each unit its next inspection or replacement."""
-        return next_action(fit, units, self._arguments(study)["downtimes"], plan=plan)
+        return decide.next_action(fit, units, self._arguments(study)["downtimes"], plan=plan)
 
     def explain(self, fit: Fit, plan: InspectAndReplace, study: StudyInputs) -> list[Section]:
         """Show every policy, the best of each kind, and the stages behind them."""
@@ -105,7 +96,7 @@ class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
                 text += " The bottom row never inspects, and the top row never replaces by age."
             sections.append(Section("Why this plan", [text], [plots.policy_surface(plan)]))
         shared = ("downtimes", "shortening", "costs", "objective", "draws")
-        table = compare_stage_policies(fit, **{name: given[name] for name in shared})
+        table = decide.compare_stage_policies(fit, **{name: given[name] for name in shared})
         text = (
             "Each kind of policy is shown at its own best interval and periods. Most of each "
             "band is doubt about the unit's life, which all policies share, so bands can overlap "
@@ -136,7 +127,7 @@ class StagesAnalysis(UnitAnalysis[InspectAndReplace]):
         return [*sections, Section("How a unit decays", [text], figures, life.tables)]
 
     def _arguments(self, study: StudyInputs) -> dict[str, Any]:
-        given = self.model_dump()
+        given = self.options
         if self.downtimes is not None:
             given["downtimes"] = call(Downtimes, self.downtimes, study.file, "decision.downtimes")
         if study.layout.costs is not None:

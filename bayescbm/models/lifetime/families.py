@@ -1,4 +1,4 @@
-"""Lognormal lifetimes."""
+"""The lifetime families that need no more than three formulas and a Life."""
 
 import math
 from dataclasses import dataclass

@@ -1,0 +1,10 @@
+from .calendar import BlockAnalysis as BlockAnalysis
+from .calendar import FailureFindingAnalysis as FailureFindingAnalysis
+from .calendar import ShutdownAnalysis as ShutdownAnalysis
+from .degradation import MonitoringAnalysis as MonitoringAnalysis
+from .hazards import ControlLimitAnalysis as ControlLimitAnalysis
+from .lifetime import AgeAnalysis as AgeAnalysis
+from .plant import PlantAnalysis as PlantAnalysis
+from .repairs import OverhaulAnalysis as OverhaulAnalysis
+from .signal import WorkListAnalysis as WorkListAnalysis
+from .stages import StagesAnalysis as StagesAnalysis
