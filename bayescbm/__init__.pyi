@@ -22,7 +22,7 @@ from .data.read.work_orders import read_work_orders as read_work_orders
 from .data.vibration import vibration_features as vibration_features
 from .decide.costs import Costs as Costs
 from .decide.decision import Decision as Decision
-from .decide.stages.downtimes import Downtimes as Downtimes
+from .decide.stages.search import Downtimes as Downtimes
 from .errors import DataError as DataError
 from .errors import FitWarning as FitWarning
 from .inference.fit import Fit as Fit

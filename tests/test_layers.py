@@ -17,7 +17,7 @@ PACKAGE = Path(bayescbm.__file__).parent
 LAYERS = [
     *("version", "errors", "caveats", "support", "numerics", "prior", "data", "datasets", "pf"),
     *("life", "inference"),
-    *("models", "extend", "assess", "decide", "fleet", "plots", "report", "study", "cli"),
+    *("models", "assess", "decide", "extend", "fleet", "plots", "report", "study", "cli"),
 ]
 FILES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file

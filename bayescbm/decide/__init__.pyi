@@ -1,5 +1,7 @@
+from .age import age_replacement as age_replacement
+from .age import mode_removal as mode_removal
 from .calendar.block import block_replacement as block_replacement
-from .calendar.hidden import failure_finding as failure_finding
+from .calendar.failure_finding import failure_finding as failure_finding
 from .calendar.shutdown import shutdown_replacement as shutdown_replacement
 from .comparison import compare_policies as compare_policies
 from .custom import choose as choose
@@ -8,14 +10,12 @@ from .degradation.detection import pf_interval as pf_interval
 from .degradation.monitoring import adaptive_inspection as adaptive_inspection
 from .degradation.monitoring import compare_monitoring as compare_monitoring
 from .degradation.monitoring import periodic_inspection as periodic_inspection
-from .hazards.limit import control_limit as control_limit
+from .hazards.control_limit import control_limit as control_limit
 from .hazards.replay import replay_limits as replay_limits
 from .history import compare_with_history as compare_with_history
 from .information import value_of_information as value_of_information
-from .lifetime.mode_removal import mode_removal as mode_removal
-from .lifetime.replacement_age import age_replacement as age_replacement
-from .repairs.actions import expected_repairs as expected_repairs
-from .repairs.overhaul import overhaul as overhaul
-from .stages.comparison import compare_stage_policies as compare_stage_policies
+from .overhauls import expected_repairs as expected_repairs
+from .overhauls import overhaul as overhaul
+from .stages.inspection import compare_stage_policies as compare_stage_policies
 from .stages.inspection import inspect_and_replace as inspect_and_replace
 from .worklist import next_action as next_action

@@ -1,9 +1,14 @@
-"""What maintenance costs."""
+"""What maintenance costs, for one job and in the long run (the renewal-reward theorem)."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
+
+import numpy as np
 
 from bayescbm.support import checks
+
+type Objective = Literal["cost", "availability"]
+OBJECTIVES = ("cost", "availability")
 
 
 @dataclass(frozen=True)
@@ -95,3 +100,45 @@ class Costs:
     def failure_total(self) -> float:
         """The cost of a failure with its downtime."""
         return self.failure + self.downtime_cost * self.failure_duration
+
+
+def cycle_totals(
+    costs: Costs, objective: Objective, planned: np.ndarray, failed: np.ndarray, uptime: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the cost, or the downtime, of a renewal cycle, and its length (van Zyl, equation 1.12).
+
+    The arguments are the chances of each ending and the mean time in service. With discounting,
+    each is discounted to the cycle's start, and the ratio is the equivalent constant rate.
+    """
+    rate = costs.discount_rate if objective == "cost" else 0.0
+    durations = np.array([costs.preventive_duration, costs.failure_duration])
+    if objective == "cost" and not durations.any():
+        return planned * costs.preventive + failed * costs.failure, uptime
+    if rate:
+        durations = -np.expm1(-rate * durations) / rate
+    downtime = planned * durations[0] + failed * durations[1]
+    spent = planned * costs.preventive + failed * costs.failure + costs.downtime_cost * downtime
+    return spent if objective == "cost" else downtime, uptime + downtime
+
+
+def cycle_loss(
+    costs: Costs, objective: Objective, planned: np.ndarray, failed: np.ndarray, uptime: np.ndarray
+) -> np.ndarray:
+    """Give the cost rate, or the unavailability, of a cycle as in `cycle_totals`."""
+    return np.divide(*cycle_totals(costs, objective, planned, failed, uptime))
+
+
+def objective_of(loss: np.ndarray, objective: Objective) -> np.ndarray:
+    """Turn a loss into the objective: a cost rate stays, and an unavailability is turned round."""
+    return loss if objective == "cost" else 1 - loss
+
+
+def require_stakes(costs: Costs, objective: Objective = "cost") -> None:
+    """Refuse costs under which planned work is free, so that doing it without end would be best."""
+    if not isinstance(costs, Costs):
+        raise TypeError(f"costs must be a bayescbm.Costs, not a {type(costs).__name__}.")
+    checks.one_of("objective", objective, OBJECTIVES)
+    if objective == "availability" and not (costs.preventive_duration and costs.failure_duration):
+        raise ValueError("Availability needs preventive_duration and failure_duration above 0.")
+    if objective == "cost" and not costs.preventive_total:
+        raise ValueError("The preventive cost must be above 0, or renewing at once is free.")

@@ -8,7 +8,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayescbm.decide.decision import OBJECTIVES, Decision, Objective
+from bayescbm.caveats import Caveat
+from bayescbm.decide.costs import OBJECTIVES, Objective
+from bayescbm.decide.decision import Decision
+from bayescbm.decide.search import expected
 from bayescbm.life.base import DRAWS, Life
 from bayescbm.support import checks, limits
 
@@ -47,10 +50,10 @@ def choose(
     tried = [dict(zip(grids, x, strict=True)) for x in itertools.product(*grids.values())]
     values = np.stack([evaluate(**option).to_numpy() for option in tried], axis=-1)
     sign = 1 if objective == "cost" else -1
-    chosen = tried[int((sign * values.reshape(-1, len(tried)).mean(axis=0)).argmin())]
+    chosen = tried[int(expected(sign * values.reshape(-1, len(tried))).argmin())]
     best = {name: value.item() for name, value in chosen.items()}
     edges = [
-        f"The best {name} is at an end of the values tried. Try a wider range."
+        Caveat("search", f"The best {name} is at an end of the values tried.", "Try a wider range.")
         for name, grid in grids.items()
         if grid.size > 2 and best[name] in (grid[0], grid[-1]) and best[name] != math.inf
     ]

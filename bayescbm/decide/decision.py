@@ -4,19 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.caveats import gathered
+from bayescbm.decide.costs import Objective
+from bayescbm.decide.policy import Policy
 from bayescbm.life.base import Life
 from bayescbm.support import checks, rounding
 from bayescbm.support.display import html_card
 from bayescbm.support.text import listed, per
-
-type Objective = Literal["cost", "availability"]
-OBJECTIVES = ("cost", "availability")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,6 +25,9 @@ class Advice(ABC):
 
     time_unit: str | None = None
     caveats: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "caveats", gathered(self.caveats))
 
     @property
     @abstractmethod
@@ -48,10 +51,10 @@ class Advice(ABC):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Decision(Advice):
+class Decision(Advice, Policy):
     """The option with the best posterior mean objective, and how sure that is.
 
-    Printing it gives the advice.
+    Printing it gives the advice. It is also a policy, which the work list, spares and plant follow.
 
     Attributes
     ----------
@@ -77,6 +80,19 @@ class Decision(Advice):
         if unknown := options.keys() - self.best.keys():
             raise ValueError(f"There is no option {listed(unknown)}, only {listed(self.best)}.")
         return self.evaluate(**self.best | options)
+
+    def wait(self, age: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        """Give the running time until units of some ages reach the best `age`."""
+        if "age" not in self.best:
+            raise ValueError(
+                f"This decision chose {listed(self.best)}, which does not say when to replace a "
+                "unit. Name its option `age`, or put your rule in a bayescbm.extend.Policy."
+            )
+        return self.best["age"] - age
+
+    def rivals(self) -> list[xr.DataArray]:
+        """Give the objective, for each draw, of the options that more data could make the best."""
+        return [self.surface]
 
     @cached_property
     def draws(self) -> xr.DataArray:

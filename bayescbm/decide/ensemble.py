@@ -1,6 +1,8 @@
-"""The work list for an ensemble."""
+"""The policy for an ensemble, whose members may follow a signal or know only age."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -8,49 +10,56 @@ from scipy import special
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.degradation.choice import best_policy
-from bayescbm.decide.degradation.trials import SCORES, STATES, Known, Monitored
-from bayescbm.decide.work_table import work_table
+from bayescbm.decide.degradation.adaptive import best_policy
+from bayescbm.decide.degradation.simulation import SCORES, STATES, BeliefState, Monitored
+from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
+from bayescbm.decide.units import Units
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 
-_SIGNALS_ACT, _OTHERS_ACT = 0.25, 0.5  # the weights from which each kind of member has a say
+SIGNALS_ACT, _OTHERS_ACT = 0.25, 0.5  # the weights from which each kind of member has a say
 
 
-def work_by_weight(
-    rule: Callable[[Fit], Callable[..., pd.DataFrame]],
-    fit: EnsembleFit,
-    readings: pd.DataFrame,
-    costs: Costs,
-    *,
-    max_risk: float | None = None,
-) -> pd.DataFrame:
-    """Act on the pooled signals, or by the other members' `rule` where that is weighty and sooner.
+@dataclass(frozen=True)
+class WeightedPolicy(Policy):
+    """Act on the pooled signals, or by the other members' `usual` policy if weighty and sooner.
 
     Age alone stays out of the belief that times inspections: no reading can lessen the risk that
     it sees, so the policy would inspect without end. It does count in the risks that are listed.
     """
-    lives = {name: x.predictive() for name, x in fit.forecasts(readings, states=STATES).items()}
-    remaining, weights = fit.pooled(lives), fit.weights
-    units = remaining.coords["unit"].to_numpy()
-    ages = readings.groupby("unit")["time"].max()[units].to_numpy(dtype=float)
-    lives = {name: life.sel(unit=units) for name, life in lives.items()}
-    signals = {x: life for x, life in lives.items() if isinstance(fit.members[x].model, Monitored)}
-    others = weights.drop(list(signals))
-    replacing, wait = np.ones(len(units), dtype=bool), np.full(len(units), np.inf)
-    if fit.signal is not None and 1 - others.sum() >= _SIGNALS_ACT:
-        own = fit.signal.remaining_life(readings, states=STATES)
-        order = pd.Index(own.coords["unit"].to_numpy()).get_indexer(units)
-        beliefs = fit.pooled(signals).inverse_values(-special.log_ndtr(-SCORES))
-        known = Known.of(own).take(order)._replace(beliefs=beliefs)
-        replacing, wait = best_policy(fit.signal, costs, max_risk)(known)
-    if others.sum() > _OTHERS_ACT:
-        lead = fit.members[str(others.idxmax())]
-        work = rule(lead)(lead, readings, costs).set_index("unit").loc[units]
-        due = (work["at"] - work["age"]).to_numpy()
-        replacing = np.where(due < wait, work["action"] == "replace", replacing)
-        wait = np.minimum(wait, due)
-    if max_risk is not None:
-        safe = remaining.quantile(checks.probability("max_risk", max_risk)).to_numpy()
-        wait = np.minimum(wait, safe)
-    return work_table(remaining, ages, replacing, ages + wait)
+
+    time_based = False
+
+    usual: Callable[[Fit, Costs], Policy]
+    costs: Costs = field()
+    max_risk: float | None = None
+
+    def work_list(self, units: Units) -> pd.DataFrame:
+        fit, readings = cast(EnsembleFit, units.fit), units.table
+        lives = {name: x.predictive() for name, x in fit.forecasts(readings, states=STATES).items()}
+        remaining, weights = fit.pooled(lives), fit.weights
+        names = remaining.coords["unit"].to_numpy()
+        ages = readings.groupby("unit")["time"].max()[names].to_numpy(dtype=float)
+        lives = {name: life.sel(unit=names) for name, life in lives.items()}
+        signals = {
+            x: life for x, life in lives.items() if isinstance(fit.members[x].model, Monitored)
+        }
+        others = weights.drop(list(signals))
+        replacing, wait = np.ones(len(names), dtype=bool), np.full(len(names), np.inf)
+        if fit.signal is not None and 1 - others.sum() >= SIGNALS_ACT:
+            own = fit.signal.remaining_life(readings, states=STATES)
+            order = pd.Index(own.coords["unit"].to_numpy()).get_indexer(names)
+            beliefs = fit.pooled(signals).inverse_values(-special.log_ndtr(-SCORES))
+            known = BeliefState.of(own).take(order)._replace(beliefs=beliefs)
+            replacing, wait = best_policy(fit.signal, self.costs, self.max_risk)(known)
+        if others.sum() > _OTHERS_ACT:
+            lead = fit.members[str(others.idxmax())]
+            work = self.usual(lead, self.costs).work_list(Units.listed(lead, readings))
+            work = work.set_index("unit").loc[names]
+            due = (work["at"] - work["age"]).to_numpy()
+            replacing = np.where(due < wait, work["action"] == "replace", replacing)
+            wait = np.minimum(wait, due)
+        if self.max_risk is not None:
+            safe = remaining.quantile(checks.probability("max_risk", self.max_risk)).to_numpy()
+            wait = np.minimum(wait, safe)
+        return work_table(remaining, ages, replace_or_inspect(replacing), ages + wait)

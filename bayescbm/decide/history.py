@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import bounds
 from bayescbm.data.readings import label_keys
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.hazards.limit import ControlLimit, control_limit
+from bayescbm.decide.age import AgeReplacement, age_replacement
+from bayescbm.decide.costs import Costs, cycle_loss
+from bayescbm.decide.hazards.control_limit import ControlLimit, control_limit
+from bayescbm.decide.hazards.policy import RiskModel
 from bayescbm.decide.hazards.replay import Replay, replay_limits
-from bayescbm.decide.hazards.risk import RiskModel
-from bayescbm.decide.lifetime.groups import pooled_by, unit_groups
-from bayescbm.decide.lifetime.renewal import cycle_loss
-from bayescbm.decide.lifetime.replacement_age import AgeReplacement, age_replacement
+from bayescbm.decide.units import pooled_by, unit_groups
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 from bayescbm.support.rounding import rough, timed
@@ -113,12 +113,9 @@ def comparison(
         recorded("Replay, each life left out", "", lambda w: unseen.cost_rate(lives, costs, w))
     columns = ["expected", "lower", "upper", "setting", "basis"]
     result = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("policy")
-    caveats = [
-        *(replay or fit).caveats,
-        *(plan or fit).caveats,
-        *(caveats if planned.any() else []),
-    ]
-    caveats = list(dict.fromkeys(caveats))
+    caveats = list(
+        gathered((replay or fit).caveats, (plan or fit).caveats, caveats if planned.any() else ())
+    )
     result.attrs = {"objective": "cost", "time_unit": fit.time_unit, "caveats": caveats}
     return result
 
@@ -152,5 +149,6 @@ def _in_service(
         return pd.Index(keys).isin(named), []
     if "ending" in lives:
         return lives["ending"].astype(str).str.strip().str.lower().isin(_RUNNING).to_numpy(), []
-    note = "Every life that did not fail is costed as a planned replacement: name any `running`."
-    return np.zeros(len(lives), dtype=bool), [note]
+    finding = "Every life that did not fail is costed as a planned replacement."
+    caveat = Caveat("assumption", finding, "Name any that are still `running`.")
+    return np.zeros(len(lives), dtype=bool), [caveat]

@@ -1,22 +1,31 @@
-"""Playing a policy that inspects forward, which forecasts of spares and the plant both need."""
+"""Renewal processes: the jobs that units will need under a policy, simulated one after another."""
 
-from abc import abstractmethod
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayescbm.data.service import in_service
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Decision
-from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life
+from bayescbm.decide.units import RepairedUnits, Units, draw_count
+from bayescbm.life.base import DRAWS, Life, require_fleet_life
+from bayescbm.support import limits
+
+# From units' ages, and the running time from now: the running time until their planned renewal.
+type Wait = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+# Nodes in the log of the cumulative hazard, against which a Weibull's log age is a straight line.
+_LEAST, _MOST, _NODES = -14.0, 3.2, 345
+_STEP = (_MOST - _LEAST) / (_NODES - 1)
+_LOG_LONGEST = 200.0
 
 
 class Ending(IntEnum):
-    """Why a unit is replaced. Each is a position in a list of downtimes, after an inspection's."""
+    """Why a job is done. Each is a position in a list of downtimes, after an inspection's."""
 
     AGE = 1
     MINOR = 2
@@ -24,90 +33,231 @@ class Ending(IntEnum):
     FAILURE = 4
 
 
+def downtimes_of(costs: Costs | None) -> np.ndarray:
+    """List the time out of service for an inspection, then for each `Ending`."""
+    costs = costs or Costs(0, 0)
+    return np.array([0.0, *[costs.preventive_duration] * 3, costs.failure_duration])
+
+
 class Renewals(NamedTuple):
-    """Units' time in service until they are replaced, the `Ending`, and the inspections before."""
+    """The next job on some units: the running time until it, its `Ending`, and the inspections."""
 
     time: np.ndarray
     ending: np.ndarray
     inspections: np.ndarray
+    state: tuple[np.ndarray, ...] = ()  # all that the job after it depends on, but for the draw
+    hidden_from: np.ndarray | None = None  # the time of the failure, if only a test finds it
 
     @property
     def failed(self) -> np.ndarray:
         return self.ending == Ending.FAILURE
 
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Renewals":
+        """Pick from, or reshape, every array alike."""
+        time, ending, inspections, *state = map(function, (*self[:3], *self.state))
+        hidden_from = None if self.hidden_from is None else function(self.hidden_from)
+        return Renewals(time, ending, inspections, tuple(state), hidden_from)
 
-class Follower(Protocol):
-    """A fixed rule, applied to units that behave as some fit says. `draw` indexes its draws."""
+
+class Generation(NamedTuple):
+    """One job in each of some futures: when the run before it starts, and when it falls due."""
+
+    future: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    jobs: Renewals
+    due: np.ndarray  # the positions of those within the horizon
+
+
+class RenewalProcess(ABC):
+    """One policy at work on one kind of unit. Each `draw` indexes the draws of its `life`."""
+
+    life: Life  # of a new unit that is left alone
+    downtimes: np.ndarray = downtimes_of(None)
+    caveats: tuple[str, ...] = ()  # of the policy
+    # The time until each unit's planned job, where only its failure can bring a job sooner.
+    planned: np.ndarray | None = None
 
     @property
-    def draws(self) -> int: ...
+    def draws(self) -> int:
+        """The number of posterior draws."""
+        return draw_count(self.life)
 
-    @property
-    def life(self) -> Life:
-        """The life of a new unit that is left alone."""
+    @abstractmethod
+    def new(self, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        """Follow a unit that is new today, for each draw listed."""
 
-    @property
-    def downtimes(self) -> np.ndarray:
-        """The time out of service for an inspection, then for each `Ending`."""
+    @abstractmethod
+    def in_service(
+        self, table: pd.DataFrame, draw: np.ndarray, each: int, rng: np.random.Generator
+    ) -> Renewals:
+        """Follow the units in a table from now on, as (draw, unit, each)."""
+
+    def after(self, jobs: Renewals, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        """Give the job that follows each of some jobs."""
+        return self.new(draw, rng)
+
+    def usual_stay(self, rows: np.ndarray, first: Renewals) -> np.ndarray:
+        """Give how long some units go on ageing, from their next jobs as (scenario, unit)."""
+        return np.median(first.time[:: max(len(first.time) // 100, 1)], axis=0)
+
+    def play(
+        self, jobs: Renewals, draw: np.ndarray, horizon: float, rng: np.random.Generator
+    ) -> Iterator[Generation]:
+        """Carry futures on from their first jobs, by the calendar. A stopped unit does not age."""
+        future, start = np.arange(draw.size), np.zeros(draw.size)
+        for _ in range(limits.RENEWALS):
+            end = start + jobs.time + jobs.inspections * self.downtimes[0]
+            due = np.flatnonzero(end <= horizon * (1 + 1e-12))
+            yield Generation(future, start, end, jobs, due)
+            if not due.size:
+                return
+            future, jobs = future[due], jobs.map(itemgetter(due))
+            start = end[due] + self.downtimes[jobs.ending]
+            jobs = self.after(jobs, draw[future], rng)
+        raise ValueError(
+            f"A unit would need over {limits.RENEWALS:,} jobs in this time. Check that its length, "
+            "and the policy, are in the data's unit of time."
+        )
+
+
+class QuantileTable:
+    """Each draw's life at fixed levels of the cumulative hazard, to draw very many units from."""
+
+    def __init__(self, life: Life) -> None:
+        require_fleet_life(life)
+        ages = life.inverse_values(np.exp(np.linspace(_LEAST, _MOST, _NODES)))
+        ages = np.broadcast_to(ages, (*life.shape, _NODES)).reshape(-1, _NODES)
+        with np.errstate(divide="ignore"):
+            self._log_ages = np.log(ages).clip(-_LOG_LONGEST, _LOG_LONGEST)
+        self.draws = len(ages)
+
+    def __call__(self, draw: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Give the life in each draw at which the cumulative hazard reaches `level`."""
+        place = (np.log(np.maximum(level, 1e-300)) - _LEAST) / _STEP
+        node = place.clip(0, _NODES - 2).astype(np.intp)
+        flat, at = self._log_ages.ravel(), draw * _NODES + node
+        below = flat[at]
+        return np.exp(np.minimum(below + (place - node) * (flat[at + 1] - below), _LOG_LONGEST))
+
+
+class _TimeBased(RenewalProcess):
+    """Planned jobs come when `wait` says, whatever the units' condition."""
+
+    def __init__(self, units: Units, wait: Wait) -> None:
+        self.units, self.wait = units, wait
+        self.planned = self._waits = wait(units.ages, np.zeros(len(units.ages)))
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(self.units.last["unit"])
+
+    def _rows(self, table: pd.DataFrame) -> np.ndarray:
+        return self._names.get_indexer(pd.Index(table["unit"].unique()))
+
+
+class TimedReplacements(_TimeBased):
+    """Units are replaced on time or at failure. The state is the running time from now."""
+
+    def __init__(self, units: Units, wait: Wait) -> None:
+        super().__init__(units, wait)
+        self._remaining = units.remaining.coarse()
+        # A Life that is costly keeps fewer draws. The successors must share them.
+        self.life = units.new_life(draw_count(self._remaining)).coarse()
+
+    @cached_property
+    def _lives(self) -> QuantileTable:
+        return QuantileTable(self.life)
 
     def new(self, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
-        """Follow one new unit for each draw listed."""
+        return self._fitted_at(np.zeros(draw.size), draw, rng)
+
+    def after(self, jobs: Renewals, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        return self._fitted_at(jobs.state[0], draw, rng)
 
     def in_service(
         self, table: pd.DataFrame, draw: np.ndarray, each: int, rng: np.random.Generator
     ) -> Renewals:
-        """Follow the units in a table of readings from now on, as (draw, unit, each)."""
+        rows = self._rows(table)
+        remaining = self._remaining.isel(unit=rows)
+        # A draw that is listed more than once gets other futures each time.
+        turn = pd.Series(draw).groupby(draw).cumcount().to_numpy()
+        lead = [remaining.sizes[dim] for dim in DRAWS if dim in remaining.dims]
+        levels = rng.standard_exponential((*lead, rows.size, (turn.max() + 1) * each))
+        lives = remaining.inverse_values(levels).reshape(-1, rows.size, turn.max() + 1, each)
+        lives = lives[draw * len(lives) // self.draws, :, turn]
+        return self._ended(self.units.ages[rows, None], lives, self._waits[rows, None], 0.0)
+
+    def _fitted_at(self, clock: np.ndarray, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        lives, ages = self._lives(draw, rng.standard_exponential(draw.size)), np.zeros(draw.size)
+        return self._ended(ages, lives, self.wait(ages, clock), clock)
+
+    def _ended(
+        self, ages: np.ndarray, lives: np.ndarray, waits: np.ndarray, clock: np.ndarray | float
+    ) -> Renewals:
+        time, ending = _sooner(lives, waits)
+        return Renewals(time, ending, np.zeros(time.shape, np.int8), (clock + time,))
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ConditionDecision(Decision):
-    """A `Decision` whose replacements depend on what inspections find."""
+class TimedOverhauls(_TimeBased):
+    """Assets are overhauled on time, and repaired at failure.
 
-    @abstractmethod
-    def follower(self, fit: Fit | None = None) -> Follower:
-        """Apply the rule to the units of a fit, by default the one that it was chosen on."""
+    The state is the running time from now, the age since the last overhaul, and the virtual age.
+    """
 
-    def check_time_unit(self, fit: Fit) -> None:
-        """Refuse a fit whose ages are in another unit than the rule's."""
-        if self.time_unit and fit.time_unit and self.time_unit != fit.time_unit:
-            raise ValueError(
-                f"This policy is in {self.time_unit}, and the fit is in {fit.time_unit}. Make the "
-                "decision again, with this fit."
-            )
+    def __init__(self, units: RepairedUnits, wait: Wait) -> None:
+        super().__init__(units, wait)
+        self._assets = units.assets
+        self.life, self._parameters = units.assets.life, units.assets.life.draws
 
-    def renewals(
-        self, units: pd.DataFrame | int, draws: int, each: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Simulate the time until each unit is replaced, and whether that is a failure.
+    def new(self, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        none = np.zeros(draw.size)
+        return self._next(draw, (none, none, none), none, self.wait(none, none), rng)
 
-        Parameters
-        ----------
-        units : DataFrame or int
-            The readings of units in service, or a number of new units.
-        draws, each : int
-            How many rows to give, each of one posterior draw, and how many futures in each.
-        rng : Generator
-            The source of randomness.
+    def after(self, jobs: Renewals, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        clock, ages, _ = jobs.state
+        return self._next(draw, jobs.state, 0.0, self.wait(ages, clock), rng)
 
-        Returns
-        -------
-        tuple of arrays
-            Both have the axes (draws, units, each).
-        """
-        follower = self.follower()
-        draw = evenly(draws, follower.draws)
-        if isinstance(units, pd.DataFrame):
-            found = follower.in_service(in_service(units, self.time_unit), draw, each, rng)
-        else:
-            found = follower.new(draw.repeat(units * each), rng)
-        return found.time.reshape(draws, -1, each), found.failed.reshape(draws, -1, each)
+    def in_service(
+        self, table: pd.DataFrame, draw: np.ndarray, each: int, rng: np.random.Generator
+    ) -> Renewals:
+        assets, rows = self._assets, self._rows(table)
+        draw, rows, _ = np.broadcast_arrays(*np.ix_(draw, rows, np.arange(each)))
+        state = np.zeros(rows.shape), assets.since_overhaul[rows], assets.left[draw, rows]
+        return self._next(draw, state, assets.since_repair[rows], self._waits[rows], rng)
+
+    def usual_stay(self, rows: np.ndarray, first: Renewals) -> np.ndarray:
+        return self._waits[rows]
+
+    def _next(
+        self,
+        draw: np.ndarray,
+        state: tuple[np.ndarray, ...],
+        since_repair: np.ndarray | float,
+        waits: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Renewals:
+        (clock, ages, virtual), own = state, self._parameters.take(draw)
+        run = own.run(virtual + since_repair, rng.standard_exponential(draw.shape))
+        time, ending = _sooner(run, waits)
+        repaired = ending == Ending.FAILURE
+        virtual = self._assets.life.after_repair(own.carry_over, virtual, since_repair + time)
+        state = clock + time, np.where(repaired, ages + time, 0.0), np.where(repaired, virtual, 0.0)
+        return Renewals(time, ending, np.zeros(time.shape, np.int8), state)
 
 
-def downtimes_of(costs: Costs) -> np.ndarray:
-    """List the time out of service for an inspection, then for each `Ending`."""
-    return np.array([0.0, *[costs.preventive_duration] * 3, costs.failure_duration])
+def time_based_process(units: Units, wait: Wait) -> RenewalProcess:
+    """Renew units when `wait` says: by replacement, or by overhaul where they are repaired."""
+    if isinstance(units, RepairedUnits):
+        return TimedOverhauls(units, wait)
+    return TimedReplacements(units, wait)
 
 
 def evenly(count: int, over: int) -> np.ndarray:
     """Give `count` evenly spaced positions among `over`. They repeat if there are fewer."""
     return np.arange(count) * over // count
+
+
+def _sooner(failure: np.ndarray, planned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ending = np.where(failure < planned, np.int8(Ending.FAILURE), np.int8(Ending.AGE))
+    return np.minimum(failure, planned), ending

@@ -17,9 +17,9 @@ from rich.progress import track
 from bayescbm.assess.loading import load
 from bayescbm.data.readings import label_keys
 from bayescbm.data.source import copy_of, refuse, require
+from bayescbm.decide.age import age_replacement
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Decision
-from bayescbm.decide.lifetime.replacement_age import age_replacement
 from bayescbm.errors import DataError, silenced, warn
 from bayescbm.inference.description import encode
 from bayescbm.inference.fit import Fit

@@ -8,12 +8,8 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from bayescbm.decide.calendar.hidden import FailureFinding
-from bayescbm.decide.calendar.plan import CalendarPlan
-from bayescbm.decide.calendar.shutdown import ShutdownReplacement
 from bayescbm.decide.decision import Decision
-from bayescbm.decide.lifetime.replacement_age import AgeReplacement
-from bayescbm.decide.repairs.overhaul import Overhaul
+from bayescbm.decide.time_plan import TimePlan
 from bayescbm.plots import style
 from bayescbm.support import rounding
 from bayescbm.support.text import per, percent
@@ -38,14 +34,8 @@ def cost_curve(decision: Decision, *, ax: Axes | None = None) -> Axes:
         raise ValueError(f"A curve needs one option, and this decision has {len(decision.best)}.")
     ((option, best),) = options.items()
     ax = style.axes(ax)
-    if isinstance(decision, AgeReplacement):
-        x, draws = _age_curve(ax, decision)
-        label, chosen = style.with_unit("Replacement age", decision.time_unit), decision.time_unit
-    elif isinstance(decision, Overhaul):
-        x, draws = _overhaul_curve(ax, decision)
-        label, chosen = style.with_unit("Overhaul age", decision.time_unit), decision.time_unit
-    elif isinstance(decision, CalendarPlan):
-        x, draws, label = _calendar_curve(ax, decision)
+    if isinstance(decision, TimePlan):
+        x, draws, label = _time_curve(ax, decision)
         label, chosen = style.with_unit(label, decision.time_unit), decision.time_unit
     else:
         searched = decision.surface.transpose(..., option)
@@ -79,50 +69,14 @@ def objective_label(objective: str, time_unit: str | None) -> str:
     return style.literal(f"Cost {per(time_unit)}") if objective == "cost" else "Availability"
 
 
-def _age_curve(ax: Axes, plan: AgeReplacement) -> tuple[np.ndarray, np.ndarray]:
-    best = plan.best["age"]
-    end = 3 * plan.median_life
-    if math.isfinite(best):
-        end = float(np.clip(2 * plan.median_life, 1.6 * best, 6 * best))
-        early, late = plan.near_best
+def _time_curve(ax: Axes, plan: TimePlan) -> tuple[np.ndarray, np.ndarray, str]:
+    (label, end, levels), (early, late) = plan.chart(), plan.near_best
+    if math.isfinite(plan.best[plan.option]) and early < late:
         ax.axvspan(early, min(late, end), color=style.GREEN, alpha=0.12, lw=0, label="Within 1%")
-    ax.axhline(plan.run_to_failure, color=style.GREY, ls="--", label="Run to failure")
+    for name, level in levels.items():
+        ax.axhline(level, color=style.GREY, ls="--", label=name)
     ax.set_xlim(0, end)
-    ages = np.linspace(0, end, 201)[1:]
-    return ages, plan.at(age=ages).to_numpy()
-
-
-def _overhaul_curve(ax: Axes, plan: Overhaul) -> tuple[np.ndarray, np.ndarray]:
-    end = min(2.5 * plan.best["age"], plan.horizon)
-    if math.isfinite(plan.best["age"]):
-        early, late = plan.near_best
-        ax.axvspan(early, min(late, end), color=style.GREEN, alpha=0.12, lw=0, label="Within 1%")
-    else:
-        ax.axhline(plan.expected, color=style.GREY, ls="--", label="Never overhaul")
-    ax.set_xlim(0, end)
-    ages = np.linspace(0, end, 201)[1:]
-    return ages, plan.at(age=ages).to_numpy()
-
-
-def _calendar_curve(ax: Axes, plan: CalendarPlan) -> tuple[np.ndarray, np.ndarray, str]:
-    best, (early, late) = plan.best[plan.option], plan.near_best
-    end, label = 3 * plan.median_life, "Time between block replacements"
-    if math.isfinite(best):
-        end = max(min(2 * plan.median_life, 6 * best), 1.6 * best)
-    if isinstance(plan, FailureFinding):
-        end, label = 3 * best if math.isfinite(best) else end, "Time between tests"
-        if plan.target is not None and plan.objective == "availability":
-            ax.axhline(1 - plan.target, color=style.GREY, ls="--", label="Target")
-        elif plan.capped:
-            ax.axvline(best, color=style.GREY, ls="--", label="Longest within the target")
-    else:
-        ax.axhline(float(plan.never.mean()), color=style.GREY, ls="--", label="Run to failure")
-    if isinstance(plan, ShutdownReplacement):
-        end, label = max(end, 1.5 * plan.median_life), "Age from which to replace at a shutdown"
-    if math.isfinite(best) and early < late:
-        ax.axvspan(early, min(late, end), color=style.GREEN, alpha=0.12, lw=0, label="Within 1%")
-    ax.set_xlim(0, end)
-    values = np.linspace(0, end, 151)[1:]
+    values = np.linspace(0, end, 161)[1:]
     return values, plan.at(**{plan.option: values}).to_numpy(), label
 
 

@@ -13,7 +13,13 @@ from bayescbm.data.readings import check_readings, label_keys
 from bayescbm.data.source import require
 from bayescbm.data.time_units import in_time_unit
 from bayescbm.decide.degradation.monitoring import Monitoring
-from bayescbm.decide.degradation.trials import STATES, Known, Monitored, monitored, simulated
+from bayescbm.decide.degradation.simulation import (
+    STATES,
+    BeliefState,
+    Monitored,
+    monitored,
+    simulated,
+)
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.plots import style
@@ -185,7 +191,7 @@ def _visits(
     seen = first if first["time"].iloc[0] == 0 else first.assign(time=0.0, **{measure: np.nan})
     visits: list[float] = []
     while len(visits) < _MOST_VISITS:
-        known = Known.of(few.model.remaining_life(few, seen, states=STATES, known_as=name))
+        known = BeliefState.of(few.model.remaining_life(few, seen, states=STATES, known_as=name))
         (replacing,), (wait,) = decision.policy(known)
         age = float(known.ages[0] + wait)
         if replacing or age > end:

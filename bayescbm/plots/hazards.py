@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from scipy import stats
 
 from bayescbm.data import service
-from bayescbm.decide.hazards.limit import ControlLimit
+from bayescbm.decide.hazards.control_limit import ControlLimit
+from bayescbm.decide.hazards.policy import risk_model
 from bayescbm.decide.hazards.replay import Replay
-from bayescbm.decide.hazards.risk import risk_model
 from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.tracks import Tracks
 from bayescbm.plots import style

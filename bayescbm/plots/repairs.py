@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayescbm.data.repairs import Runs
-from bayescbm.decide.repairs.overhaul import repaired_life
+from bayescbm.decide.units import repaired_life
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs import process
 from bayescbm.life.repairs.trend import mean_cumulative
@@ -27,7 +27,7 @@ def mean_repairs(fit: Fit, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    life, runs = repaired_life(fit, process.SIMULATED_DRAWS), Runs.of(fit.records.lives)
+    life, runs = repaired_life(fit).thin(process.SIMULATED_DRAWS), Runs.of(fit.records.lives)
     ax = style.axes(ax)
     first = float(runs.start.min()) if runs.oldest else 0.0  # nothing earlier was counted
     last = runs.oldest or 3 * float(np.median(life.draws.scale))

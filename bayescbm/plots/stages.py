@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from bayescbm.decide.stages.policy import stage_model
+from bayescbm.decide.stages.search import stage_model
 from bayescbm.inference.fit import Fit
 from bayescbm.plots import style
 

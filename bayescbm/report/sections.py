@@ -13,8 +13,8 @@ from bayescbm.data.account import summary as summary_of
 from bayescbm.data.source import Source
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Advice, Decision
-from bayescbm.decide.hazards.risk import RiskModel
-from bayescbm.decide.lifetime.groups import pooled_by
+from bayescbm.decide.hazards.policy import RiskModel
+from bayescbm.decide.units import pooled_by
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import tables

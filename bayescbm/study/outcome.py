@@ -16,7 +16,7 @@ from bayescbm import decide
 from bayescbm.caveats import as_caveat, gathered
 from bayescbm.data.export import write_table
 from bayescbm.decide.decision import Advice, Decision
-from bayescbm.decide.lifetime.groups import pooled_by
+from bayescbm.decide.units import pooled_by
 from bayescbm.errors import DataError
 from bayescbm.inference.diagnostics import OWN
 from bayescbm.inference.fit import Fit, failed_checks

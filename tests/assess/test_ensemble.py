@@ -14,7 +14,7 @@ from bayescbm.assess.backtest import SHARES
 from bayescbm.assess.stacking import HeldOut
 from bayescbm.cli.app import app
 from bayescbm.decide import ensemble as work_rule
-from bayescbm.decide.degradation.trials import FAILED_BY
+from bayescbm.decide.degradation.simulation import FAILED_BY
 from bayescbm.errors import Stalled
 
 AGE = cbm.Weibull(shape=4, scale=11.5)

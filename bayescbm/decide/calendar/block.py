@@ -1,16 +1,17 @@
 """Block replacement: replace every unit on set dates, whatever its age, and at failure."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayescbm.decide.calendar.cells import Totals, Unit, cubic, every_other, extrapolated
-from bayescbm.decide.calendar.plan import CalendarReplacement, fields_of, replaced_unit
-from bayescbm.decide.calendar.timetable import Timetable
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Objective
+from bayescbm.data.time_units import conversion
+from bayescbm.decide.calendar.cycles import Totals, UnitCycle, cubic, every_other, extrapolated
+from bayescbm.decide.calendar.plan import CalendarReplacement, Timetable, fields_of, replaced_unit
+from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.renewals import Wait
 from bayescbm.decide.search import search
+from bayescbm.decide.units import Units
 from bayescbm.life.base import Life
 from bayescbm.support import checks
 
@@ -21,7 +22,7 @@ _WIDER = 4  # each grid reaches so many times as far as the last
 class BlockCurve:
     """The loss of each interval, from the renewal equation. Grids are solved as they are needed."""
 
-    def __init__(self, unit: Unit) -> None:
+    def __init__(self, unit: UnitCycle) -> None:
         self.unit, self._reach = unit, 1.25 * unit.late
         self._grids: dict[int, Totals] = {}
 
@@ -84,6 +85,8 @@ def _convolved(fitted: np.ndarray, each: np.ndarray) -> np.ndarray:
 class BlockReplacement(CalendarReplacement):
     """A `Decision` whose one option is `interval`: the running time between block replacements."""
 
+    label = "Time between block replacements"
+
     @property
     def rule(self) -> str:
         if math.isinf(self.best["interval"]):
@@ -99,6 +102,18 @@ class BlockReplacement(CalendarReplacement):
         # No unit is older than the last block replacement.
         first = max(interval - oldest, 0.0) if self.first is None else self.first
         return Timetable(0.0, interval, first)
+
+    def timing(self, units: Units) -> Wait:
+        if self.first is not None:
+            return super().timing(units)
+        oldest = units.oldest / conversion(self.time_unit, units.time_unit)
+        return replace(self, first=self.timetable(oldest).first).timing(units)
+
+    @property
+    def _assumed_start(self) -> str:
+        return (
+            "The next block replacement is taken to come when the oldest unit is one interval old."
+        )
 
 
 def block_replacement(

@@ -2,82 +2,58 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike
 
-from bayescbm.decide.calendar.cells import Unit
-from bayescbm.decide.calendar.timetable import Timetable
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Decision, Objective
-from bayescbm.decide.extrapolation import beyond_the_data
-from bayescbm.decide.search import Found, Loss
+from bayescbm.caveats import Caveat
+from bayescbm.decide.calendar.cycles import UnitCycle
+from bayescbm.decide.costs import Costs, Objective, require_stakes
+from bayescbm.decide.search import Loss, Optimum
+from bayescbm.decide.time_plan import ReplacementPlan, plan_fields
+from bayescbm.decide.units import Units
 from bayescbm.life.base import Life, require_fleet_life
 from bayescbm.life.failure_ages import failing_share
-from bayescbm.support import rounding
-from bayescbm.support.text import percent
 
 DRAWS = 4000
+_HAIR = 1e-9  # of an interval, so that rounding never moves work to the next date
+
+
+class Timetable(NamedTuple):
+    """Planned work is due from an `age`, and waits for one of the dates that come `every` so often.
+
+    The first date is at the running time `first` from now. With `every` 0 no work waits. A plan
+    for hidden failures has no such work, and its units are `tested` at intervals.
+    """
+
+    age: float
+    every: float = 0.0
+    first: float = 0.0
+    tested: float = 0.0
+
+    def date(self, ages: np.ndarray | float, clock: np.ndarray | float = 0.0) -> np.ndarray:
+        """Give the date, counted from 1, for units that have these ages at the time `clock`."""
+        # A unit that has just been fitted on one date is not replaced again on that date.
+        due = clock + np.maximum(max(self.age, 1e3 * _HAIR * self.every) - ages, 0)
+        return 1 + np.maximum(np.ceil((due - self.first) / self.every - _HAIR), 0)
+
+    def wait(self, ages: np.ndarray | float, clock: np.ndarray | float = 0.0) -> np.ndarray:
+        """Give the running time from `clock` until those units' planned replacement."""
+        if not self.every:
+            return np.maximum(self.age - ages, 0)
+        return self.first + (self.date(ages, clock) - 1) * self.every - clock
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CalendarPlan(Decision):
-    """A `Decision` with one option, whose work is done on set dates.
+class CalendarReplacement(ReplacementPlan):
+    """A plan that replaces failed units at once, and working ones on set dates."""
 
-    Attributes
-    ----------
-    near_best : (float, float)
-        The values of the option whose expected cost, or downtime, is within 1% of the best.
-    """
-
-    near_best: tuple[float, float]
-    median_life: float
-    costs: Costs
+    first: float | None  # the running time from now until the first date, if it was stated
 
     @abstractmethod
     def timetable(self, oldest: float = 0.0) -> Timetable:
         """Give the plan's dates from now on, for a fleet whose `oldest` unit has this age."""
-
-    @property
-    def option(self) -> str:
-        """The name of the option."""
-        return next(iter(self.best))
-
-    @cached_property
-    def never(self) -> xr.DataArray:
-        """The objective of doing no planned work at all, for each draw."""
-        return self.at(**{self.option: math.inf})
-
-    def facts(self) -> Mapping[str, str]:
-        best, near = self.best[self.option], rounding.near_best(self.near_best, self.time_unit)
-        return {
-            f"Best {self.option}": "never" if math.isinf(best) else self._chosen,
-            f"{self.option.capitalize()}s within 1% of the best": near,
-            **super().facts(),
-        }
-
-    @property
-    def _chosen(self) -> str:
-        return rounding.timed(self.setting(self.option), self.time_unit)
-
-    @property
-    def _leeway(self) -> tuple[float, float]:
-        return self.near_best
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"near_best": self.near_best}
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CalendarReplacement(CalendarPlan):
-    """A plan that replaces failed units at once, and working ones on set dates."""
-
-    first: float | None  # the running time from now until the first date, if it was stated
 
     @property
     @abstractmethod
@@ -85,40 +61,26 @@ class CalendarReplacement(CalendarPlan):
         """What to do, in words."""
 
     @property
-    def run_to_failure(self) -> float:
-        """The expected objective of replacing only at failure."""
-        return float(self.never.mean())
+    @abstractmethod
+    def _assumed_start(self) -> str:
+        """Where the calendar is taken to stand, if `first` was not stated."""
 
-    @property
-    def saving(self) -> float:
-        """The expected gain over running to failure, in the objective's units."""
-        return float(self.gain(self.draws, self.never).mean())
+    def wait(self, age: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        return self.timetable().wait(age, clock)
 
-    @property
-    def chance_of_saving(self) -> float:
-        """The posterior probability that the plan beats running to failure."""
-        return float((self.gain(self.draws, self.never) > 0).mean())
+    def caveats_for(self, units: Units) -> tuple[str, ...]:
+        caveats = super().caveats_for(units)
+        if self.first is not None or units.all_new or math.isinf(self.best[self.option]):
+            return caveats
+        remedy = "If it is not, state the time until then as `first`."
+        return (*caveats, Caveat("assumption", self._assumed_start, remedy))
 
     @property
     def advice(self) -> str:
         if math.isinf(self.best[self.option]):
             return f"Run to failure: {self.rule} {self.outlook}"
         against = f"Running to failure gives {self.figure(self.run_to_failure)}"
-        if self.draws.size > 1:
-            against += f"; the chance that the plan does better is {percent(self.chance_of_saving)}"
-        return f"{self.rule} {self.outlook} {against}."
-
-    def facts(self) -> Mapping[str, str]:
-        if math.isinf(self.best[self.option]):
-            return super().facts()
-        return dict(super().facts()) | {
-            "Running to failure": self.stated(self.run_to_failure),
-            "Chance that the plan beats it": percent(self.chance_of_saving),
-        }
-
-    def to_dict(self) -> dict[str, Any]:
-        gains = {"saving": self.saving, "chance_of_saving": self.chance_of_saving}
-        return super().to_dict() | {"run_to_failure": self.run_to_failure} | gains
+        return f"{self.rule} {self.outlook} {against}{self._odds}."
 
 
 def checked_life(life: Life) -> Life:
@@ -130,50 +92,17 @@ def checked_life(life: Life) -> Life:
     return life
 
 
-def replaced_unit(life: Life, costs: Costs, objective: Objective) -> Unit:
+def replaced_unit(life: Life, costs: Costs, objective: Objective) -> UnitCycle:
     """Check what a policy of planned replacement was given."""
     life = checked_life(life)
-    if objective == "availability" and not (costs.preventive_duration and costs.failure_duration):
-        raise ValueError("Availability needs preventive_duration and failure_duration above 0.")
-    if objective == "cost" and not costs.preventive_total:
-        raise ValueError("The preventive cost must be above 0, or replacing at once is free.")
-    return Unit(life, costs, objective)
+    require_stakes(costs, objective)
+    return UnitCycle(life, costs, objective)
 
 
-def fields_of(unit: Unit, option: str, loss: Loss, found: Found, reached: float) -> dict[str, Any]:
-    """Give a `CalendarPlan`'s fields. It leans on how units behave at the age `reached`."""
-    life, objective = unit.life, unit.objective
+def fields_of(
+    unit: UnitCycle, option: str, loss: Loss, found: Optimum, reached: float
+) -> dict[str, Any]:
+    """Give a plan's fields. It leans on the age `reached`, or if never on the whole life."""
     reached = reached if math.isfinite(reached) else unit.median
-    return {
-        "best": {option: found.best},
-        "objective": objective,
-        "surface": _labelled(life, objective, found.losses, **{option: found.values}),
-        "evaluate": partial(evaluated, life, objective, loss),
-        "informed": _labelled(life, objective, found.losses.min(axis=1)),
-        "basis": life,
-        "time_unit": life.time_unit,
-        "caveats": (*life.caveats, *beyond_the_data(reached, life.oldest, life.time_unit)),
-        "near_best": found.near_best,
-        "median_life": unit.median,
-        "costs": unit.costs,
-    }
-
-
-def evaluated(life: Life, objective: Objective, loss: Loss, **option: ArrayLike) -> xr.DataArray:
-    """Give the objective for each draw, at one value of the option or at a list of them."""
-    ((name, given),) = option.items()
-    asked = np.asarray(given, dtype=float)
-    if asked.ndim > 1 or not np.all(asked >= 0 if name == "age" else asked > 0):
-        least = "0 or more" if name == "age" else "above 0"
-        raise ValueError(f"{name} must be {least}, or a list of such values, not {given!r}.")
-    losses = loss(np.atleast_1d(asked))
-    if asked.ndim:
-        return _labelled(life, objective, losses, **{name: asked})
-    return _labelled(life, objective, losses[:, 0])
-
-
-def _labelled(
-    life: Life, objective: Objective, loss: np.ndarray, **extra: ArrayLike
-) -> xr.DataArray:
-    shown = loss if objective == "cost" else 1 - loss
-    return life.labelled(shown.reshape((*life.shape, *loss.shape[1:])), **extra)
+    stakes = unit.life, unit.costs, unit.objective
+    return plan_fields(*stakes, option, loss, found, unit.median, reached)

@@ -3,35 +3,49 @@
 At a long-run cost rate `r`, a unit loses nothing if it is replaced at the instant before it fails.
 It loses `r` for each unit of life thrown away, the extra cost of a failure, and each inspection.
 The rule takes the action and the wait with the least expected loss. What is still to be lost after
-an inspection is learnt by fitted value iteration, on units simulated from the fit.
+an inspection is learnt by fitted value iteration, on units simulated from the fit. The rule is
+kept only where it beats the best fixed plan.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.degradation import trials
-from bayescbm.decide.degradation.trials import FAILED_BY, LEAST_WAIT, Known, Policy
+from bayescbm.decide.age import age_replacement
+from bayescbm.decide.costs import Costs, require_stakes
+from bayescbm.decide.degradation import periodic, simulation
+from bayescbm.decide.degradation.policy import InspectionPolicy, follow
+from bayescbm.decide.degradation.simulation import (
+    FAILED_BY,
+    LEAST_WAIT,
+    BeliefState,
+    monitored,
+    sample,
+)
 from bayescbm.inference.fit import Fit
 from bayescbm.numerics.compiling import entry
+from bayescbm.support import checks
 
 TRAINING_STATES, _TRAINING_UNITS, _TRAINING_BELIEFS, _TRAINING_DRAWS = 128, 600, 2500, 50
 _ROUNDS, _SWEEPS = 2, 8
 _LEAST_INSPECTION = 2e-3  # of a replacement: free inspections would be taken without end
+_FEW, _MANY = 800, 4000  # units that the learnt rule is tried on
+_CLEAR = 2.5  # standard errors
+_CHOSEN: WeakKeyDictionary[Fit, dict[tuple[Costs, float], InspectionPolicy]] = WeakKeyDictionary()
 _SHARES = np.diff(FAILED_BY, prepend=0.0, append=1.0)  # before, between and after the scores
 
 
 @dataclass(frozen=True, eq=False)
-class AdaptiveRule(Policy):
+class AdaptiveRule(InspectionPolicy):
     """The cost rate to aim at, and the loss still to come after an inspection.
 
     The log of that loss is quadratic in the logs of the unit's true remaining life and of its age,
     both as shares of `scale` and kept within the `ranges` that were simulated.
     """
 
-    costs: Costs
+    costs: Costs = field()
     rate: float
     scale: float
     coefficients: np.ndarray
@@ -39,11 +53,11 @@ class AdaptiveRule(Policy):
     max_risk: float
     inspects: bool = True
 
-    def __call__(self, known: Known) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
         choice = self.weighed(known)
         return choice[:, 0] > 0, choice[:, 1]
 
-    def weighed(self, known: Known) -> np.ndarray:
+    def weighed(self, known: BeliefState) -> np.ndarray:
         """Give a row for each unit: 1 to replace or 0 to inspect, the wait, and the loss."""
         costs, interest = self.costs, self.costs.discount_rate
         preventive = costs.preventive_total - self.rate * costs.preventive_duration
@@ -69,23 +83,23 @@ class AdaptiveRule(Policy):
 def learnt_rule(fit: Fit, costs: Costs, max_risk: float) -> AdaptiveRule:
     """Learn the rule for a fit and its costs."""
     rng = np.random.default_rng(0)
-    paths = trials.simulated(fit, _TRAINING_DRAWS, _TRAINING_UNITS, rng)
+    paths = simulation.simulated(fit, _TRAINING_DRAWS, _TRAINING_UNITS, rng)
     scale = float(np.median(paths.life))
-    ideal = trials.Cycles.until(paths.life, (1 - 1e-9) * np.minimum(paths.life, 50 * scale))
+    ideal = simulation.Cycles.until(paths.life, (1 - 1e-9) * np.minimum(paths.life, 50 * scale))
     cost, length = ideal.parts(costs)
     rate = 1.4 * cost.sum() / length.sum()
     first_guess = np.array([math.log(0.3 * costs.preventive_total), 0.5, 0, 0, 0, 0])
     rule = AdaptiveRule(costs, rate, scale, first_guess, np.array([[-6.0, 3], [-6, 3]]), max_risk)
     for _ in range(_ROUNDS):
         log: list = []
-        trials.follow(fit, paths, rule, costs, TRAINING_STATES, log=log)
+        follow(fit, paths, rule, costs, TRAINING_STATES, log=log)
         new, rounds = log[0][0].take(slice(100)), [(*known[:4], left) for known, left in log[1:]]
         if rounds:
             columns = map(np.concatenate, zip(*rounds, strict=True))
             beliefs, ages, read_at, reading, left = (
                 x[:: math.ceil(len(x) / _TRAINING_BELIEFS)] for x in columns
             )
-            known = Known(beliefs, ages, read_at, reading)
+            known = BeliefState(beliefs, ages, read_at, reading)
         for _ in range(_SWEEPS):
             if rounds:
                 rule = _refitted(rule, rule.weighed(known)[:, 2], left, known.ages)
@@ -160,3 +174,84 @@ def _choose(
         ):  # too soon to tell from now
             chosen[unit, 1] = 0.0
     return chosen
+
+
+@dataclass(frozen=True)
+class AtAge(InspectionPolicy):
+    """Replace at an age. Readings that a unit happens to have are free, and move its age."""
+
+    age: float
+    if_read: AdaptiveRule
+
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
+        wait, read = np.maximum(self.age - known.ages, 0.0), known.read_at > 0
+        wait[read] = self.if_read(known.take(read))[1]
+        return np.ones(len(wait), dtype=bool), wait
+
+
+@dataclass(frozen=True)
+class Capped(InspectionPolicy):
+    """Act sooner than a policy would, wherever its wait is too risky."""
+
+    policy: InspectionPolicy
+    max_risk: float
+
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
+        replacing, wait = self.policy(known)
+        safe = known.beliefs[:, self.max_risk >= FAILED_BY].max(axis=1, initial=0.0)
+        too_soon = known.ages + safe - known.read_at <= LEAST_WAIT * known.ages
+        return replacing | ((safe < wait) & too_soon), np.minimum(wait, safe)
+
+
+def best_policy(fit: Fit, costs: Costs, max_risk: float | None = None) -> InspectionPolicy:
+    """Choose the policy for a fit and its costs. It is kept for as long as the fit is."""
+    risk = 1.0 if max_risk is None else checks.probability("max_risk", max_risk)
+    if risk < FAILED_BY[0]:
+        raise ValueError(
+            f"max_risk must be at least 0.000014, not {max_risk!r}: a forecast is not good that "
+            "far into its tail."
+        )
+    require_stakes(costs)
+    known = _CHOSEN.setdefault(fit, {})
+    if (costs, risk) not in known:
+        known[costs, risk] = _chosen(fit, costs, risk)
+    return known[costs, risk]
+
+
+def _chosen(fit: Fit, costs: Costs, max_risk: float) -> InspectionPolicy:
+    """Keep the learnt rule only if it beats the fixed plans, on units that it has not seen.
+
+    Most cases are clear on few units. The rest get the full searches, and a longer trial.
+    """
+    rule, many = learnt_rule(fit, costs, max_risk), sample(fit, _MANY, 0, 2)
+    if monitored(fit).varies(fit):  # no one age or interval suits units under different conditions
+        return rule
+    trial = rule.costed(replace(many, units=_FEW), costs, TRAINING_STATES)
+    # A short trial may see no failure, and then understates its own error.
+    one_failure = abs(costs.failure_total - costs.preventive_total) / many.paths.life.mean() / _FEW
+    margin = _CLEAR * math.hypot(trial.error, one_failure)
+    by_schedule = periodic.search(many, costs)[0].costed(many, costs).rate
+    by_age = periodic.best_age(many.paths, costs)[0]
+    if trial.rate + margin < min(by_schedule, by_age):
+        return rule
+    fixed: InspectionPolicy | None = None
+    if by_schedule < 1.1 * by_age:
+        units = sample(fit, periodic.UNITS, 0, 0)
+        schedule = periodic.search(units, costs)[0]
+        by_schedule, by_age = (
+            schedule.costed(units, costs).rate,
+            periodic.best_age(units.paths, costs)[0],
+        )
+        if by_schedule < by_age and schedule.interval < math.inf:
+            fixed = schedule
+    if fixed is None:
+        age = age_replacement(fit.thin(400).life(), costs).best["age"]
+        fixed = AtAge(age, replace(rule, inspects=False))
+    fresh, rate = sample(fit, _MANY, 0, 3), min(by_schedule, by_age)
+    if max_risk < 1:
+        fixed = Capped(fixed, max_risk)
+        rate = fixed.costed(fresh, costs, TRAINING_STATES).rate
+    if trial.rate - margin > rate:
+        return fixed
+    trial = rule.costed(fresh, costs, TRAINING_STATES)
+    return rule if trial.rate + trial.error < rate else fixed

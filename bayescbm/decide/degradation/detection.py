@@ -1,22 +1,24 @@
 """The P-F interval, and how often to inspect so as to catch a defect within it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import optimize, special
 
-from bayescbm.decide.degradation import trials
+from bayescbm.decide.decision import Advice
+from bayescbm.decide.degradation import simulation
+from bayescbm.decide.degradation.periodic import Detection, Periodic
 from bayescbm.decide.extrapolation import with_reach
+from bayescbm.decide.policy import ConditionBased
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.support import checks
-from bayescbm.support.display import html_card
 from bayescbm.support.rounding import about, rough
 from bayescbm.support.text import number, percent
 
@@ -29,9 +31,11 @@ _MOST_VISITS = 300  # in a mean P-F interval: the search goes no further
 _FAR = 4.0  # standard deviations of noise
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class InspectionInterval:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class InspectionInterval(Advice, ConditionBased):
     """The longest interval that catches a chosen share of defects. Printing it gives the advice.
+
+    As a policy, it replaces a unit in which an inspection finds a defect.
 
     Attributes
     ----------
@@ -54,28 +58,34 @@ class InspectionInterval:
     catch_interval: tuple[float, float]
     pf_interval: Life
     at: Callable[[float], xr.DataArray]
-    time_unit: str | None
-    caveats: tuple[str, ...]
+    policy: Periodic
+    fit: Fit
+
+    def check_suits(self, fit: Fit) -> None:
+        simulation.require_same_signal(self.fit, fit)
+        self.check_time_unit(fit)
 
     @property
     def advice(self) -> str:
         """The advice in plain words."""
         short, median = self.pf_interval.predictive().quantile([0.05, 0.5]).to_numpy()
         low, high = map(percent, self.catch_interval)
-        doubt = f" (90% interval {low} to {high})" if low != high else ""
+        spread = f" (90% interval {low} to {high})" if low != high else ""
         return (
             f"Inspect every {about(self.interval, self.time_unit)} to catch "
-            f"{number(100 * self.catch, 4)}% of defects before they fail{doubt}. The median P-F "
+            f"{number(100 * self.catch, 4)}% of defects before they fail{spread}. The median P-F "
             f"interval is {about(median, self.time_unit, np.inf)}, and one in twenty is under "
             f"{rough(short)}."
         )
 
-    def __repr__(self) -> str:
-        return "\n".join([self.advice, *(f"Caution: {caveat}" for caveat in self.caveats)])
+    def facts(self) -> Mapping[str, str]:
+        return {
+            "Interval": about(self.interval, self.time_unit),
+            "Share caught": percent(self.catch),
+        }
 
-    def _repr_html_(self) -> str:
-        figures = pd.Series({"Interval": self.interval, "Share caught": self.catch}).to_frame("")
-        return html_card(self.advice, [figures], [], self.caveats)
+    def to_dict(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("interval", "catch", "catch_interval")}
 
 
 def pf_interval(fit: Fit, detectable: float, *, seed: int = 0) -> Life:
@@ -104,7 +114,7 @@ def inspection_interval(
     detectable: float,
     *,
     catch: float = 0.95,
-    detection: float | Callable[[np.ndarray], np.ndarray] = 1.0,
+    detection: Detection = 1.0,
     seed: int = 0,
 ) -> InspectionInterval:
     """Find the longest inspection interval with a chosen chance of catching a defect in time.
@@ -149,7 +159,15 @@ def inspection_interval(
     interval = math.exp(optimize.brentq(excess, low, high, xtol=1e-3))
     lower, upper = np.quantile(at(interval), [0.05, 0.95])
     return InspectionInterval(
-        interval, catch, (lower, upper), defects.pf_interval(), at, fit.time_unit, defects.caveats
+        interval=interval,
+        catch=catch,
+        catch_interval=(lower, upper),
+        pf_interval=defects.pf_interval(),
+        at=at,
+        policy=Periodic(interval, float(detectable), defects.direction, detection),
+        fit=fit,
+        time_unit=fit.time_unit,
+        caveats=defects.caveats,
     )
 
 
@@ -164,12 +182,14 @@ class _Defects:
     """Simulated units, each with the window in which its defect can be seen."""
 
     def __init__(self, fit: Fit, detectable: float, seed: int) -> None:
-        model = trials.monitored(fit)
+        model = simulation.monitored(fit)
         self.direction = model.direction
         self.mark = mark = model.direction * checks.finite("detectable", detectable)
-        self.units = trials.Sample(fit, _DRAWS, _UNITS, (checks.whole("seed", seed, 0),))
+        self.units = simulation.SimulatedUnits(
+            fit, _DRAWS, _UNITS, (checks.whole("seed", seed, 0),)
+        )
         paths = self.units.paths
-        self.fit, self.draws = fit, trials.draws_of(paths)
+        self.fit, self.draws = fit, simulation.draws_of(paths)
         self.caveats = with_reach(fit.caveats, float(np.median(paths.life)), fit)
         every = np.arange(len(paths.life))
         past, nearly = (
@@ -207,7 +227,7 @@ class _Defects:
         life.time_unit, life.caveats = self.fit.time_unit, self.caveats
         return life
 
-    def caught(self, detection: float | Callable, interval: float) -> xr.DataArray:
+    def caught(self, detection: Detection, interval: float) -> xr.DataArray:
         """Give the share of each draw's units that are caught."""
         paths, interval = self.units.paths, checks.positive("interval", interval)
         every = np.arange(len(paths.life))

@@ -1,8 +1,8 @@
 """Policies that inspect a wearing unit, costed by simulation over the posterior draws."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -10,32 +10,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.caveats import Caveat
+from bayescbm.decide.age import age_replacement
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.degradation import periodic, trials
-from bayescbm.decide.degradation.choice import AtAge, Capped, best_policy
+from bayescbm.decide.decision import Decision
+from bayescbm.decide.degradation import periodic, simulation
+from bayescbm.decide.degradation.adaptive import AtAge, Capped, best_policy
 from bayescbm.decide.degradation.periodic import Periodic
-from bayescbm.decide.degradation.renewals import WearFollower
-from bayescbm.decide.degradation.trials import (
+from bayescbm.decide.degradation.policy import InspectionPolicy
+from bayescbm.decide.degradation.simulation import (
     FAILED_BY,
     LEAST_WAIT,
+    BeliefState,
+    CostEstimate,
     Cycles,
-    Known,
-    Policy,
-    Sample,
-    Trial,
+    SimulatedUnits,
     sample,
 )
 from bayescbm.decide.extrapolation import with_reach
-from bayescbm.decide.lifetime.replacement_age import age_replacement
-from bayescbm.decide.renewals import ConditionDecision, downtimes_of
+from bayescbm.decide.policy import ConditionBased
+from bayescbm.decide.renewals import RenewalProcess
 from bayescbm.inference.fit import Fit
-from bayescbm.life.degradation.paths import Paths
 from bayescbm.support.rounding import about, figure
 from bayescbm.support.text import number, percent
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Monitoring(ConditionDecision):
+class Monitoring(ConditionBased, Decision):
     """A `Decision` that was costed on simulated units, other than those it was chosen on.
 
     Attributes
@@ -46,22 +47,19 @@ class Monitoring(ConditionDecision):
         The share of units that fail, and the mean number of inspections of each.
     """
 
-    trial: Trial
+    trial: CostEstimate
     plan: str
-    policy: Policy
+    policy: InspectionPolicy
     fit: Fit
-    simulate: Callable[[Fit], WearFollower]
+    costs: Costs
 
-    def follower(self, fit: Fit | None = None) -> WearFollower:
-        fit = fit or self.fit
-        ours, theirs = (trials.monitored(x) for x in (self.fit, fit))
-        if (ours.measure, ours.direction) != (theirs.measure, theirs.direction):
-            raise ValueError(
-                f"This policy watches {ours.measure!r}, and the fit is of another signal, "
-                f"{theirs.measure!r}. Make the decision again, with this fit."
-            )
+    def check_suits(self, fit: Fit) -> None:
+        simulation.require_same_signal(self.fit, fit)
         self.check_time_unit(fit)
-        return self.simulate(fit)
+
+    def simulate(self, fit: Fit) -> RenewalProcess:
+        """Give the `renewal_process` of a fit's new units. This is that method's former name."""
+        return self.follower(fit)
 
     @property
     def error(self) -> float:
@@ -126,19 +124,19 @@ def periodic_inspection(
         gives its work list.
     """
     policy, surface, regret = periodic.search(sample(fit, units, seed, 0), costs)
-    bench = _Bench(sample(fit, units, seed, 1), costs, policy)
-    trial, caveats = bench.tried(policy), _caveats(bench.units)
-    rate, age = periodic.best_age(bench.units.paths, costs)
+    costing = _Costing(sample(fit, units, seed, 1), costs, policy)
+    trial, caveats = costing.costed(policy), _caveats(costing.units)
+    rate, age = periodic.best_age(costing.units.paths, costs)
     if rate < trial.rate - 2 * trial.error:
-        caveats += (
+        finding = (
             f"Periodic inspection does not pay: replacing at about age "
-            f"{about(age, fit.time_unit, math.inf)} with none costs {number(rate)}. Use "
-            "age_replacement or adaptive_inspection.",
+            f"{about(age, fit.time_unit, math.inf)} with none costs {number(rate)}."
         )
+        caveats += (Caveat("search", finding, "Use age_replacement or adaptive_inspection."),)
     return Monitoring(
         best={"interval": policy.interval, "level": policy.level},
         surface=surface,
-        evaluate=bench.every,
+        evaluate=costing.every,
         informed=trial.rates - regret,
         time_unit=fit.time_unit,
         caveats=caveats,
@@ -146,7 +144,7 @@ def periodic_inspection(
         plan=policy.words(fit),
         policy=policy,
         fit=fit,
-        simulate=_follower(policy, costs),
+        costs=costs,
     )
 
 
@@ -172,7 +170,7 @@ def adaptive_inspection(
         `evpi` is NaN: a policy for each draw would be needed to know it.
     """
     fresh, policy = sample(fit, units, seed, 1), best_policy(fit, costs, max_risk)
-    (replacing,), (first,) = policy(Known.of(trials.when_new(fit)))
+    (replacing,), (first,) = policy(BeliefState.of(simulation.when_new(fit)))
     when, fixed = (
         about(first, fit.time_unit, math.inf),
         policy.policy if isinstance(policy, Capped) else policy,
@@ -185,12 +183,12 @@ def adaptive_inspection(
     elif isinstance(fixed, Periodic):
         sooner = "" if fixed is policy else " Act sooner where max_risk calls for it."
         plan = f"{fixed.words(fit)}{sooner} Timing each visit by the readings did no better."
-    bench = _Bench(fresh, costs, policy)
-    trial = bench.tried(policy)
+    costing = _Costing(fresh, costs, policy)
+    trial = costing.costed(policy)
     return Monitoring(
         best={"first_visit": float(first)},
         surface=trial.rates.expand_dims(first_visit=[first], axis=-1),
-        evaluate=partial(bench.beginning_at, first),
+        evaluate=partial(costing.beginning_at, first),
         informed=trial.rates * np.nan,
         time_unit=fit.time_unit,
         caveats=_caveats(fresh, float(first) if replacing else math.inf),
@@ -198,7 +196,7 @@ def adaptive_inspection(
         plan=plan,
         policy=policy,
         fit=fit,
-        simulate=_follower(policy, costs),
+        costs=costs,
     )
 
 
@@ -232,14 +230,14 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
     often = f"every {about(schedule.interval, unit)}, replace from {figure(schedule.level)}"
     criterion = _BeginningAt(age, _CostCriterion(costs))
     policies = {
-        "Run to failure": ("", Trial.of(Cycles.until(paths.life, math.inf), paths, costs)),
-        "Age replacement": (when, Trial.of(Cycles.until(paths.life, age), paths, costs)),
+        "Run to failure": ("", CostEstimate.of(Cycles.until(paths.life, math.inf), paths, costs)),
+        "Age replacement": (when, CostEstimate.of(Cycles.until(paths.life, age), paths, costs)),
         "Periodic inspection": (
             often if schedule.interval < math.inf else "never",
-            schedule.tried(fresh, costs),
+            schedule.costed(fresh, costs),
         ),
-        "Cost criterion K_C": (f"first visit {when}", criterion.tried(fresh, costs)),
-        "Adaptive inspection": ("follows the work list", best.tried(fresh, costs)),
+        "Cost criterion K_C": (f"first visit {when}", criterion.costed(fresh, costs)),
+        "Adaptive inspection": ("follows the work list", best.costed(fresh, costs)),
     }
     rows = {}
     for name, (setting, trial) in policies.items():
@@ -258,45 +256,34 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
     return table
 
 
-def _follower(policy: Policy, costs: Costs) -> Callable[[Fit], WearFollower]:
-    run = partial(_following, policy, costs)
-    return partial(WearFollower, run, policy.simulated_cycles, downtimes_of(costs))
-
-
-def _following(
-    policy: Policy, costs: Costs, fit: Fit, futures: Paths, history: pd.DataFrame | None
-) -> Cycles:
-    return policy.cycles(fit, futures, costs, trials.STATES // 4, history)
-
-
 @dataclass(frozen=True, eq=False)
-class _Bench:
+class _Costing:
     """Costs a policy and its variants on the same units, once each."""
 
-    units: Sample
+    units: SimulatedUnits
     costs: Costs
-    policy: Policy
+    policy: InspectionPolicy
 
-    def tried(self, policy: Policy) -> Trial:
-        return policy.tried(self.units, self.costs)
+    def costed(self, policy: InspectionPolicy) -> CostEstimate:
+        return policy.costed(self.units, self.costs)
 
     def every(self, interval: float, level: float) -> xr.DataArray:
-        direction = trials.monitored(self.units.fit).direction
-        return self.tried(Periodic(float(interval), float(level), direction)).rates
+        direction = simulation.monitored(self.units.fit).direction
+        return self.costed(Periodic(float(interval), float(level), direction)).rates
 
     def beginning_at(self, usual: float, first_visit: float) -> xr.DataArray:
         if not first_visit > 0:
             raise ValueError(f"first_visit must be above 0, not {first_visit!r}.")
         moved = _BeginningAt(float(first_visit), self.policy)
-        return self.tried(self.policy if first_visit == usual else moved).rates
+        return self.costed(self.policy if first_visit == usual else moved).rates
 
 
 @dataclass(frozen=True)
-class _BeginningAt(Policy):
+class _BeginningAt(InspectionPolicy):
     first: float
-    then: Policy
+    then: InspectionPolicy
 
-    def __call__(self, known: Known) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
         if known.visits:
             return self.then(known)
         wait = np.full(len(known.ages), self.first)
@@ -304,15 +291,15 @@ class _BeginningAt(Policy):
 
 
 @dataclass(frozen=True)
-class _CostCriterion(Policy):
+class _CostCriterion(InspectionPolicy):
     """The paper's rule: go on only if the best later replacement is cheaper than one now.
 
     This is its equation 33, with the age restored to the denominator as in equation 32.
     """
 
-    costs: Costs
+    costs: Costs = field()
 
-    def __call__(self, known: Known) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
         costs, (beliefs, ages, _, _, visits) = self.costs, known
         working = np.append(1.0, 1 - FAILED_BY)
         steps = np.diff(beliefs, axis=1, prepend=0.0)
@@ -326,7 +313,7 @@ class _CostCriterion(Policy):
         return replacing, np.where(replacing, 0.0, wait)
 
 
-def _caveats(units: Sample, planned: float = math.inf) -> tuple[str, ...]:
+def _caveats(units: SimulatedUnits, planned: float = math.inf) -> tuple[str, ...]:
     """Give the fit's caveats, and say if most units would grow far older than any in its data."""
     reached = min(float(np.median(units.paths.life)), planned)
     return with_reach(units.fit.caveats, reached, units.fit)

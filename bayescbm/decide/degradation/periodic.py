@@ -1,7 +1,7 @@
 """Inspecting at a fixed interval and replacing from a fixed level, on simulated units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,16 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.degradation.trials import (
+from bayescbm.decide.degradation.policy import InspectionPolicy
+from bayescbm.decide.degradation.simulation import (
     STATES,
+    BeliefState,
+    CostEstimate,
     Cycles,
-    Known,
-    Policy,
-    Sample,
-    Trial,
+    SimulatedUnits,
     draws_of,
     monitored,
 )
+from bayescbm.decide.search import expected
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.paths import Paths
 from bayescbm.support.labels import column_label
@@ -28,9 +29,11 @@ UNITS = 40_000  # that a search is made on, unless stated
 _BLOCK = 4096  # readings taken at once, where few units are left
 _GRID = 25
 
+type Detection = float | Callable[[np.ndarray], np.ndarray]  # a chance, or one for each size
+
 
 @dataclass(frozen=True)
-class Periodic(Policy):
+class Periodic(InspectionPolicy):
     """Inspect an interval after the last reading, or now if that is past, and replace from a level.
 
     A unit's reading when new does not count. For a unit with its own threshold, the level keeps
@@ -40,6 +43,7 @@ class Periodic(Policy):
     interval: float
     level: float
     direction: float
+    detection: Detection = 1.0  # the chance that an inspection shows such a level
 
     simulated_cycles = 50_000
 
@@ -49,7 +53,7 @@ class Periodic(Policy):
                 f"interval must be above 0, and level a number, not {self.interval}, {self.level}."
             )
 
-    def __call__(self, known: Known) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
         wait = np.maximum(known.read_at + self.interval - known.ages, 0.0)
         if math.isinf(self.interval):
             return np.isinf(wait), wait
@@ -66,10 +70,11 @@ class Periodic(Policy):
     ) -> Cycles:
         wait = self.interval
         if history is not None:
-            (due,), (wait,) = self(Known.of(fit.model.remaining_life(fit, history, states=8)))
+            (due,), (wait,) = self(BeliefState.of(fit.model.remaining_life(fit, history, states=8)))
             if due:
                 return Cycles.until(paths.life, wait)
-        return periodic_cycles(paths, self.direction, costs, self.interval, [self.level], wait)[0]
+        schedule = self.interval, [self.level], wait
+        return periodic_cycles(paths, self.direction, costs, *schedule, self.detection)[0]
 
     def words(self, fit: Fit) -> str:
         """Put the policy in a sentence."""
@@ -92,6 +97,7 @@ def periodic_cycles(
     interval: float,
     levels: Sequence[float] | np.ndarray,
     wait: float,
+    detection: Detection = 1.0,
 ) -> list[Cycles]:
     """Inspect after a wait and then at an interval, and give the cycles for each level.
 
@@ -102,6 +108,7 @@ def periodic_cycles(
     marks, size = direction * np.asarray(levels, dtype=float), len(paths.life)
     first = np.full((len(marks) + 1, size), np.inf)  # row k: the first visit past exactly k marks
     running, done, start = np.arange(size), 0.0, wait - interval
+    rng = np.random.default_rng(0)
     while running.size:
         # A unit that lasts for thousands of visits pays for all, but only some are read.
         count, stride = min(_BLOCK // running.size, done) + 1, 1 + done // _BLOCK
@@ -110,6 +117,11 @@ def periodic_cycles(
         row, column = np.nonzero(times < paths.life[running, None])
         values = paths.gauged(running[row], times[column], noisy=True)
         passed = np.searchsorted(marks, direction * values, "right")
+        if detection != 1:
+            sizes = paths.signal(running[row], times[column])
+            passed *= rng.random(row.size) < (
+                detection(sizes) if callable(detection) else detection
+            )
         np.minimum.at(first.reshape(-1), passed * size + running[row], numbers[column])
         done = numbers[-1]
         running = running[np.isinf(first[-1, running]) & (paths.life[running] > times[-1])]
@@ -125,7 +137,7 @@ def periodic_cycles(
     return found
 
 
-def search(units: Sample, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.DataArray]:
+def search(units: SimulatedUnits, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.DataArray]:
     """Give the best policy, the surface searched, and each draw's regret."""
     paths, direction = units.paths, monitored(units.fit).direction
     every, draws = np.arange(len(paths.life)), draws_of(paths)
@@ -149,11 +161,11 @@ def search(units: Sample, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.Data
     short, long = np.quantile(paths.life, [0.1, 0.9])
     intervals = np.geomspace(short / 15, long, _GRID)
     grid = np.array([rates(x, levels) for x in intervals])
-    while grid[:, :, 2].mean(-1).min(1).argmin() == 0 and intervals[0] > long / 400:
+    while expected(grid[:, :, 2], -1).min(1).argmin() == 0 and intervals[0] > long / 400:
         intervals = np.append(intervals[0] / 1.5, intervals)
         grid = np.concatenate([rates(intervals[0], levels)[None], grid])
-    means = grid[:, :, 2].mean(axis=-1)
-    best = (float(rates(math.inf, levels[:1])[0, 2].mean()), math.inf, float(levels[-1]))
+    means = expected(grid[:, :, 2], -1)
+    best = (float(expected(rates(math.inf, levels[:1])[0, 2])), math.inf, float(levels[-1]))
     # The surface can have several valleys, so the three best intervals are each refined.
     for row in np.argsort(means.min(axis=1))[:3]:
         near = np.interp(
@@ -162,7 +174,7 @@ def search(units: Sample, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.Data
         for interval in intervals[row] * (intervals[-1] / intervals[-2]) ** np.linspace(
             -0.4, 0.4, 5
         ):
-            found = rates(interval, near)[:, 2].mean(axis=-1)
+            found = expected(rates(interval, near)[:, 2], -1)
             if found.min() < best[0] * (1 - 1e-9):
                 best = (float(found.min()), float(interval), float(near[found.argmin()]))
     # Each draw chooses on one half of its units and is judged on the other, so noise is no gain.
@@ -179,4 +191,6 @@ def search(units: Sample, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.Data
 def best_age(paths: Paths, costs: Costs) -> tuple[float, float]:
     """Give the least cost rate with no inspection, and roughly the replacement age that has it."""
     ages = np.append(np.quantile(paths.life, np.geomspace(1e-3, 0.9, _GRID)), math.inf)
-    return min((Trial.of(Cycles.until(paths.life, x), paths, costs).rate, float(x)) for x in ages)
+    return min(
+        (CostEstimate.of(Cycles.until(paths.life, x), paths, costs).rate, float(x)) for x in ages
+    )

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.lifetime.renewal import cycle_loss
+from bayescbm.decide.costs import Costs, cycle_loss
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.life.hazards.walk import MOST_STEPS, Chain, Walk, decay, load, next_pace, rate_of
 from bayescbm.numerics.compiling import compiled

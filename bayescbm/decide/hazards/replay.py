@@ -1,17 +1,20 @@
 """Control limits replayed on the recorded histories, as Lelo does, with no model of readings."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.hazards.risk import RiskRule, risk_model
-from bayescbm.decide.lifetime.renewal import cycle_loss
+from bayescbm.decide.costs import Costs, cycle_loss
+from bayescbm.decide.decision import Advice
+from bayescbm.decide.hazards.policy import RiskLimit, RiskRule, require_same_covariates, risk_model
+from bayescbm.decide.policy import ConditionBased
 from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.tracks import Tracks
 from bayescbm.support import checks
@@ -60,9 +63,11 @@ class Endings(NamedTuple):
         return float(loss + costs.inspection * looks)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Replay:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Replay(Advice, ConditionBased):
     """What control limits would have cost on the recorded histories. Printing it sums that up.
+
+    As a policy, it follows the limit that did best.
 
     Attributes
     ----------
@@ -84,17 +89,25 @@ class Replay:
     table: pd.DataFrame
     units: pd.DataFrame
     endings: tuple[Endings, Endings]
-    time_unit: str | None
-    caveats: tuple[str, ...]
+    policy: RiskLimit
+    fit: Fit
+    costs: Costs
 
-    def __repr__(self) -> str:
-        return "\n".join([self._summary, *(f"Caution: {caveat}" for caveat in self.caveats)])
+    def check_suits(self, fit: Fit) -> None:
+        require_same_covariates(self.fit, fit)
+        self.check_time_unit(fit)
+
+    def facts(self) -> Mapping[str, str]:
+        return {"In sample": rough(self.in_sample), "With each life left out": rough(self.left_out)}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"best": dict(self.best), "in_sample": self.in_sample, "left_out": self.left_out}
 
     def _repr_html_(self) -> str:
-        return html_card(self._summary, [self.units.head(30)], [], self.caveats)
+        return html_card(self.advice, [self.units.head(30)], [], self.caveats)
 
     @property
-    def _summary(self) -> str:
+    def advice(self) -> str:
         limit, unit = self.best["limit"], per(self.time_unit)
         best = "running to failure" if math.isinf(limit) else f"a limit of {rough(limit)}"
         return (
@@ -157,14 +170,17 @@ def replay_limits(fit: Fit, costs: Costs, *, limits: ArrayLike | None = None) ->
     }
     units = _described(endings[best], "") | _described(unseen, "left_out_")
     return Replay(
-        {"limit": float(tried[best])},
-        float(rates[best]),
-        unseen.cost_rate(lives, costs),
-        pd.DataFrame(table, index=pd.Index(tried, name="limit")),
-        pd.DataFrame(units, index=pd.Index(tracks.labels, name="unit")),
-        (endings[best], unseen),
-        fit.time_unit,
-        (*fit.caveats, *_cautions(lives, folds)),
+        best={"limit": float(tried[best])},
+        in_sample=float(rates[best]),
+        left_out=unseen.cost_rate(lives, costs),
+        table=pd.DataFrame(table, index=pd.Index(tried, name="limit")),
+        units=pd.DataFrame(units, index=pd.Index(tracks.labels, name="unit")),
+        endings=(endings[best], unseen),
+        policy=RiskLimit(rule, float(tried[best])),
+        fit=fit,
+        costs=costs,
+        time_unit=fit.time_unit,
+        caveats=(*fit.caveats, *_caveats(lives, folds)),
     )
 
 
@@ -196,13 +212,14 @@ def against_records(
     error = max(resampled, predicted * share * math.sqrt(failing * (1 - failing) / count))
     if abs(replayed - predicted) <= max(_SURELY * error, _MUCH * predicted):
         return ()
-    return (
+    finding = (
         f"The cost is in doubt. Replayed on the records, this limit costs {number(replayed)} "
         f"{per(fit.time_unit)}, with a standard error of {number(error, 2)}, and the chain of "
         f"readings predicts {number(predicted)}. The chain remembers only the latest band, so it "
-        "misreads noise on a trend. Quote the replay, or try smoothed readings or a degradation "
-        "model.",
+        "misreads noise on a trend."
     )
+    remedy = "Quote the replay, or try smoothed readings or a degradation model."
+    return (Caveat("misfit", finding, remedy),)
 
 
 class _History:
@@ -252,13 +269,15 @@ def _described(endings: Endings, prefix: str) -> dict[str, np.ndarray]:
     return {f"{prefix}age": endings.time, f"{prefix}ending": kinds}
 
 
-def _cautions(lives: Bounds, folds: int) -> list[str]:
+def _caveats(lives: Bounds, folds: int) -> list[Caveat]:
     found = []
     if not lives.failed.all():
-        found.append(
+        finding = (
             "Lives that did not fail are taken as censored at random. If the plant removed units "
             "because of their readings, high limits look safer in a replay than they are."
         )
+        found.append(Caveat("assumption", finding, "Set it beside decide.control_limit."))
     if folds < len(lives.time):
-        found.append(f"With so many lives, they were left out in {folds} groups, not one by one.")
+        finding = f"With so many lives, they were left out in {folds} groups, not one by one."
+        found.append(Caveat("precision", finding, "Take that cost to be a little high."))
     return found

@@ -7,26 +7,29 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Objective
+from bayescbm.caveats import Caveat
+from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.decision import Decision
 from bayescbm.decide.extrapolation import with_reach
-from bayescbm.decide.renewals import ConditionDecision
+from bayescbm.decide.policy import ConditionBased
 from bayescbm.decide.stages.cycles import AGE, UPTIME
-from bayescbm.decide.stages.downtimes import Downtimes
-from bayescbm.decide.stages.policy import (
+from bayescbm.decide.stages.policy import GradePolicy
+from bayescbm.decide.stages.search import (
     EVENTS,
+    Downtimes,
+    EventLosses,
     OnMinor,
-    Policies,
+    PolicySpace,
     StageCosts,
-    Stakes,
     checked_intervals,
     checked_periods,
     stage_model,
 )
-from bayescbm.decide.stages.renewals import Plan, PlanFollower
+from bayescbm.decide.units import Units, draw_count
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 from bayescbm.support.rounding import about
@@ -36,7 +39,7 @@ DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class InspectAndReplace(ConditionDecision):
+class InspectAndReplace(ConditionBased, Decision):
     """A `Decision` whose options are `interval` and `periods`.
 
     The unit is inspected every `interval`, and replaced at the age ``interval * periods``, with
@@ -44,7 +47,7 @@ class InspectAndReplace(ConditionDecision):
     by age, and an infinite interval means run to failure.
     """
 
-    policies: Policies
+    policies: PolicySpace
 
     @property
     def replacement_age(self) -> float:
@@ -78,16 +81,34 @@ class InspectAndReplace(ConditionDecision):
         return self._cycle(options).isel(quantity=UPTIME, drop=True)
 
     @property
-    def schedule(self) -> Plan:
-        """The best policy, to apply to particular units."""
-        return Plan(self.best["interval"], self.best["periods"], self.policies.shortening)
+    def policy(self) -> GradePolicy:
+        """The rule that the work list, spares and plant follow."""
+        space, (interval, periods) = self.policies, self.best.values()
+        draws = max(draw_count(space.life), DRAWS)
+        return GradePolicy(interval, periods, space.shortening, space.detection, draws)
 
-    def follower(self, fit: Fit | None = None) -> PlanFollower:
-        ours = self.policies
-        if fit is None:
-            return PlanFollower(self.schedule, ours)
-        self.check_suits(fit)
-        return PlanFollower(self.schedule, policies_of(fit, ours.stakes, ours.detection, DRAWS))
+    schedule = policy  # its former name
+
+    @property
+    def fit(self) -> Fit:
+        """The draws that the plan was chosen on."""
+        return self.policies.fit
+
+    @property
+    def downtimes(self) -> np.ndarray:
+        return self.policies.events.downtime
+
+    def work_list(self, units: Units) -> pd.DataFrame:
+        table, other = super().work_list(units), self.alternative if self.inspects else None
+        if other and self.gain(other.draws, self.draws).mean() > 0:
+            finding = (
+                "This list follows the best of the plans that you allowed, but inspection does "
+                "not pay."
+            )
+            table.attrs["caveats"].append(
+                Caveat("search", finding, f"It is better to {other.plan}.")
+            )
+        return table
 
     def check_suits(self, fit: Fit) -> None:
         """Refuse a fit whose stages are not those that the plan responds to."""
@@ -244,7 +265,7 @@ def inspect_and_replace(
     InspectAndReplace
         A `Decision` with ``best == {"interval": ..., "periods": ...}``.
     """
-    policies = policies_of(fit, Stakes.of(downtimes, costs, objective), detection, draws)
+    policies = policy_space(fit, EventLosses.of(downtimes, costs, objective), detection, draws)
     chosen = policies.responding(on_minor, shortening)
     plan = decided(chosen, intervals, periods, fit.time_unit, fit.caveats)
     if on_minor == "best" and chosen.shortening:
@@ -262,49 +283,47 @@ def _better(plan: InspectAndReplace, other: InspectAndReplace) -> InspectAndRepl
     return replace(chosen_plan, informed=informed)
 
 
-def policies_of(fit: Fit, stakes: Stakes, detection: float | None, draws: int) -> Policies:
+def policy_space(fit: Fit, events: EventLosses, detection: float | None, draws: int) -> PolicySpace:
     """Set up the policies on some of a fit's draws."""
     model = stage_model(fit)
     if detection is not None and not 0 <= checks.finite("detection", detection) <= 1:
         raise ValueError(f"detection must lie from 0 to 1, not {detection!r}.")
     few = fit.thin(draws)
-    in_service = partial(model.remaining_life, few)
-    return Policies(model.life(few), in_service, tuple(model.stages), stakes, 0.0, detection)
+    return PolicySpace(few, model.life(few), tuple(model.stages), events, 0.0, detection)
 
 
 def decided(
-    policies: Policies,
+    policies: PolicySpace,
     intervals: ArrayLike | None,
     periods: ArrayLike | None,
     time_unit: str | None,
     caveats: tuple[str, ...],
 ) -> InspectAndReplace:
     """Search the policies, and wrap the result."""
-    found, stakes, life = policies.search(intervals, periods), policies.stakes, policies.life
+    found, events, life = policies.search(intervals, periods), policies.events, policies.life
     interval, count = found.best()
     edges = found.intervals[[0, -1]] if len(found.intervals) > 1 else np.empty(0)
     if interval in edges and math.isfinite(interval):
-        caveats += (
-            "The best interval is at the edge of those searched: one beyond may do better.",
-        )
+        finding = "The best interval is at the edge of those searched: one beyond may do better."
+        caveats += (Caveat("search", finding, "Try a wider range of intervals."),)
 
     least = found.least_of_each_draw() if intervals is None else found.losses.min(axis=(1, 2))
     shape = (*life.shape, *found.losses.shape[1:])
-    surface = stakes.shown(found.losses).reshape(shape)
+    surface = events.shown(found.losses).reshape(shape)
     return InspectAndReplace(
         best={"interval": interval, "periods": count},
-        objective=stakes.objective,
+        objective=events.objective,
         surface=life.labelled(surface, interval=found.intervals, periods=found.periods),
         evaluate=partial(_labelled, policies, policies.objective),
-        informed=life.labelled(stakes.shown(least).reshape(life.shape)),
+        informed=life.labelled(events.shown(least).reshape(life.shape)),
         time_unit=time_unit,
-        caveats=(*caveats, *stakes.caveats),
+        caveats=(*caveats, *events.caveats),
         policies=policies,
     )
 
 
 def _labelled(
-    policies: Policies,
+    policies: PolicySpace,
     work: Callable[[np.ndarray, np.ndarray], np.ndarray],
     interval: ArrayLike,
     periods: ArrayLike,
@@ -316,3 +335,69 @@ def _labelled(
     life = policies.life
     labelled = life.labelled(values.reshape(*life.shape, *values.shape[1:]), **axes)
     return labelled.isel({name: 0 for name, x in asked.items() if not x.ndim}, drop=True)
+
+
+def compare_stage_policies(
+    fit: Fit,
+    downtimes: Downtimes | Costs | None = None,
+    *,
+    shortening: float = 0.5,
+    costs: StageCosts | None = None,
+    objective: Objective | None = None,
+    draws: int = DRAWS,
+    mass: float = 0.9,
+) -> pd.DataFrame:
+    """Set the best plan of each kind side by side, on the same draws.
+
+    The kinds are the paper's four (shorten or replace, with the fitted and with perfect
+    detection), age replacement alone, and running to failure.
+
+    Parameters
+    ----------
+    fit, downtimes, shortening, costs, objective, draws
+        As for `inspect_and_replace`.
+    mass : float
+        The probability in each interval.
+
+    Returns
+    -------
+    DataFrame
+        A row for each policy: its `expected` objective from `lower` to `upper`, its `interval`
+        and `periods`, and the chance that a cycle ends in `failure`.
+    """
+    checks.probability("mass", mass)
+    base = policy_space(fit, EventLosses.of(downtimes, costs, objective), None, draws)
+    shorten = (
+        "Halve the interval" if shortening == 0.5 else f"Shorten the interval to {shortening:g}"
+    )
+    kinds: dict[str, PolicySpace] = {"Replace on a defect": base.responding("replace", shortening)}
+    if len(base.stages) == 3:
+        kinds = {
+            f"{shorten} on a minor defect": base.responding("halve", shortening),
+            "Replace on a minor defect": base.responding("replace", shortening),
+        }
+    if (base.life.detection < 1).any():
+        kinds |= {f"{name}, never missed": replace(x, detection=1.0) for name, x in kinds.items()}
+    inspecting = [2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, math.inf]
+    plans = {name: decided(x, None, inspecting, None, ()) for name, x in kinds.items()}
+    plans["Age replacement alone"] = decided(base, None, [1], None, ())
+    plans["Run to failure"] = decided(base, [math.inf], [1], None, ())
+    rows = {
+        name: (
+            plan.expected,
+            *plan.interval(mass),
+            *plan.best.values(),
+            plan.renewal_probabilities()[..., -1].mean().item(),
+        )
+        for name, plan in plans.items()
+    }
+    columns = ["expected", "lower", "upper", "interval", "periods", "failure"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("policy")
+    reached = max(float(plan.cycle_length().median()) for plan in plans.values())
+    caveats = list(with_reach([*fit.caveats, *base.events.caveats], reached, fit))
+    table.attrs = {
+        "objective": base.events.objective,
+        "time_unit": fit.time_unit,
+        "caveats": caveats,
+    }
+    return table

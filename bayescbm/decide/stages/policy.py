@@ -1,285 +1,132 @@
-"""Policies of inspection and age replacement: what each one yields, and the search among them."""
+"""One plan of inspection and age replacement, applied to particular units."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import astuple, dataclass, fields, replace
-from typing import Literal, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from bayescbm.data.grades import Inspecting
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import OBJECTIVES, Objective
-from bayescbm.decide.renewals import downtimes_of
-from bayescbm.decide.stages.cycles import MINOR, SEVERE, UPTIME, cycles
-from bayescbm.decide.stages.downtimes import Downtimes
-from bayescbm.inference.fit import Fit, model_of
+from bayescbm.data.grades import History
+from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
+from bayescbm.decide.renewals import Ending, RenewalProcess, Renewals
+from bayescbm.decide.stages.search import stage_model
+from bayescbm.decide.units import Units
+from bayescbm.inference.fit import Fit
 from bayescbm.life.stages.life import StagedLife
-from bayescbm.support import checks, limits
-from bayescbm.support.text import suggestion
 
-type OnMinor = Literal["halve", "replace", "best"]
-type StageCosts = Costs | Mapping[str, float]
-
-EVENTS = tuple(item.name for item in fields(Downtimes))
-_MOST_PERIODS = 10_000
-_PERIODS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, np.inf])
-_NEGLIGIBLE = 1e-4  # a saving below this share of the loss does not justify a more elaborate plan
-
-
-@runtime_checkable
-class StageModel(Protocol):
-    """A model in which a unit passes through graded stages."""
-
-    @property
-    def stages(self) -> Mapping[str, object]: ...
-
-    @property
-    def inspecting(self) -> Inspecting: ...
-
-    def life(self, fit: Fit) -> StagedLife: ...
-
-    def remaining_life(self, fit: Fit, table: pd.DataFrame) -> StagedLife: ...
-
-
-def stage_model(fit: Fit) -> StageModel:
-    """Give a fit's model, which must have stages."""
-    return model_of(fit, StageModel, "a ThreeStage")  # type: ignore[type-abstract]
-
-
-class Stakes(NamedTuple):
-    """The downtime of each event, and what it loses: that downtime again, or money."""
-
-    objective: Objective
-    downtime: np.ndarray
-    loss: np.ndarray
-    caveats: tuple[str, ...] = ()
-
-    @classmethod
-    def of(
-        cls,
-        downtimes: Downtimes | Costs | None,
-        costs: StageCosts | None,
-        objective: Objective | None,
-    ) -> "Stakes":
-        """Read the arguments of `inspect_and_replace`."""
-        if isinstance(downtimes, Costs):
-            if costs is not None:
-                raise ValueError(
-                    "Costs are given twice: give Downtimes first, or leave costs= out."
-                )
-            downtimes, costs = None, downtimes
-        if downtimes is None and isinstance(costs, Costs):
-            downtimes = Downtimes(*downtimes_of(costs))
-        elif downtimes is None and costs is not None:
-            downtimes = Downtimes(0, 0, 0, 0, 0)
-        if not isinstance(downtimes, Downtimes):
-            raise TypeError(f"Expected Downtimes or Costs, not a {type(downtimes).__name__}.")
-        if isinstance(costs, Costs):
-            _refuse_other_durations(costs, downtimes)
-        objective = objective or ("availability" if costs is None else "cost")
-        checks.one_of("objective", objective, OBJECTIVES)
-        down = np.array(astuple(downtimes))
-        if objective == "cost" and costs is None:
-            raise ValueError("The cost objective needs costs=Costs(...).")
-        loss = down if objective == "availability" or costs is None else _money(costs, down)
-        if not loss[EVENTS.index("age")]:
-            what = "downtime" if objective == "availability" else "cost"
-            raise ValueError(
-                f"Replacing by age needs a {what} above 0, or replacing at once is free."
-            )
-        discounted = objective == "cost" and isinstance(costs, Costs) and costs.discount_rate
-        note = "These costs are not discounted: this policy ignores the discount rate."
-        return cls(objective, down, loss, (note,) if discounted else ())
-
-    def shown(self, loss: np.ndarray) -> np.ndarray:
-        """Turn a loss into the objective."""
-        return loss if self.objective == "cost" else 1 - loss
-
-
-def _refuse_other_durations(costs: Costs, downtimes: Downtimes) -> None:
-    for name, event in (("preventive_duration", "age"), ("failure_duration", "failure")):
-        ours, theirs = vars(costs)[name], vars(downtimes)[event]
-        if ours and not math.isclose(ours, theirs):
-            raise ValueError(
-                f"The {name} in Costs is {ours:g}, and the downtime for {event!r} is {theirs:g}. "
-                "State each duration once: in Downtimes, or in Costs with no Downtimes."
-            )
-
-
-def _money(costs: StageCosts, downtime: np.ndarray) -> np.ndarray:
-    if isinstance(costs, Costs):
-        each = np.array([costs.inspection, *[costs.preventive] * 3, costs.failure])
-        return each + costs.downtime_cost * downtime
-    if not isinstance(costs, Mapping):
-        raise TypeError(f"costs must be Costs or a dict by event, not a {type(costs).__name__}.")
-    for key in costs.keys() - {*EVENTS, "downtime_cost"}:
-        raise ValueError(f"costs has no event {key!r}. {suggestion(key, EVENTS)}")
-    for key in set(EVENTS) - costs.keys():
-        raise ValueError(f"costs lacks the cost of the event {key!r}.")
-    each = np.array([checks.non_negative(key, costs[key]) for key in EVENTS])
-    return each + checks.non_negative("downtime_cost", costs.get("downtime_cost", 0)) * downtime
+_MOST_LIVES = 100_000  # draws times units
 
 
 @dataclass(frozen=True)
-class Policies:
-    """Every interval and number of periods, under one response to a minor finding."""
+class GradePolicy(Policy):
+    """An interval, a number of periods, and a shortening, which is 0 to replace on a finding.
+
+    The work list gains the chance that each unit is in each stage now.
+    """
+
+    time_based = False
+
+    interval: float
+    periods: float
+    shortening: float
+    detection: float | None  # in place of the fit's
+    draws: int  # of a fit, to simulate
+
+    def work_list(self, units: Units) -> pd.DataFrame:
+        stages = stage_model(units.fit).stages
+        life = cast(StagedLife, units.fit.remaining_life(units.table))
+        life = life.thin(int(np.clip(_MOST_LIVES // len(life.histories), 50, 1000)))
+        age, look, due, _ = self.next_steps(life.histories)
+        replacing = due <= look * (1 + 1e-9)
+        table = work_table(life, age, replace_or_inspect(replacing), np.where(replacing, due, look))
+        chances = life.stage_values().mean(axis=(0, 1)).T
+        return table.assign(**dict(zip(stages, chances, strict=False)))
+
+    def renewal_process(self, units: Units) -> RenewalProcess:
+        return GradeRenewals(self, units.fit.thin(self.draws))
+
+    def next_steps(self, histories: Sequence[History]) -> tuple[np.ndarray, ...]:
+        """Give each unit's age, its ages at the next inspection and replacement, and its gap."""
+        known = [(h.end, h.last_look, h.minor, h.severe) for h in histories]
+        age, looked, minor, severe = np.array(known).T
+        found = np.isfinite(minor)
+        condemned = np.isfinite(severe) | (found & (not self.shortening))
+        due = np.where(condemned, age, np.maximum(self.interval * self.periods, age))
+        gap = self.interval * np.where(found, self.shortening or 1.0, 1.0)
+        look = np.maximum(looked + gap, age) if self.periods > 1 else np.full(len(age), math.inf)
+        return age, look, due, gap
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def simulate(
+        self,
+        life: StagedLife,
+        detection: np.ndarray,
+        rows: np.ndarray,
+        each: int,
+        rng: np.random.Generator,
+    ) -> Renewals:
+        """Follow the units of a life in each of the draws `rows`, as (draw, unit, each)."""
+        minor, severe, failure = life.sample_ends(rows, each, rng)
+        age, look, due, gap = (x[:, None] for x in self.next_steps(life.histories))
+
+        def first_after(event: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+            return start + step * np.maximum(np.ceil((event - start) / step), 0)
+
+        # The inspections that miss a minor defect are geometric in number.
+        misses = np.floor(
+            rng.exponential(size=minor.shape) / -np.log1p(-detection[rows, None, None])
+        )
+        seen = first_after(minor, look, gap) + gap * np.abs(misses)
+        closer = first_after(severe, seen, np.array(self.interval * self.shortening))
+        caught = np.where(
+            seen < severe, closer if self.shortening else seen, first_after(severe, look, gap)
+        )
+        planned = np.fmin(caught, due)
+        end, by_age = np.minimum(planned, failure), ~(caught < due * (1 - 1e-9))
+        # A unit that an earlier finding condemns is not replaced for its age.
+        graded = np.array([[math.isfinite(h.severe)] for h in life.histories])
+        by_age &= due >= self.interval * self.periods
+        mild = ((seen < severe) | (due == age)) & ~graded & (not self.shortening)
+        ending = np.select(
+            [failure <= planned, by_age, mild],
+            [Ending.FAILURE, Ending.AGE, Ending.MINOR],
+            Ending.CONDITION,
+        )
+        # An inspection that ends a life counts. None is made at the age limit.
+        until = end * np.where(ending <= Ending.AGE, 1 - 1e-9, 1 + 1e-9)
+        turn = np.where((seen < severe) & (self.shortening > 0), np.fmin(seen, until), until)
+        regular = np.floor((turn - look) / gap + 1e-10) + 1
+        closer = np.floor((until - turn) / (self.interval * (self.shortening or 1.0)))
+        looks = np.where(look <= until, regular + closer, 0)
+        return Renewals(end - age, ending, looks.astype(np.int64))
+
+
+class GradeRenewals(RenewalProcess):
+    """A `GradePolicy` followed on units that pass through a fit's stages."""
 
     life: StagedLife
-    in_service: Callable[[pd.DataFrame], StagedLife]  # from a table of units, on the same draws
-    stages: tuple[str, ...]
-    stakes: Stakes
-    shortening: float  # of the interval after a minor finding, or 0 to replace on it
-    detection: float | None = None  # in place of the fit's
 
-    @property
-    def chances(self) -> np.ndarray:
-        """The chance of detection, for each draw."""
-        fitted = self.life.detection
-        return fitted if self.detection is None else np.full_like(fitted, self.detection)
+    def __init__(self, policy: GradePolicy, fit: Fit) -> None:
+        self.policy, self.fit, self.model = policy, fit, stage_model(fit)
+        self.life = self.model.life(fit)
 
-    def responding(self, on_minor: OnMinor, shortening: float) -> "Policies":
-        """Set the response. With two stages there is nothing worse to wait for."""
-        checks.one_of("on_minor", on_minor, ("halve", "replace", "best"))
-        if not 0.01 <= checks.finite("shortening", shortening) <= 1:
-            raise ValueError(
-                f"shortening must lie from 0.01 to 1, such as 0.5, not {shortening!r}."
-            )
-        waits = len(self.stages) == 3 and on_minor != "replace"
-        return replace(self, shortening=float(shortening) * waits)
+    def new(self, draw: np.ndarray, rng: np.random.Generator) -> Renewals:
+        return self._follow(self.life, draw, 1, rng).map(np.ravel)
 
-    def cycles(self, intervals: np.ndarray, periods: np.ndarray) -> np.ndarray:
-        """Give the means over a cycle as (draw, interval, periods, quantity)."""
-        if intervals.size * periods.size > limits.GRID_POINTS:
-            raise ValueError(f"That is over the limit of {limits.GRID_POINTS:,} policies.")
-        found = cycles(self.life.laws, self.chances, intervals, periods, self.shortening)
-        if len(self.stages) == 2:  # the one defect goes by the name of the stage that is kept
-            defects = found[..., MINOR] + found[..., SEVERE]
-            found[..., [MINOR, SEVERE]] = 0.0
-            found[..., MINOR if "minor" in self.stages else SEVERE] = defects
+    def in_service(
+        self, table: pd.DataFrame, draw: np.ndarray, each: int, rng: np.random.Generator
+    ) -> Renewals:
+        return self._follow(self.model.remaining_life(self.fit, table), draw, each, rng)
+
+    def _follow(
+        self, life: StagedLife, draw: np.ndarray, each: int, rng: np.random.Generator
+    ) -> Renewals:
+        chances, stated = self.life.detection, self.policy.detection
+        chances = chances if stated is None else np.full_like(chances, stated)
+        found = self.policy.simulate(life, chances, draw, each, rng)
+        if len(stages := self.model.stages) == 2:  # the one defect goes by its stage's name
+            defect = np.isin(found.ending, [Ending.MINOR, Ending.CONDITION])
+            found.ending[defect] = Ending.MINOR if "minor" in stages else Ending.CONDITION
         return found
-
-    def losses(self, intervals: np.ndarray, periods: np.ndarray) -> np.ndarray:
-        """Give the long-run cost rate, or unavailability, as (draw, interval, periods)."""
-        found = self.cycles(intervals, periods)
-        events = found[..., :UPTIME]
-        return events @ self.stakes.loss / (found[..., UPTIME] + events @ self.stakes.downtime)
-
-    def objective(self, intervals: np.ndarray, periods: np.ndarray) -> np.ndarray:
-        """Give the cost rate, or the availability, as (draw, interval, periods)."""
-        return self.stakes.shown(self.losses(intervals, periods))
-
-    def search(self, intervals: ArrayLike | None, periods: ArrayLike | None) -> "Search":
-        """Evaluate a grid. Where the user gave none, widen and refine it about its best."""
-        counts = _PERIODS if periods is None else np.unique(checked_periods(periods))
-        if intervals is not None:
-            given = np.unique(checked_intervals(intervals))
-            return Search(given, counts, self.losses(given, counts))
-        lives = self.life.mean_values()
-        typical, longest = np.quantile(lives, [0.5, 0.9])
-        grid = np.geomspace(typical / 40, min(2.5 * longest, 10 * typical), 24)
-        grid = np.append(grid, [np.inf] if counts[0] == 1 else [])
-        found = Search(grid, counts, self.losses(grid, counts))
-        for _ in range(3):
-            best, finite = found.best()[0], found.intervals[np.isfinite(found.intervals)]
-            if best == finite[0] or (best == finite[-1] and counts[0] == 1):
-                ratios = 1.4 ** np.arange(1, 5)
-                found = found.widened(self, best / ratios if best == finite[0] else best * ratios)
-        for _ in range(2):
-            found = found.widened(self, found.vertices())
-        if periods is None and (extra := self._further_periods(found, typical)).size:
-            counts = np.union1d(counts, extra)
-            found = Search(found.intervals, counts, self.losses(found.intervals, counts))
-            found = found.widened(self, found.vertices())
-        return found.widened(self, found.vertices())
-
-    def _further_periods(self, found: "Search", typical: float) -> np.ndarray:
-        """Try the numbers of periods that the grid skips, at the best interval that needs them."""
-        interval, count = found.best()
-        if count < 8:
-            return np.empty(0)
-        most = np.clip(4 * typical / interval, 24, 1000)
-        ladder = np.setdiff1d(
-            np.append(np.geomspace(16, most, 16).round(), range(9, 16)), found.periods
-        )
-        means = self.losses(np.array([interval]), ladder).mean(axis=0)[0]
-        better = means < found.losses.mean(axis=0).min() * (1 - _NEGLIGIBLE)
-        return ladder[np.argsort(means)][: min(better.sum(), 4)]
-
-
-class Search(NamedTuple):
-    """The loss of each policy tried, as (draw, interval, periods)."""
-
-    intervals: np.ndarray
-    periods: np.ndarray
-    losses: np.ndarray
-
-    def best(self) -> tuple[float, float]:
-        """Choose the interval and the periods. In a near tie, the simpler plan wins."""
-        means = self.losses.mean(axis=0)
-        tied = means <= means.min() * (1 + _NEGLIGIBLE)
-        if np.isinf(self.intervals[-1]) and tied[-1].any():
-            return math.inf, 1
-        simple = [at for at, count in enumerate(self.periods) if count in (1, math.inf)]
-        column = next((at for at in simple if tied[:, at].any()), means.min(axis=0).argmin())
-        count = self.periods[column]
-        return float(self.intervals[means[:, column].argmin()]), int(
-            count
-        ) if count < np.inf else math.inf
-
-    def vertices(self) -> np.ndarray:
-        """Give the most promising intervals between those tried."""
-        logs, least = self._tips(self.losses.mean(axis=0))
-        order = np.lexsort((least, self.periods > 1))  # never inspecting always gets its turn
-        return np.exp(logs[order[:3]])
-
-    def least_of_each_draw(self) -> np.ndarray:
-        """Estimate the lowest loss that each draw allows, between the intervals tried too."""
-        return np.minimum(self._tips(self.losses)[1].min(axis=-1), self.losses.min(axis=(1, 2)))
-
-    def _tips(self, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the tip of a parabola about the best log interval of each number of periods."""
-        finite = np.isfinite(self.intervals)
-        logs, losses = np.log(self.intervals[finite]), np.moveaxis(losses[..., finite, :], -2, -1)
-        best = losses.argmin(axis=-1)
-        at = best.clip(1, len(logs) - 2)[..., None] + np.arange(-1, 2)
-        (x0, x1, x2), (y0, y1, y2) = logs[at].T, np.take_along_axis(losses, at, -1).T
-        slope = (y1 - y0) / (x1 - x0)
-        bend = ((y2 - y1) / (x2 - x1) - slope) / (x2 - x0)
-        dips = (bend > 0) & (best == at[..., 1]).T
-        tip = np.where(dips, (x0 + x1 - slope / np.where(dips, bend, 1.0)) / 2, logs[best].T)
-        value = y0 + (tip - x0) * (slope + bend * (tip - x1))
-        return tip.T, np.where(dips.T, value.T, losses.min(axis=-1))
-
-    def widened(self, policies: Policies, intervals: np.ndarray) -> "Search":
-        """Add those intervals that are new."""
-        apart = np.abs(intervals[:, None] / self.intervals - 1).min(axis=1) > 1e-3
-        if not (new := np.unique(intervals[apart])).size:
-            return self
-        joined = np.append(self.intervals, new)
-        losses = np.concatenate([self.losses, policies.losses(new, self.periods)], axis=1)
-        return Search(np.sort(joined), self.periods, losses[:, np.argsort(joined)])
-
-
-def checked_intervals(interval: ArrayLike) -> np.ndarray:
-    """Require one or more intervals above 0."""
-    asked = np.asarray(interval, dtype=float)
-    if asked.ndim > 1 or not asked.size or not np.all(asked > 0):
-        raise ValueError(f"interval must be above 0, or a list of such, not {interval!r}.")
-    return asked
-
-
-def checked_periods(periods: ArrayLike) -> np.ndarray:
-    """Require one or more whole numbers of periods."""
-    asked = np.asarray(periods, dtype=float)
-    allowed = (
-        (asked >= 1) & (asked == np.floor(asked)) & ((asked <= _MOST_PERIODS) | (asked == np.inf))
-    )
-    if asked.ndim > 1 or not asked.size or not allowed.all():
-        raise ValueError(
-            f"periods must be a whole number from 1 to {_MOST_PERIODS:,}, or infinity for no age "
-            f"limit, or a list of such, not {periods!r}."
-        )
-    return asked

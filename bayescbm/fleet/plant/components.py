@@ -3,17 +3,18 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.time_units import factor
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.degradation.trials import Monitored
+from bayescbm.decide.degradation.simulation import Monitored
 from bayescbm.decide.extrapolation import oldest_behind, with_reach
-from bayescbm.decide.lifetime.groups import pooled_by
-from bayescbm.fleet.plant.wear import AssumedCurve, Defect, FittedPaths, Wear
-from bayescbm.fleet.quantiles import QuantileTable
+from bayescbm.decide.renewals import QuantileTable
+from bayescbm.decide.units import Units, is_repaired, pooled_by
+from bayescbm.fleet.plant.wear import AssumedCurve, Defect, FittedPaths, RepairedCurve, Wear
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
 from bayescbm.prior import Prior, Support
@@ -60,7 +61,8 @@ class Component:
     ----------
     name : str
     driver : Fit, Life or Defect
-        What sets the lives. A fit of a degradation model also gives each unit's path.
+        What sets the lives. A fit of a degradation model also gives each unit's path. With
+        that of a `Repairable`, a failure is repaired, and only planned work renews the asset.
     count : int
     failure, planned : Event
         A replacement after an unforeseen failure, and a planned one by age.
@@ -158,15 +160,17 @@ class Component:
         """What the driver warns of."""
         if not isinstance(self.driver, Fit) or (by := pooled_by(self.driver)) is None:
             return self.driver.caveats
-        unseen = f"These units are taken to be of a new {by}. For a known one, use life(group=...)."
+        finding = f"These units are taken to be of a new {by}."
+        unseen = Caveat("assumption", finding, "For a known one, use life(group=...).")
         return (*self.driver.caveats, unseen)
 
     def caveats_up_to(self, days: float, further: Iterable[str]) -> tuple[str, ...]:
         """Give the caveats for units that are kept at most so long, with some `further` ones."""
-        caveats = tuple(dict.fromkeys([*self.caveats, *further]))
+        caveats = gathered(self.caveats, further)
         if isinstance(self.driver, Defect) or oldest_behind(self.driver) is None:
             return caveats
-        return with_reach(caveats, min(days * self.daily_use, self._median_life), self.driver)
+        lasts = np.inf if is_repaired(self.driver) else self._median_life
+        return with_reach(caveats, min(days * self.daily_use, lasts), self.driver)
 
     @cached_property
     def _median_life(self) -> float:
@@ -177,11 +181,16 @@ class Component:
         """The source of this type's units."""
         if isinstance(self.driver, Defect):
             return self.driver
-        if isinstance(self.driver, Life):
-            return AssumedCurve(self.driver, self.initial, self.exponent)
         if self.has_paths:
-            return FittedPaths(self.driver)
-        return AssumedCurve(self.driver.thin(1000).life(), self.initial, self.exponent)
+            return FittedPaths(cast(Fit, self.driver))
+        life = self.driver if isinstance(self.driver, Life) else self.driver.thin(1000).life()
+        curve = RepairedCurve if is_repaired(life) else AssumedCurve
+        return curve(life, self.initial, self.exponent)
+
+    @cached_property
+    def new_units(self) -> Units:
+        """Its units, for a policy to act on."""
+        return Units.of(self.driver if isinstance(self.driver, Fit) else self.wear.life, self.count)
 
     def check_size(self, name: str, size: float) -> None:
         """Require a share of the critical size, or any reading where the driver has its own."""

@@ -9,10 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbm.decide.decision import Advice
+from bayescbm.caveats import as_caveat
+from bayescbm.decide.decision import Advice, Decision
 from bayescbm.fleet.plant.components import KINDS, Component, Plant
-from bayescbm.fleet.plant.events import FAILURE, INSPECTION, Events, Histories, hours_and_costs
-from bayescbm.fleet.plant.outages import Outages, lost_days
+from bayescbm.fleet.plant.events import (
+    FAILURE,
+    INSPECTION,
+    Events,
+    Histories,
+    Outages,
+    hours_and_costs,
+    lost_days,
+)
 from bayescbm.fleet.plant.tactics import Following, Mix, Phase, Tactic, schedule
 from bayescbm.support import checks, limits
 from bayescbm.support.rounding import estimate
@@ -122,9 +130,9 @@ def simulate(
     ----------
     plant : Plant
     mix : Tactic, str, Decision, dict or list
-        One tactic, its name, or a decision to follow, for every component. Or a dict of them by
-        component. Or, for a mix that changes, a list of (start, mix) pairs, with each start a day
-        from 0 or a date.
+        One tactic, its name, or a decision or policy to follow, for every component. Or a dict of
+        them by component. Or, for a mix that changes, a list of (start, mix) pairs, with each
+        start a day from 0 or a date.
     days : int
         How long to simulate.
     start : date, optional
@@ -157,7 +165,7 @@ def simulate(
     measures["cost"] += plant.downtime_cost * measures["downtime"]
     dims = ("replication", "component", "kind")
     events = book.counts
-    hours, costs = np.array([hours_and_costs(x) for x in plant.components]).swapaxes(0, 1)
+    costs = np.array([hours_and_costs(x)[1] for x in plant.components])
     return Simulation(
         days=xr.Dataset(
             {name: (("replication", "day"), x.astype(np.float32)) for name, x in measures.items()},
@@ -166,7 +174,7 @@ def simulate(
         mix=xr.Dataset(
             {
                 "events": (dims, events),
-                "hours": (dims, events * hours),
+                "hours": (dims, book.hours),
                 "cost": (dims, events * costs),
             },
             {"component": list(phases), "kind": list(KINDS)},
@@ -174,7 +182,7 @@ def simulate(
         phases=phases,
         time_unit="days",
         caveats=tuple(
-            f"{component.name}: {caveat}"
+            as_caveat(caveat).about(component.name)
             for component in plant.components
             for caveat in _caveats(component, phases[component.name])
         ),
@@ -192,7 +200,7 @@ def check_extent(plant: Plant, days: int, replications: int) -> None:
 
 def _caveats(component: Component, phases: Sequence[Phase]) -> Iterable[str]:
     decisions = (x.tactic.decision for x in phases if isinstance(x.tactic, Following))
-    further = (note for x in decisions for note in x.caveats)
+    further = (caveat for x in decisions for caveat in x.caveats_for(component.new_units))
     kept = max(min(_kept_for(x.tactic), x.end) for x in phases)  # units begin new
     return component.caveats_up_to(kept, further)
 
@@ -200,7 +208,7 @@ def _caveats(component: Component, phases: Sequence[Phase]) -> Iterable[str]:
 def _kept_for(tactic: Tactic | Following) -> float:
     """Give the most days for which a tactic leaves a unit in place."""
     if isinstance(tactic, Following):
-        return 0.0  # the decision has its own caveat
+        return 0.0 if isinstance(tactic.decision, Decision) else np.inf  # that has its own caveat
     return (tactic.interval if tactic.kind == "servicing" else tactic.age) or np.inf
 
 
@@ -208,7 +216,7 @@ class _Book:
     """The measures of each replication and day, and the events of each type and kind."""
 
     def __init__(self, replications: int, days: int, types: int) -> None:
-        self.days, self.counts = days, np.zeros((replications, types, len(KINDS)))
+        self.days, (self.counts, self.hours) = days, np.zeros((2, replications, types, len(KINDS)))
         names = ("events", "failures", "downtime", "maintenance_cost")
         self.measures = {name: np.zeros((replications, days)) for name in names}
         self.stopped = np.zeros((replications, days))  # the share of production that is lost
@@ -218,7 +226,7 @@ class _Book:
         size, outages = part.stop - part.start, []
         for at, history in enumerate(histories):
             events = list(history.events(part)) if produces else history.events(part)
-            self.counts[part, at] = self._enter(history, events, part)
+            self.counts[part, at], self.hours[part, at] = self._enter(history, events, part)
             if produces:
                 outages.append(
                     Outages.of(history.component, events, history.rounds, size, self.days)
@@ -228,29 +236,30 @@ class _Book:
             self.stopped[part] = lost.reshape(size, self.days).clip(0, 1)
 
     def _enter(self, history: Histories, events: Iterable[Events], part: slice) -> np.ndarray:
-        """Book a type's events, and count them by replication and kind."""
+        """Book a type's events. Give their number and their hours, by replication and kind."""
         size, days, component = part.stop - part.start, self.days, history.component
         measures = {name: values[part] for name, values in self.measures.items()}
         hours, costs = hours_and_costs(component)
-        counts, changes = np.zeros((size, len(KINDS))), np.zeros((size, days + 2))
-        for replication, time, kind in events:
+        totals, changes = np.zeros((2, size, len(KINDS))), np.zeros((size, days + 2))
+        for replication, time, kind, lasting in events:
             cell = replication * days + time.astype(np.intp)
             added = {"events": kind != INSPECTION, "failures": kind == FAILURE}
             for name, values in (added | {"maintenance_cost": costs[kind]}).items():
                 np.add.at(measures[name].ravel(), cell, np.asarray(values, dtype=float))
-            np.add.at(counts.ravel(), replication * len(KINDS) + kind, 1.0)
+            np.add.at(totals[0].ravel(), cell := replication * len(KINDS) + kind, 1.0)
+            np.add.at(totals[1].ravel(), cell, lasting)
             # An outage is a step up and a step down. A step within a day is shared with the next.
-            for edge, sign in ((time, 1.0), (np.minimum(time + hours[kind] / 24, days), -1.0)):
+            for edge, sign in ((time, 1.0), (np.minimum(time + lasting / 24, days), -1.0)):
                 cell, share = replication * (days + 2) + edge.astype(np.intp), edge % 1
                 np.add.at(changes.ravel(), cell, sign * (1 - share))
                 np.add.at(changes.ravel(), cell + 1, sign * share)
         visits = np.bincount(history.rounds.astype(np.intp), minlength=days)[:days]
         inspections = component.count * visits
-        counts[:, INSPECTION] += inspections.sum()
+        totals[:, :, INSPECTION] += inspections.sum() * np.array([[1], [hours[INSPECTION]]])
         measures["downtime"] += 24 * changes.cumsum(axis=1)[:, :days].round(9)
         measures["downtime"] += hours[INSPECTION] * inspections
         measures["maintenance_cost"] += costs[INSPECTION] * inspections
-        return counts
+        return totals
 
 
 def _summary(values: xr.DataArray, mass: float) -> pd.DataFrame:

@@ -8,11 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 
+from bayescbm.data.time_units import conversion
+from bayescbm.decide.age import AgeReplacement, age_replacement
 from bayescbm.decide.decision import Decision
-from bayescbm.decide.lifetime.replacement_age import age_replacement
-from bayescbm.decide.renewals import ConditionDecision
+from bayescbm.decide.overhauls import overhaul
+from bayescbm.decide.policy import Policy
+from bayescbm.decide.units import is_repaired
 from bayescbm.fleet.plant.components import Component, Plant
-from bayescbm.fleet.policies import age_rule
 from bayescbm.support import checks
 from bayescbm.support.text import listed, number, suggestion
 
@@ -80,7 +82,8 @@ class Tactic:
         if self.kind == "time_based" and self.age is None:
             # A unit that lasts longer is one that is used up more slowly.
             slower = replace(component, use_per_day=component.daily_use / life_factor)
-            best = age_replacement(component.wear.life, plant.costs(slower)).best["age"]
+            choose = overhaul if is_repaired(component.wear.life) else age_replacement
+            best = choose(component.wear.life, plant.costs(slower)).best["age"]
             return replace(self, age=best / slower.daily_use)
         if self.kind == "design_out":
             if not (factor := self.life_factor or component.life_factor):
@@ -114,21 +117,21 @@ class Tactic:
         return "redesign" if self.kind == "design_out" else "run to failure"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Following:
-    """A decision that inspects each unit by its own age and readings, in place of a tactic."""
+    """A policy, such as the result of a decision, in place of a tactic."""
 
-    decision: ConditionDecision
+    decision: Policy
     kind: ClassVar[str] = "decision"
 
     @property
     def settings(self) -> dict[str, float]:
         """The decision's options, in its own unit of time."""
-        return dict(self.decision.best)
+        return dict(self.decision.best) if isinstance(self.decision, Decision) else {}
 
     def __str__(self) -> str:
         options = ", ".join(f"{name} {number(x)}" for name, x in self.settings.items())
-        return f"follow the decision ({options})"
+        return f"follow the decision ({options})" if options else "follow the policy"
 
 
 class Phase(NamedTuple):
@@ -139,7 +142,7 @@ class Phase(NamedTuple):
     tactic: Tactic | Following
 
 
-type Choice = Tactic | Following | Decision | str | Mapping[str, Any]
+type Choice = Tactic | Following | Policy | str | Mapping[str, Any]
 type Mix = Choice | Sequence[Sequence[Any]]
 
 
@@ -147,7 +150,7 @@ def schedule(
     plant: Plant, mix: Mix, days: int, start: pd.Timestamp | None
 ) -> dict[str, list[Phase]]:
     """Give each component's phases. One that a period does not name keeps its tactic."""
-    single = isinstance(mix, Tactic | Following | Decision | str | Mapping)
+    single = isinstance(mix, Tactic | Following | Policy | str | Mapping)
     periods: Any = [(0, mix)] if single else mix
     if not isinstance(periods, Sequence) or any(
         isinstance(x, str) or not isinstance(x, Sequence) or len(x) != 2 for x in periods
@@ -169,7 +172,7 @@ def schedule(
                 tactic = tactic.settled(components[name], plant, life_factors[name])
                 life_factors[name] = tactic.life_factor or life_factors[name]
             if phases[name]:
-                if isinstance(tactic, Following) or isinstance(phases[name][-1].tactic, Following):
+                if inspects_each(tactic) or inspects_each(phases[name][-1].tactic):
                     raise ValueError(
                         f"A decision that inspects must hold for {name!r} from day 0 to the end. "
                         "Simulate each policy by itself."
@@ -181,12 +184,18 @@ def schedule(
     return phases
 
 
+def inspects_each(tactic: Tactic | Following) -> bool:
+    """Tell whether units are inspected each at its own times, by a policy that simulates them."""
+    return isinstance(tactic, Following) and not tactic.decision.time_based
+
+
 def _tactic(stated: Choice, component: Component) -> Tactic | Following:
-    if isinstance(stated, ConditionDecision):
-        return Following(stated)
-    if isinstance(stated, Decision):
-        age = age_rule(stated, component.driver.time_unit).age
+    if isinstance(stated, AgeReplacement) and not is_repaired(component.driver):
+        # One of van Zyl's tactics is this very policy, and results name it so.
+        age = stated.best["age"] * conversion(stated.time_unit, component.driver.time_unit)
         return Tactic("time_based", age=age / component.daily_use)
+    if isinstance(stated, Policy):
+        return Following(stated)
     if not isinstance(stated, Mapping):
         return stated if isinstance(stated, Tactic | Following) else Tactic(stated)
     for key in stated:

@@ -10,10 +10,11 @@ import xarray as xr
 from scipy import special
 
 from bayescbm import pf
-from bayescbm.decide.degradation.trials import draws_of, simulated
-from bayescbm.fleet.quantiles import QuantileTable
+from bayescbm.decide.degradation.simulation import draws_of, simulated
+from bayescbm.decide.renewals import QuantileTable
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
+from bayescbm.life.repairs.process import RepairedLife
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.support import checks
 
@@ -100,8 +101,25 @@ class AssumedCurve:
 
     def units(self, place: np.ndarray, chance: np.ndarray, sizes: Sequence[float]) -> np.ndarray:
         lives = self._table((place * self._table.draws).astype(np.intp), -np.log1p(-chance))
+        return self._shares(sizes) * lives
+
+    def _shares(self, sizes: Sequence[float]) -> np.ndarray:
         shares = pf.time_to(np.array([1.0, *sizes]), *self._curve) / pf.life(*self._curve)
-        return np.maximum(shares, 0)[:, None] * lives
+        return np.maximum(shares, 0)[:, None]
+
+
+class RepairedCurve(AssumedCurve):
+    """Assets that are repaired. The assumed curve is stretched to each run between repairs."""
+
+    life: RepairedLife
+
+    def runs(
+        self, place: np.ndarray, chance: np.ndarray, sizes: Sequence[float], virtual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `units` from some virtual ages, and give those that the next repairs leave."""
+        own = self.life.draws.take((place * self._table.draws).astype(np.intp))
+        run = own.run(virtual, -np.log1p(-chance))
+        return self._shares(sizes) * run, self.life.after_repair(own.carry_over, virtual, run)
 
 
 class FittedPaths:

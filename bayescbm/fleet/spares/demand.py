@@ -1,8 +1,9 @@
 """The demand for spare parts that a fleet in service will make."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ import xarray as xr
 
 from bayescbm.decide.decision import Advice
 from bayescbm.decide.extrapolation import with_reach
-from bayescbm.fleet.spares.repairs import RepairedFleet
-from bayescbm.fleet.spares.replacements import Fleet, Policy, Units
+from bayescbm.decide.policy import PolicyLike, as_policy
+from bayescbm.decide.renewals import RenewalProcess, Renewals, evenly
+from bayescbm.decide.units import Units
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
-from bayescbm.life.repairs.process import RepairedLife
 from bayescbm.support import checks, limits
 from bayescbm.support.text import counted, number, span
 
+_BLOCK = 1_000_000  # units times scenarios, held at once
 _STEPS = 720  # over the horizon, so that a lead time need not be a whole number of periods
 
 
@@ -108,11 +110,11 @@ class DemandForecast(Advice):
 
 def forecast_demand(
     fit: Fit | Life,
-    units: Units,
+    units: pd.DataFrame | int,
     *,
     period: float,
     periods: int = 12,
-    policy: Policy = None,
+    policy: PolicyLike = None,
     scenarios: int = 2000,
     seed: int | None = None,
 ) -> DemandForecast:
@@ -135,10 +137,9 @@ def forecast_demand(
     periods : int
         How many to forecast.
     policy : Decision, float or dict, optional
-        The policy in force: a replacement age, or a decision about age, shutdowns, blocks, tests
-        for hidden failures, a control limit or inspections. For a pooled fit, also a dict of ages
-        or decisions by group. Left out, units run to failure. Replacements take as long as the
-        decision assumed.
+        The policy in force: the result of any decision, a policy of your own, or a replacement
+        age. For a pooled fit, also a dict of those by group. Left out, units run to failure.
+        Replacements take as long as the decision assumed.
     scenarios : int
         The number of simulated futures.
     seed : int, optional
@@ -152,15 +153,21 @@ def forecast_demand(
     steps = max(_STEPS // periods, 1) * periods
     scenarios = checks.whole("scenarios", scenarios, most=limits.SIMULATED_CELLS // steps)
     horizon = checks.positive("period", period) * periods
-    repaired = isinstance(fit, RepairedLife) or (isinstance(fit, Fit) and fit.records.of_repairs)
-    fleet = RepairedFleet.of(fit, units, policy) if repaired else Fleet.of(fit, units, policy)  # type: ignore[arg-type]
-    caveats, reached = fleet.caveats, 0.0
+    fleet, rule, rng = Units.of(fit, units), as_policy(policy), np.random.default_rng(seed)
+    caveats, reached = list(fleet.caveats), 0.0
     counts = np.zeros((scenarios, steps, 2), dtype=np.int64)
-    for scenario, time, failed, age in fleet.jobs(scenarios, horizon, np.random.default_rng(seed)):
-        reached = max(reached, age)
-        # A replacement at the very end of a period belongs to it.
-        step = (time * (steps / horizon) - 1e-7).clip(0, steps - 1).astype(np.intp)
-        np.add.at(counts.ravel(), 2 * (scenario * steps + step) + failed, 1)
+    for cohort in fleet.cohorts():
+        process = rule.renewal_process(cohort)
+        caveats += process.caveats
+        for rows, draw, first in first_jobs(cohort, process, scenarios, rng):
+            stay = process.usual_stay(rows, first).clip(max=horizon)
+            reached = max(reached, (cohort.ages[rows] + stay).max())
+            futures = process.play(first.map(np.ravel), draw.repeat(rows.size), horizon, rng)
+            for future, _, end, jobs, due in futures:
+                # A replacement at the very end of a period belongs to it.
+                step = (end[due] * (steps / horizon) - 1e-7).clip(0, steps - 1).astype(np.intp)
+                cell = future[due] // rows.size * steps + step
+                np.add.at(counts.ravel(), 2 * cell + jobs.failed[due], 1)
     by_period = counts.reshape(scenarios, periods, -1, 2).sum(axis=2)
     planned, failures = (
         xr.DataArray(
@@ -177,3 +184,43 @@ def forecast_demand(
         time_unit=fit.time_unit,
         caveats=with_reach(caveats, reached, fit),
     )
+
+
+def first_jobs(
+    units: Units, process: RenewalProcess, scenarios: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray, Renewals]]:
+    """Simulate the next job on every unit, some units at a time.
+
+    Gives their rows, which the units of a lot share; each scenario's posterior draw; and the jobs
+    as (scenario, unit).
+    """
+    draws = evenly(min(scenarios, process.draws), process.draws)
+    each = math.ceil(scenarios / draws.size)
+    slot = evenly(scenarios, draws.size * each)
+    draw = draws[slot // each]
+    for part, copies in _parts(units.counts, draws.size * each):
+        if units.all_new:
+            jobs = process.new(draw.repeat(copies), rng)
+            arranged = jobs.map(partial(np.reshape, shape=(scenarios, copies)))
+        else:
+            jobs = process.in_service(units.readings(part), draws, copies * each, rng)
+            arranged = jobs.map(partial(_by_scenario, copies=copies, slot=slot))
+        yield part.repeat(copies), draw, arranged
+
+
+def _parts(sizes: np.ndarray, scenarios: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Cut lots into blocks: the positions of some lots, and how many units to take of each."""
+    room = max(_BLOCK // scenarios, 1)
+    for size in np.unique(sizes).tolist():
+        lots = np.flatnonzero(sizes == size)
+        for taken in range(0, size, room):
+            copies = min(room, size - taken)
+            for part in np.array_split(lots, math.ceil(len(lots) / (room // copies))):
+                yield part, copies
+
+
+def _by_scenario(values: np.ndarray, copies: int, slot: np.ndarray) -> np.ndarray:
+    """Turn (draws..., lot, copies * repeats) into (scenario, unit)."""
+    lots, futures = values.shape[-2:]
+    values = values.reshape(-1, lots * copies, futures // copies)
+    return np.swapaxes(values, 1, 2).reshape(-1, lots * copies)[slot]

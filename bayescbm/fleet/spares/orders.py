@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayescbm.decide.extrapolation import with_reach
-from bayescbm.decide.renewals import ConditionDecision
-from bayescbm.fleet.spares.replacements import Fleet, Policy
+from bayescbm.decide.policy import PolicyLike, as_policy
+from bayescbm.decide.renewals import RenewalProcess
+from bayescbm.decide.units import Units
+from bayescbm.fleet.spares.demand import first_jobs
 from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life, unit_ages
+from bayescbm.life.base import Life
 from bayescbm.support import checks
 
 _SCENARIOS = 2000
@@ -21,7 +24,7 @@ def order_dates(
     *,
     lead_time: float,
     risk: float = 0.05,
-    policy: Policy = None,
+    policy: PolicyLike = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
     """Give the latest time to order each unit's spare, so that it is unlikely to come too late.
@@ -47,29 +50,35 @@ def order_dates(
     """
     checks.non_negative("lead_time", lead_time)
     checks.probability("risk", risk)
-    fleet = Fleet.of(fit, units, policy)
-    age = unit_ages(fleet.units)
-    inspects = isinstance(fleet.policy, ConditionDecision)
-    if inspects or any(rule.timetable.tested for rule in fleet.planned[1]):
-        needed, late = np.empty((2, age.size))
-        singly = replace(fleet, counts=np.ones_like(fleet.counts))
-        for rows, (time, _, _), _ in singly.blocks(_SCENARIOS, np.random.default_rng(seed)):
-            needed[rows] = np.quantile(time, risk, axis=0, method="lower")
-            late[rows] = (time < np.maximum(needed[rows], lead_time)).mean(axis=0)
-    else:
-        few = fleet.source.thin(1000)
-        remaining = few.after(age) if isinstance(few, Life) else few.remaining_life(fleet.table)
-        remaining = remaining.sel(unit=age["unit"].to_numpy()).predictive()
-        planned, _ = fleet.planned
-        needed = np.minimum(remaining.quantile(risk).to_numpy(), planned)
-        arrival = age.copy(data=np.maximum(needed, lead_time))
-        late = np.where(planned < lead_time, 1.0, 1 - remaining.survival(arrival).to_numpy())
-    wait = np.maximum(needed - lead_time, 0)
-    table = pd.DataFrame({"unit": age["unit"], "age": age, "needed_in": needed, "order_in": wait})
-    table = table.assign(order_at=table["age"] + wait, risk=late)
-    if fleet.all_new or "count" in fleet.units:
+    fleet, rule, rng = Units.of(fit, units), as_policy(policy), np.random.default_rng(seed)
+    caveats, (needed, late) = list(fleet.caveats), np.empty((2, len(fleet.last)))
+    for cohort in fleet.cohorts():
+        process = rule.renewal_process(cohort)
+        caveats += process.caveats
+        needed[cohort.rows], late[cohort.rows] = _needed(cohort, process, lead_time, risk, rng)
+    wait, age = np.maximum(needed - lead_time, 0), fleet.last["time"].to_numpy()
+    table = pd.DataFrame({"unit": fleet.last["unit"].to_numpy(), "age": age, "needed_in": needed})
+    table = table.assign(order_in=wait, order_at=age + wait, risk=late)
+    if fleet.all_new or "count" in fleet.last or (fleet.counts != 1).any():
         table["count"] = fleet.counts
     table = table.sort_values("needed_in", kind="stable", ignore_index=True)
-    reached = (table["age"] + table["needed_in"]).max()
-    table.attrs["caveats"] = list(with_reach(fleet.caveats, reached, fleet.source))
+    table.attrs["caveats"] = list(with_reach(caveats, (fleet.ages + needed).max(), fit))
     return table
+
+
+def _needed(
+    units: Units, process: RenewalProcess, lead_time: float, risk: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the time by which each unit's job has come with that risk, and its spare's own risk."""
+    if (planned := process.planned) is not None:
+        remaining = units.remaining.predictive()
+        needed = np.minimum(remaining.quantile(risk).to_numpy(), planned)
+        lasts = remaining.survival(xr.DataArray(np.maximum(needed, lead_time), dims="unit"))
+        return needed, np.where(planned < lead_time, 1.0, 1 - lasts.to_numpy())
+    needed, late = np.empty((2, len(units.last)))
+    singly = replace(units, counts=np.ones_like(units.counts))
+    for rows, _, jobs in first_jobs(singly, process, _SCENARIOS, rng):
+        time = jobs.time + jobs.inspections * process.downtimes[0]
+        needed[rows] = np.quantile(time, risk, axis=0, method="lower")
+        late[rows] = (time < np.maximum(needed[rows], lead_time)).mean(axis=0)
+    return needed, late

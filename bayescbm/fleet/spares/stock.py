@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayescbm.caveats import Caveat
 from bayescbm.decide.decision import Advice
 from bayescbm.fleet.spares.demand import DemandForecast
 from bayescbm.support import checks
@@ -105,7 +106,8 @@ def _stock(
     demand, caveats = forecast.within(lead_time), forecast.caveats
     stock = int(np.quantile(demand, share, method="inverted_cdf")) if share else 0
     if (1 - share) * demand.size < _LEAST_TAIL:
-        caveats += (f"{demand.size:,} scenarios are few for so high a service level. Use more.",)
+        finding = f"{demand.size:,} scenarios are few for so high a service level."
+        caveats += (Caveat("precision", finding, "Use more."),)
     surplus, short = (float(np.maximum(x, 0).mean()) for x in (stock - demand, demand - stock))
     return Stock(
         stock=stock,

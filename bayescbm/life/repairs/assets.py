@@ -1,8 +1,7 @@
-"""Assets in service: where each stands, and the repairs that lie ahead of it."""
+"""Assets in service: where each stands between its repairs."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -24,16 +23,7 @@ from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import DataError
 from bayescbm.life.base import Life
 from bayescbm.life.repairs.process import RepairedLife, age_left, lags
-from bayescbm.support import limits
 from bayescbm.support.text import counted, listed
-
-
-class Jobs(NamedTuple):
-    """The next job in some futures: when, and whether it is a repair rather than an overhaul."""
-
-    future: np.ndarray
-    time: np.ndarray
-    failed: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,38 +101,6 @@ class Assets:
         life = self.life.after(self.life.labelled(virtual, unit=self.names))
         life.caveats = self.caveats
         return life
-
-    def futures(
-        self,
-        draw: np.ndarray,
-        asset: np.ndarray,
-        horizon: float,
-        rng: np.random.Generator,
-        overhaul_at: float = np.inf,
-        durations: tuple[float, float] = (0.0, 0.0),
-    ) -> Iterator[Jobs]:
-        """Simulate a future for each pair of a draw and an asset, a job at a time.
-
-        The `durations` are those of an overhaul and of a repair. A stopped asset does not age.
-        """
-        future, now = np.arange(len(draw)), np.zeros(len(draw))
-        draws, left = self.life.draws.take(draw), self.left[draw, asset]
-        run, age = self.since_repair[asset], self.since_overhaul[asset]
-        for _ in range(limits.RENEWALS):
-            wait, planned = draws.wait(left + run, rng), np.maximum(overhaul_at - age, 0.0)
-            failed, wait = wait < planned, np.minimum(wait, planned)
-            if not (due := np.flatnonzero(now + wait <= horizon * (1 + 1e-12))).size:
-                return
-            future, failed, wait, draws = future[due], failed[due], wait[due], draws.take(due)
-            now = now[due] + wait
-            yield Jobs(future, now, failed)
-            left = failed * self.life.after_repair(draws.carry_over, left[due], run[due] + wait)
-            run, age = np.zeros(due.size), failed * (age[due] + wait)
-            now = now + np.where(failed, durations[1], durations[0])
-        raise ValueError(
-            f"An asset would need over {limits.RENEWALS:,} jobs in the forecast. Check that its "
-            "length, and any policy, are in the data's unit of time."
-        )
 
 
 def _with_the_past(own: pd.DataFrame, fitted: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:

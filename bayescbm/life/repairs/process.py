@@ -61,9 +61,9 @@ class Draws(NamedTuple):
         return (virtual_age / self.scale) ** self.shape
 
     @np.errstate(over="ignore")
-    def wait(self, virtual_age: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw the time to the next repair."""
-        level = self.level(virtual_age) + rng.standard_exponential(virtual_age.shape)
+    def run(self, virtual_age: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        """Give the running time in which the cumulative hazard rises by so much."""
+        level = self.level(virtual_age) + rise
         return np.maximum(self.scale * level ** (1 / self.shape) - virtual_age, 0.0)
 
 

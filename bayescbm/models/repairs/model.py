@@ -227,4 +227,6 @@ def _logp(
 def _simulate(rng: np.random.Generator, length: np.ndarray, **x: np.ndarray) -> np.ndarray:
     """Draw each run again from its recorded start, until a repair or the end of the records."""
     draws = Draws(x["shape"], x["scale"], np.ones(()))
-    return np.minimum(draws.wait(x["virtual_age"], rng), x["room"])
+    return np.minimum(
+        draws.run(x["virtual_age"], rng.standard_exponential(x["virtual_age"].shape)), x["room"]
+    )

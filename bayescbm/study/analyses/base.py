@@ -14,7 +14,7 @@ from pydantic import create_model
 from bayescbm import decide, plots
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.decide.decision import Advice, Decision
-from bayescbm.decide.lifetime.groups import pooled_by
+from bayescbm.decide.units import pooled_by
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life

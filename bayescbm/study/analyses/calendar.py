@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-from bayescbm.decide.calendar.hidden import FailureFinding
+from bayescbm.decide.calendar.failure_finding import FailureFinding
 from bayescbm.decide.calendar.plan import CalendarReplacement
 from bayescbm.inference.fit import Fit
 from bayescbm.report.brief import Brief, leeway, odds

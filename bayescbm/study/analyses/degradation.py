@@ -10,7 +10,7 @@ from bayescbm.assess.backtest import backtest
 from bayescbm.decide.degradation.monitoring import (
     Monitoring,
 )
-from bayescbm.decide.degradation.trials import Monitored, monitored
+from bayescbm.decide.degradation.simulation import Monitored, monitored
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables

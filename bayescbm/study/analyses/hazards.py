@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayescbm import decide, plots
-from bayescbm.decide.hazards.limit import ControlLimit
-from bayescbm.decide.hazards.risk import RiskModel, risk_model
+from bayescbm.decide.hazards.control_limit import ControlLimit
+from bayescbm.decide.hazards.policy import RiskModel, risk_model
 from bayescbm.decide.history import comparison
 from bayescbm.errors import silenced
 from bayescbm.inference.fit import Fit

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from bayescbm import decide, plots
 from bayescbm.data.repairs import Runs
-from bayescbm.decide.repairs.overhaul import Overhaul
+from bayescbm.decide.overhauls import Overhaul
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs.trend import laplace
 from bayescbm.report import tables

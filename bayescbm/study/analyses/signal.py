@@ -17,7 +17,7 @@ from bayescbm.data.readings import label_keys
 from bayescbm.data.source import column_named
 from bayescbm.data.time_units import AGES
 from bayescbm.decide.decision import Advice
-from bayescbm.decide.degradation.trials import monitored
+from bayescbm.decide.degradation.simulation import monitored
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import bayescbm as cbm
-from bayescbm.decide.degradation import trials
 from bayescbm.decide.degradation.periodic import Periodic
+from bayescbm.decide.degradation.policy import follow
 from benchmarks.wiener import COSTS, by_work_list
 from tests.conftest import shift_seeds
 from tests.simulated import cases, wear
@@ -113,7 +113,7 @@ def test_visits_have_no_cap(fit):
     never = often.at(interval=math.inf).item()
     assert often.at(interval=0.01, level=1e3).item() == pytest.approx(never + 5000, abs=1)
     paths = fit.model.paths(fit, 1, 3, np.random.default_rng(0))
-    cycles = trials.follow(fit, paths, Periodic(paths.life.max() / 90.5, 1e3, 1.0), COSTS, 8)
+    cycles = follow(fit, paths, Periodic(paths.life.max() / 90.5, 1e3, 1.0), COSTS, 8)
     assert cycles.visits.max() == 90 and cycles.failed.all()
 
 

@@ -11,26 +11,31 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayescbm.caveats import gathered
-from bayescbm.decide.costs import Costs
+from bayescbm.decide.age import AgeReplacement, age_replacement
+from bayescbm.decide.costs import Costs, require_stakes
+from bayescbm.decide.decision import Decision
 from bayescbm.decide.extrapolation import with_reach
-from bayescbm.decide.hazards.renewals import LimitFollower
+from bayescbm.decide.hazards.cycles import Cycles
+from bayescbm.decide.hazards.policy import RiskLimit, RiskRule, require_same_covariates, risk_model
 from bayescbm.decide.hazards.replay import against_records
-from bayescbm.decide.hazards.risk import RiskRule, risk_model
-from bayescbm.decide.hazards.search import LimitCurve, best_limit, checked_limits
-from bayescbm.decide.lifetime.replacement_age import AgeReplacement, age_replacement
-from bayescbm.decide.renewals import ConditionDecision, downtimes_of
+from bayescbm.decide.policy import ConditionBased
+from bayescbm.decide.search import Optimum, expected, search
+from bayescbm.decide.time_plan import refined
 from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.support import checks
 from bayescbm.support.labels import column_label
 from bayescbm.support.rounding import about, between, figure, timed
-from bayescbm.support.text import listed, number, per, percent, span
+from bayescbm.support.text import number, per, percent, span
 
 _WORTH_CHANGING = 1e-3  # the share of the cost that age alone must save, to be the plan
+_NEGLIGIBLE = 1e-6  # a saving below this share of the cost does not justify a plan
+_GRID = 32
+_SHARES = np.append(np.geomspace(1e-6, 0.1, 8), [*np.linspace(0.15, 0.95, 12), 0.99, 0.9999])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ControlLimit(ConditionDecision):
+class ControlLimit(ConditionBased, Decision):
     """A `Decision` whose one option is `limit`: the risk d at which to replace a unit.
 
     Risk is the hazard times the extra cost of a failure, so it is a cost for each unit of time.
@@ -104,20 +109,17 @@ class ControlLimit(ConditionDecision):
         low, high = np.quantile(self.best_of_draws, checks.tails(mass), method="nearest")
         return float(low), float(high)
 
-    def follower(self, fit: Fit | None = None) -> LimitFollower:
-        fit = fit or self.fit
-        self.check_suits(fit)
-        plan = self.rule, self.best["limit"], self.best.get("age")
-        return LimitFollower(fit, self.new_unit, *plan, downtimes_of(self.costs))
+    @property
+    def policy(self) -> RiskLimit:
+        """The rule that the work list, spares and plant follow."""
+        return RiskLimit(self.rule, self.best["limit"], self.best.get("age"), self.new_unit)
 
     def check_suits(self, fit: Fit) -> None:
-        """Refuse a fit whose readings are not those that the rule weighs."""
-        if (theirs := tuple(risk_model(fit).covariates)) != tuple(self.covariates):
-            raise ValueError(
-                f"This limit weighs {listed(self.covariates) or 'no readings'}, and the fit has "
-                f"{listed(theirs) or 'none'}. Find the limit again, with this fit."
-            )
+        require_same_covariates(self.fit, fit)
         self.check_time_unit(fit)
+
+    def rivals(self) -> list[xr.DataArray]:
+        return [*refined(self, "limit"), *self.by_age.rivals()]
 
     @cached_property
     def run_to_failure(self) -> float:
@@ -254,15 +256,12 @@ def control_limit(
     """
     model = risk_model(fit)
     rule = RiskRule.of(model.hazard(fit.posterior), costs)
-    if not costs.preventive_total:
-        raise ValueError("The preventive cost must be above 0, or replacing at once is free.")
+    require_stakes(costs)
     life, states = model.new_unit(fit, new_unit or {})
     life.time_unit = fit.time_unit
     curve = LimitCurve(rule, life, states, costs)
-    limits, rates = curve.search()
-    means, least = rates.mean(axis=0), rates.min(axis=1)
-    limit = best_limit(limits, means)
-    near = limits[means <= 1.01 * means.min()]
+    limit, near_best, limits, rates = curve.search()
+    means, least = expected(rates), rates.min(axis=1)
     # Where no limit bites, the draw's best is to run to failure.
     of_draws = limits[::-1][(rates <= least[:, None] * (1 + 1e-9))[:, ::-1].argmax(1)]
     by_age, best, caveats = age_replacement(life, costs), {"limit": limit}, fit.caveats
@@ -290,6 +289,88 @@ def control_limit(
         new_unit=dict(new_unit or {}),
         by_age=by_age,
         cycle=curve.cycle,
-        near_best=(float(min(near[0], limit)), float(max(near[-1], limit))),
+        near_best=near_best,
         best_of_draws=curve.labelled(of_draws),
     )
+
+
+class LimitCurve:
+    """The cost of each limit for each draw. `states` has the readings of each state of `life`."""
+
+    def __init__(self, rule: RiskRule, life: MarkovLife, states: np.ndarray, costs: Costs) -> None:
+        self.rule, self.life, self.states, self.costs = rule, life, states, costs
+        self._cycles, self._shape = Cycles(life), np.array([rule.hazard.shape])
+
+    def __call__(self, limit: ArrayLike) -> xr.DataArray:
+        """Give the long-run cost rate."""
+        asked = checked_limits(limit)
+        return self.labelled(self._rates(np.atleast_1d(asked)), asked)
+
+    def cycle(self, limit: ArrayLike) -> tuple[xr.DataArray, xr.DataArray]:
+        """Give the chance that a cycle ends in failure, and its mean time in service."""
+        asked = checked_limits(limit)
+        cycle = self._cycles(self._shape, self._margins(np.atleast_1d(asked)))
+        failed = np.maximum(1 - cycle.planned, 0)
+        return self.labelled(failed, asked), self.labelled(cycle.uptime, asked)
+
+    def search(self) -> Optimum:
+        """Find the best limit. The curve has a dip for each band and inspection."""
+        grid = _grid(self.rule, self.life, self.states)
+        return search(self._rates, grid, negligible=_NEGLIGIBLE, stepped=True)
+
+    def informed(self, least: np.ndarray) -> xr.DataArray:
+        """Give each draw's cost, were it known to be true, from its `least` under the one rule."""
+        return self.labelled(_informed(self._cycles, self.costs, self.rule.stake, least))
+
+    def labelled(self, values: np.ndarray, limits: np.ndarray | None = None) -> xr.DataArray:
+        """Label values by draw, and by limit if there are several."""
+        values = values.reshape(*self.life.shape, -1)
+        if limits is None or not limits.ndim:
+            return self.life.labelled(values[..., 0])
+        return self.life.labelled(values, limit=limits)
+
+    def _margins(self, limits: np.ndarray) -> np.ndarray:
+        composite = self.states @ self.rule.hazard.coefficients
+        return self.rule.delta(limits)[None, :, None, None] - composite
+
+    def _rates(self, limits: np.ndarray) -> np.ndarray:
+        return self._cycles.cost_rate(self._shape, self._margins(limits), self.costs)
+
+
+def checked_limits(limit: ArrayLike) -> np.ndarray:
+    """Require one or more limits above 0."""
+    asked = np.asarray(limit, dtype=float)
+    if asked.ndim > 1 or not np.all(asked > 0):
+        raise ValueError(f"limit must be above 0, or a list of such limits, not {limit!r}.")
+    return asked
+
+
+def _grid(rule: RiskRule, life: MarkovLife, states: np.ndarray) -> np.ndarray:
+    """Spread limits over the risks that units can have, from nearly new to very old."""
+    ages = life.thin(16).inverse_values(-np.log1p(-_SHARES)).ravel()
+    ages = ages[np.isfinite(ages) & (ages > 0)]
+    if not ages.size:
+        raise ValueError("This life is either 0 or endless, so there is no limit to choose.")
+    if rule.hazard.shape <= 1 and math.isfinite(life.interval):
+        ages = np.maximum(ages, life.interval)
+    held = life.walk.first.any(axis=0)
+    held[:, :-1] |= math.isfinite(life.interval)
+    logs = rule.log_risk(ages[:, None], states[held]).ravel().clip(-300, 300)
+    spread = np.quantile(logs, np.linspace(0, 1, _GRID))
+    even = np.linspace(logs.min() - 0.01, logs.max() + 0.01, _GRID // 2)
+    return np.exp(np.unique(np.append(spread + 1e-7, even).round(9)))
+
+
+def _informed(cycles: Cycles, costs: Costs, stake: float, least: np.ndarray) -> np.ndarray:
+    """Let each draw work out the risk with its own parameters, and choose its own limit.
+
+    Where risk only rises, the best limit equals the cost rate, so the search centres on that.
+    """
+    walk = cycles.walk
+    scores = walk.levels[:, 0, :, None] + np.column_stack([walk.bands, walk.own])[:, None]
+    level = np.log(stake * walk.shape) - walk.shape * np.log(cycles.clock_age)
+    for factors in (np.geomspace(0.5, 8, 9), np.geomspace(0.8, 1.25, 7)):
+        limits = np.log(np.outer(least.clip(1e-300), factors)) - level[:, None]
+        rates = cycles.cost_rate(walk.shape, limits[..., None, None] - scores[:, None], costs)
+        least = np.fmin(least, rates.min(axis=1))
+    return least

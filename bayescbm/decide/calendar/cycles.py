@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Objective
-from bayescbm.decide.lifetime.renewal import AgeCurve, cycle_loss
+from bayescbm.decide.age import AgeCurve
+from bayescbm.decide.costs import Costs, Objective, cycle_loss
 from bayescbm.life.base import Life
 from bayescbm.life.failure_ages import failure_ages
 
@@ -25,7 +24,7 @@ class Totals(NamedTuple):
     uptime: np.ndarray
 
 
-class Unit:
+class UnitCycle:
     """One unit's life under some costs. All that it gives is discounted to the unit's start."""
 
     def __init__(self, life: Life, costs: Costs, objective: Objective) -> None:

@@ -6,34 +6,35 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from bayescbm.decide.calendar.cells import Unit
-from bayescbm.decide.calendar.plan import CalendarPlan, checked_life, evaluated, fields_of
-from bayescbm.decide.calendar.timetable import Timetable
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Objective
-from bayescbm.decide.search import Found, search
+from bayescbm.caveats import Caveat
+from bayescbm.data.time_units import conversion
+from bayescbm.decide.calendar.cycles import UnitCycle
+from bayescbm.decide.calendar.plan import Timetable, checked_life, fields_of
+from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.policy import work_table
+from bayescbm.decide.renewals import RenewalProcess, Renewals, TimedReplacements
+from bayescbm.decide.search import Optimum, search
+from bayescbm.decide.time_plan import Chart, TimePlan, evaluated
+from bayescbm.decide.units import Units
 from bayescbm.life.base import Life
 from bayescbm.life.failure_ages import Failing, failing_share
 from bayescbm.support import checks, rounding
 from bayescbm.support.text import number, percent
 
 _TESTS = 32  # that are summed one by one. Euler and Maclaurin's formula gives the rest.
-_SOME_NEVER_FAIL = (
-    "About {} of units never fail under this model, so in the long run every position would hold "
-    "one and no test would seem needed. These figures are for the units that can fail, which errs "
-    "on the safe side."
-)
+_HAIR = 1e-9  # of an interval, so that a test that has just been made is not due again
 
 
 class HiddenCurve:
     """The cost rate, or the unavailability, of each interval between tests."""
 
     def __init__(self, life: Life, costs: Costs, objective: Objective) -> None:
-        self.unit = Unit(life, costs, objective)
+        self.unit = UnitCycle(life, costs, objective)
         self._uptime = self.unit.whole_uptime()
 
     def __call__(self, intervals: np.ndarray) -> np.ndarray:
@@ -72,8 +73,30 @@ class HiddenCurve:
         )
 
 
+class _Tested(TimedReplacements):
+    """Units are tested at whole intervals of their age, and replaced if found failed."""
+
+    def __init__(self, units: Units, interval: float) -> None:
+        super().__init__(units, lambda age, _: np.full(age.shape, np.inf))
+        self.interval, self.planned = interval, None
+
+    def _ended(
+        self, ages: np.ndarray, lives: np.ndarray, waits: np.ndarray, clock: np.ndarray | float
+    ) -> Renewals:
+        jobs = super()._ended(ages, lives, waits, clock)
+        lives = np.minimum(lives, 1e300)
+        time = lives + _until_test(ages + lives, self.interval)
+        tests = np.ceil(time / self.interval - _HAIR) if self.interval < np.inf else 0 * lives
+        tests = tests.clip(max=1e15).astype(np.int64)
+        return jobs._replace(time=time, inspections=tests, hidden_from=lives)
+
+
+def _until_test(ages: np.ndarray, interval: float) -> np.ndarray:
+    return (np.floor(ages / interval + _HAIR) + 1) * interval - ages
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FailureFinding(CalendarPlan):
+class FailureFinding(TimePlan):
     """A `Decision` whose one option is `interval`: the time between tests for a hidden failure.
 
     Attributes
@@ -83,6 +106,8 @@ class FailureFinding(CalendarPlan):
     capped : bool
         Whether that target set the interval.
     """
+
+    label, idle, time_based = "Time between tests", "Never test", False
 
     target: float | None
     capped: bool
@@ -101,7 +126,36 @@ class FailureFinding(CalendarPlan):
         return float((self.unavailability() <= self.target * (1 + 1e-6)).mean())
 
     def timetable(self, oldest: float = 0.0) -> Timetable:
+        """Give the plan's dates: no planned replacement, and tests at the best interval."""
         return Timetable(math.inf, tested=self.best["interval"])
+
+    def wait(self, age: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        return np.full(age.shape, np.inf)
+
+    def work_list(self, units: Units) -> pd.DataFrame:
+        at = units.ages + _until_test(units.ages, self._interval_for(units))
+        action = np.where(np.isinf(at), "replace", "inspect")
+        return work_table(units.remaining, units.ages, action, at, self.caveats)
+
+    def renewal_process(self, units: Units) -> RenewalProcess:
+        process = _Tested(units, self._interval_for(units))
+        process.downtimes = self.downtimes * conversion(self.time_unit, units.time_unit)
+        process.caveats = self.caveats
+        return process
+
+    def _interval_for(self, units: Units) -> float:
+        if units.renewal != self.renewal:
+            raise ValueError(
+                "Failure finding renews a unit that is found failed, and these assets are "
+                "repaired. Use decide.overhaul, or fit a Weibull to the times between failures."
+            )
+        return self.best["interval"] * conversion(self.time_unit, units.time_unit)
+
+    def chart(self) -> Chart:
+        best, levels = self.best["interval"], {}
+        if self.target is not None and self.objective == "availability":
+            levels = {"Target": 1 - self.target}
+        return Chart(self.label, 3 * (best if math.isfinite(best) else self.median_life), levels)
 
     @property
     def advice(self) -> str:
@@ -184,7 +238,7 @@ def failure_finding(
     if (never := 1 - failing_share(life)).max() > 1e-9:
         life = Failing(life)
         if never.mean() > 1e-3:
-            life.caveats = (*life.caveats, _SOME_NEVER_FAIL.format(percent(never.mean())))
+            life.caveats = (*life.caveats, _some_never_fail(never.mean()))
     curve = downtime = HiddenCurve(life, costs, "availability")
     median, latest = downtime.unit.median, math.inf
     if target is not None:
@@ -194,7 +248,7 @@ def failure_finding(
         found = search(curve, min(3 * median, latest) * np.geomspace(1e-3, 1, 30), latest)
     else:
         tried = latest * np.linspace(0.1, 2, 20)
-        found = Found(latest, (latest, latest), tried, curve(tried))
+        found = Optimum(latest, (latest, latest), tried, curve(tried))
     # A unit stays until it fails, so every interval leans on the whole life.
     fields = fields_of(curve.unit, "interval", curve, found, median)
     capped = target is not None and found.best == latest
@@ -246,3 +300,13 @@ def _longest(downtime: HiddenCurve, target: float, confidence: float | None) -> 
 
 def _share(value: float) -> str:
     return f"{number(100 * value)}%"
+
+
+def _some_never_fail(share: float) -> Caveat:
+    return Caveat(
+        "assumption",
+        f"About {percent(share)} of units never fail under this model, so in the long run every "
+        "position would hold one and no test would seem needed. These figures are for the units "
+        "that can fail, which errs on the safe side.",
+        "If every unit can fail in the end, fit a model without a `share`.",
+    )

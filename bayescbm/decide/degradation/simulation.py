@@ -1,13 +1,9 @@
-"""Trying inspection policies on simulated units, and what that asks of a model."""
+"""Simulated wearing units, what a policy knows of them, and what their cycles cost."""
 
-import itertools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self, cast, runtime_checkable
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -28,7 +24,6 @@ FAILED_BY = special.ndtr(SCORES)
 STATES = 512  # behind each belief that is acted on
 LEAST_WAIT = 0.01  # between readings that a belief has timed, as a share of the age
 DRAWS, _MOST_UNITS = 40, 200_000
-_TRIED: WeakKeyDictionary[Fit, dict[tuple, "Trial"]] = WeakKeyDictionary()
 
 
 @runtime_checkable
@@ -78,6 +73,16 @@ def monitored(fit: Fit) -> Monitored:
     return model_of(fit, Monitored, needs)  # type: ignore[type-abstract]
 
 
+def require_same_signal(chosen_on: Fit, fit: Fit) -> None:
+    """Refuse a fit of another signal than the one that a policy watches."""
+    ours, theirs = monitored(chosen_on), monitored(fit)
+    if (ours.measure, ours.direction) != (theirs.measure, theirs.direction):
+        raise ValueError(
+            f"This policy watches {ours.measure!r}, and the fit is of another signal, "
+            f"{theirs.measure!r}. Make the decision again, with this fit."
+        )
+
+
 def simulated(
     fit: Fit, draws: int, units: int, rng: np.random.Generator, table: pd.DataFrame | None = None
 ) -> Paths:
@@ -87,7 +92,7 @@ def simulated(
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class SimulatedUnits:
     """New units that are simulated when first needed. A pickle holds only how to do so again."""
 
     fit: Fit
@@ -101,13 +106,15 @@ class Sample:
         return simulated(self.fit, self.draws, self.units, np.random.default_rng(self.seed))
 
     def __reduce__(self) -> tuple:
-        return Sample, (self.fit, self.draws, self.units, self.seed)
+        return SimulatedUnits, (self.fit, self.draws, self.units, self.seed)
 
 
-def sample(fit: Fit, units: int, seed: int, stream: int) -> Sample:
+def sample(fit: Fit, units: int, seed: int, stream: int) -> SimulatedUnits:
     """Give units for a policy. Stream 1 is kept for costing, and the others are for choosing."""
     units = checks.whole("units", units, 100, _MOST_UNITS)
-    return Sample(fit, min(DRAWS, units // 50), units, (checks.whole("seed", seed, 0), 1 + stream))
+    return SimulatedUnits(
+        fit, min(DRAWS, units // 50), units, (checks.whole("seed", seed, 0), 1 + stream)
+    )
 
 
 def draws_of(paths: Paths) -> int:
@@ -115,10 +122,20 @@ def draws_of(paths: Paths) -> int:
     return int(paths.draw[-1]) + 1
 
 
-class Known(NamedTuple):
-    """What a policy knows of each unit. `visits` counts the inspections of a simulated life."""
+class BeliefState(NamedTuple):
+    """What a policy knows of each unit.
 
-    beliefs: np.ndarray  # the remaining life at the `SCORES`, with the draws averaged out
+    Attributes
+    ----------
+    beliefs : ndarray
+        As (unit, point): the remaining life at the chances `FAILED_BY`, over all the draws.
+    ages, read_at, reading : ndarray
+        The age now, the age at the last reading, and that reading.
+    visits : int
+        The inspections so far in a simulated life.
+    """
+
+    beliefs: np.ndarray
     ages: np.ndarray
     read_at: np.ndarray
     reading: np.ndarray
@@ -131,10 +148,10 @@ class Known(NamedTuple):
         units = cast(PassageLife, remaining).forecast
         return cls(beliefs, units.ages, units.read_at, units.reading, visits)
 
-    def take(self, rows: np.ndarray | slice) -> "Known":
+    def take(self, rows: np.ndarray | slice) -> "BeliefState":
         """Keep, or repeat, some units."""
         beliefs, ages, read_at, reading = (x[rows] for x in self[:4])
-        return Known(beliefs, ages, read_at, reading, self.visits)
+        return BeliefState(beliefs, ages, read_at, reading, self.visits)
 
 
 def when_new(fit: Fit, states: int = STATES) -> Life:
@@ -177,7 +194,7 @@ class Cycles(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class CostEstimate:
     """A policy's cost rate for each draw, and the Monte Carlo error of their mean."""
 
     rates: xr.DataArray
@@ -191,7 +208,7 @@ class Trial:
         return float(self.rates.mean())
 
     @classmethod
-    def of(cls, cycles: Cycles, paths: Paths, costs: Costs) -> "Trial":
+    def of(cls, cycles: Cycles, paths: Paths, costs: Costs) -> "CostEstimate":
         """Apply the renewal-reward theorem to each draw's own units."""
         draws = draws_of(paths)
         cost, length = (part.reshape(draws, -1) for part in cycles.parts(costs))
@@ -207,84 +224,6 @@ class Trial:
             float(cycles.failed.mean()),
             float(cycles.visits.mean()),
         )
-
-
-class Policy(ABC):
-    """What to do next with a unit. The work list and the simulations both ask this."""
-
-    simulated_cycles = 4000  # as many as a forecast of renewals can afford
-
-    @abstractmethod
-    def __call__(self, known: Known) -> tuple[np.ndarray, np.ndarray]:
-        """Say for each unit whether to replace it rather than inspect it, and after how long."""
-
-    def cycles(
-        self,
-        fit: Fit,
-        paths: Paths,
-        costs: Costs,
-        states: int = STATES,
-        history: pd.DataFrame | None = None,
-    ) -> Cycles:
-        """Run the policy on simulated units, as `follow` does."""
-        return follow(fit, paths, self, costs, states, history=history)
-
-    def tried(self, units: Sample, costs: Costs, states: int = STATES) -> Trial:
-        """Cost the policy on new units. A plan and a comparison of plans share the result."""
-        known = _TRIED.setdefault(units.fit, {})
-        if (key := (self, units.draws, units.units, units.seed, costs, states)) not in known:
-            cycles = self.cycles(units.fit, units.paths, costs, states)
-            known[key] = Trial.of(cycles, units.paths, costs)
-        return known[key]
-
-
-def follow(
-    fit: Fit,
-    paths: Paths,
-    policy: Policy,
-    costs: Costs,
-    states: int,
-    *,
-    history: pd.DataFrame | None = None,
-    log: list | None = None,
-) -> Cycles:
-    """Run a policy that knows each unit only by its inspections, and by its reading when new.
-
-    If the paths are futures of a unit in service, `history` holds its readings, and the cycles
-    count from its age now. What each round knew, and the true remaining lives, are added to `log`.
-    """
-    model = monitored(fit)
-    size, measure = len(paths.life), model.measure
-    time, visits, billed, running = np.zeros(size), np.zeros(size), np.zeros(size), np.arange(size)
-    name: Hashable = ""  # which no fitted unit has
-    if history is None:
-        values = paths.signal(running, time, noisy=not model.exact_start)
-        seen = pd.DataFrame({"unit": running, "time": 0.0, measure: values})
-    else:
-        name, rows = history["unit"].iloc[0], history.reindex(columns=["time", measure])
-        seen = pd.DataFrame({"unit": running}).merge(rows, how="cross")
-    start, alike = float(seen["time"].max()), history is not None or np.ptp(values) == 0
-    alike = alike and all(np.unique(x).size == 1 for x in paths.conditions.values())
-    for visit in itertools.count():
-        shared = alike and not visit  # one forecast serves them all
-        table = seen[seen["unit"] == 0] if shared else seen
-        table = table.assign(**{key: x[table["unit"]] for key, x in paths.conditions.items()})
-        known = Known.of(fit.model.remaining_life(fit, table, states=states, known_as=name), visit)
-        known = known.take(0 * running) if shared else known
-        if log is not None:
-            log.append((known, paths.life[running] - time[running]))
-        replace, wait = policy(known)
-        time[running] += wait
-        running = running[~replace & (time[running] < paths.life[running])]
-        if not running.size:
-            break
-        visits[running] += 1
-        billed[running] += np.exp(-costs.discount_rate * time[running])
-        values = paths.signal(running, time[running], noisy=True)
-        new = pd.DataFrame({"unit": running, "time": start + time[running], measure: values})
-        seen = pd.concat([seen[seen["unit"].isin(running)].dropna(), new], ignore_index=True)
-        seen = seen.sort_values("unit", kind="stable")
-    return Cycles.until(paths.life, time)._replace(visits=visits, billed=billed)
 
 
 def _draw_count(fit: Fit) -> int:

@@ -1,0 +1,119 @@
+"""The policies that suit each family of model: the usual one, and those to compare."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from bayescbm.assess.ensemble_fit import EnsembleFit
+from bayescbm.caveats import Caveat
+from bayescbm.decide.age import age_replacement
+from bayescbm.decide.calendar.plan import DRAWS
+from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.decision import Decision
+from bayescbm.decide.degradation import simulation
+from bayescbm.decide.degradation.adaptive import best_policy
+from bayescbm.decide.degradation.monitoring import adaptive_inspection, periodic_inspection
+from bayescbm.decide.ensemble import WeightedPolicy
+from bayescbm.decide.hazards.control_limit import control_limit
+from bayescbm.decide.hazards.policy import RiskLimit, RiskModel, RiskRule, risk_model
+from bayescbm.decide.overhauls import overhaul
+from bayescbm.decide.policy import ByGroup, Policy
+from bayescbm.decide.stages import inspection
+from bayescbm.decide.stages.search import StageModel
+from bayescbm.decide.units import is_repaired
+from bayescbm.inference.fit import Fit
+from bayescbm.support import checks
+
+_BY_COST_ONLY = Caveat(
+    "search",
+    "Policies that use readings are left out: they are chosen by cost only.",
+    "Compare by cost to see them.",
+)
+_NO_PRICE = Caveat(
+    "search", "Policies that inspect are left out.", "State the cost of an inspection."
+)
+_FEW_DRAWS = Caveat(
+    "precision",
+    f"Inspections are simulated, so all policies are compared on at most {simulation.DRAWS} draws, "
+    "and the chances are rough.",
+    "Go by the prices, and not by the chances.",
+)
+
+
+class Contenders(NamedTuple):
+    """The best plans that use a fit's readings, and the draws that they could afford."""
+
+    fit: Fit
+    plans: dict[str, Decision]
+    caveats: tuple[str, ...] = ()
+
+
+class Family(NamedTuple):
+    """Which fits are of a family, its usual policy with that one's options, and its contenders."""
+
+    holds: Callable[[Fit], bool]
+    usual: Callable[..., Policy]
+    contenders: Callable[[Fit, Costs, Objective], Contenders] = lambda fit, *_: Contenders(fit, {})
+
+
+def usual_policy(fit: Fit, costs: Costs, **options: Any) -> Policy:
+    """Give the policy that a work list follows when it is given none."""
+    return family_of(fit).usual(fit, costs, **options)
+
+
+def family_of(fit: Fit) -> Family:
+    """Find a fit's row of the table."""
+    return next(family for family in _FAMILIES if family.holds(fit))
+
+
+def _by_age(fit: Fit, costs: Costs, **options: Any) -> Policy:
+    return ByGroup(partial(age_replacement, costs=costs, **options))
+
+
+def _by_weight(fit: Fit, costs: Costs, *, max_risk: float | None = None) -> Policy:
+    return WeightedPolicy(usual_policy, costs, max_risk)
+
+
+def _by_risk(fit: Fit, costs: Costs, *, limit: float | None = None) -> Policy:
+    if limit is None:
+        return control_limit(fit, costs)
+    rule = RiskRule.of(risk_model(fit).hazard(fit.posterior), costs)
+    return RiskLimit(rule, limit if limit == math.inf else checks.positive("limit", limit))
+
+
+def _wear_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+    if objective != "cost" or not costs.inspection:
+        return Contenders(fit, {}, (_NO_PRICE if objective == "cost" else _BY_COST_ONLY,))
+    chains = fit.posterior.sizes["chain"]
+    fit = fit.thin(max(simulation.DRAWS // chains, 1) * chains)
+    plans: dict[str, Decision] = {
+        "Periodic inspection": periodic_inspection(fit, costs),
+        "Adaptive inspection": adaptive_inspection(fit, costs),
+    }
+    return Contenders(fit, plans, (_FEW_DRAWS,))
+
+
+def _risk_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+    if objective != "cost":
+        return Contenders(fit, {}, (_BY_COST_ONLY,))
+    fit = fit.thin(DRAWS // 4)
+    return Contenders(fit, {"Control limit": control_limit(fit, costs)})
+
+
+def _stage_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+    fit = fit.thin(inspection.DRAWS)
+    plan = inspection.inspect_and_replace(fit, costs, objective=objective)
+    return Contenders(fit, {"Inspect and replace": plan})
+
+
+_FAMILIES = (
+    Family(lambda fit: isinstance(fit, EnsembleFit), _by_weight),
+    Family(is_repaired, overhaul),
+    Family(lambda fit: isinstance(fit.model, simulation.Monitored), best_policy, _wear_plans),
+    Family(lambda fit: isinstance(fit.model, RiskModel), _by_risk, _risk_plans),
+    Family(
+        lambda fit: isinstance(fit.model, StageModel), inspection.inspect_and_replace, _stage_plans
+    ),
+    Family(lambda fit: True, _by_age),
+)

@@ -1,1 +1,0 @@
-"""Decisions that need only a Life."""

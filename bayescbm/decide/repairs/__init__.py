@@ -1,1 +1,0 @@
-"""Decisions about assets that are repaired."""
