@@ -122,7 +122,7 @@ def test_a_decision_that_keeps_no_life_is_matched_by_its_draws():
     found = decide.value_of_information(
         fit, lambda x: decide.overhaul(x.thin(10), cbm.Costs(3, 1)), 10**5, seed=1
     )
-    assert len(found.trial.chances) == 10 and "later repairs" in found.caveats[-1]
+    assert len(found.trial.chances) == 10 and "later repairs" in " ".join(found.caveats)
     assert found.value == approx(found.perfect, abs=2 * found.error)
 
 

@@ -5,8 +5,8 @@ import math
 import pandas as pd
 
 from bayescbm import decide, plots
-from bayescbm.decide.units import pooled_by
 from bayescbm.decide.age import AgeReplacement
+from bayescbm.decide.units import pooled_by
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief, leeway

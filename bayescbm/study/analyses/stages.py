@@ -6,9 +6,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from bayescbm import decide, plots
-from bayescbm.decide.stages.search import Downtimes
 from bayescbm.decide.stages.inspection import InspectAndReplace
-from bayescbm.decide.stages.search import StageModel
+from bayescbm.decide.stages.search import Downtimes, StageModel
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables

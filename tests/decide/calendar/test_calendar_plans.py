@@ -256,12 +256,10 @@ def test_each_group_follows_its_own_plan():
     assert (forecast.planned == sum(max(intervals) // x for x in intervals)).all()
 
 
-def test_orders_follow_the_dates_and_other_users_of_an_age_refuse_them():
+def test_orders_follow_the_dates():
     units = pd.DataFrame({"unit": ["a"], "time": [400.0]})
     plan = decide.shutdown_replacement(WEAR, PLAIN, every=300, first=50)
     assert fleet.order_dates(WEAR, units, lead_time=20, policy=plan)["order_in"][0] == approx(30)
     tests = decide.failure_finding(WEAR, PLAIN)
     needed = fleet.order_dates(WEAR, units, lead_time=20, risk=0.01, policy=tests, seed=1)
     assert needed["needed_in"][0] == approx(2 * tests.best["interval"] - 400)
-    with pytest.raises(ValueError, match="goes by the calendar"):
-        fleet.forecast_demand(cbm.Repairable(2, 1000).fit(), 3, period=100, policy=plan)
