@@ -31,7 +31,7 @@ from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.model import Model
 from bayescbm.inference.screened import Screened
 from bayescbm.life.base import Life
-from bayescbm.models.degradation.base import Degradation
+from bayescbm.models.degradation.model import Degradation
 from bayescbm.support import checks
 from bayescbm.support.text import counted
 
@@ -274,7 +274,7 @@ class Ensemble(Fittable):
 
 def _records_for(model: Fittable, records: Records, all_lives: pd.DataFrame) -> Records:
     """Give a model its data. Most of a signal see the crossings in the readings themselves."""
-    reads_lives_off = isinstance(model, Degradation) and not model.kernels.keeps_lives
+    reads_lives_off = isinstance(model, Degradation) and not model.keeps_lives
     lives = records.lives if reads_lives_off else all_lives
     readings = None if model._by_age_alone or not len(records.readings) else records.readings
     return model.tables(lives if len(lives) else None, readings)

@@ -8,7 +8,7 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
 from bayescbm.inference.fit import Fit, model_of
-from bayescbm.models.degradation.base import Degradation
+from bayescbm.models.degradation.model import Degradation
 from bayescbm.plots import style
 from bayescbm.plots.degradation import as_they_arrived, remaining_life_history, until_failure
 from bayescbm.support import checks

@@ -1,4 +1,8 @@
-"""Checks of a degradation model: its trend, the scatter about it, and the spread of lives."""
+"""Checks of a degradation model: its trend, the scatter about it, and the spread of lives.
+
+Each process gives an `Expectation`, at one set of values and in plain NumPy: the checks run after
+every fit, so they must not wait for the kernels of forecasts to compile.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,11 +11,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds
 from bayescbm.inference.findings import Finding
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.columns import LOWER, TIME, UPPER, VALUE
+from bayescbm.models.degradation.kernels.convention import LAST, LOWER, TIME, UPPER, VALUE
 from bayescbm.models.lifetime import checks
 from bayescbm.models.residuals import Residuals, curve
 from bayescbm.support.text import counted, number, percent, span
@@ -26,10 +31,19 @@ _STOPPING = 0.4
 _LEAST_UNITS, _LEAST_STEPS, _LEAST_FAILURES = 3, 30, 5
 _FAR_OUT, _WILD = 4.0, 8.0  # in standard deviations
 _NEAR, _WORN = 0.5, 0.75  # as shares of the way to the threshold
+SCORES = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]  # of simulated units
+APART = "a fit for each kind of unit, or leaving the threshold and the spreads to be learnt"
+LEARNT = "GeneralPath with trend='learnt' (or Onset, if the signal is level at first)"
+CURVES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "linear": lambda share, _: share,
+    "power": np.power,
+    "exponential": lambda share, shape: np.exp(shape * (share - 1)),
+    "logarithmic": lambda share, shape: np.log1p(shape * share),
+}
 
 
-class Course(NamedTuple):
-    """The readings as a family sees them: about ``a + b * curve(shape)``, for each unit."""
+class Trends(NamedTuple):
+    """The readings as a process sees them: about ``a + b * curve(shape)``, for each unit."""
 
     owner: np.ndarray  # counted from 0, among the units that are used
     age: np.ndarray
@@ -64,10 +78,10 @@ class Course(NamedTuple):
         return self.without(self.level, *best)
 
 
-class Expected(NamedTuple):
-    """What a family expects of its data, and what to try for each kind of misfit."""
+class Expectation(NamedTuple):
+    """What a process expects of its data, and what to try for each kind of misfit."""
 
-    course: Course
+    trends: Trends
     scores: Callable[[np.ndarray], np.ndarray]  # from residuals, a normal score for each step
     failed_by: Callable[[np.ndarray], np.ndarray]  # the chance, for a new unit, at each age
     other_trend: str
@@ -82,8 +96,50 @@ def judged(histories: Histories, usable: np.ndarray | bool = True) -> tuple[np.n
     return rows, np.unique(owners[rows], return_inverse=True)[1]
 
 
+def trends_of(
+    histories: Histories,
+    direction: float,
+    trend: str,
+    shape: float,
+    spread: float,
+    life: float | None = None,
+) -> Trends:
+    """Lay out a signal whose log shape has this spread, and is for this `life` if it needs one."""
+    rows, owner = judged(histories)
+    age, level = histories.readings[rows].T
+    last = age[np.searchsorted(owner, owner, "right") - 1].clip(1e-300)
+    usual = shape * (last / life if life else 1.0)
+
+    def curve(score: float) -> np.ndarray:
+        return CURVES[trend](age / last, np.clip(usual * np.exp(score * spread), 1e-3, 200))
+
+    own = trend != "linear" and spread > 0
+    return Trends(owner, age, direction * level, np.ones(len(age)), curve, own)
+
+
+def power_trend(ages: np.ndarray, power: float | np.ndarray, x: Values) -> np.ndarray:
+    """Give the rise from age 0 for a drift of 1."""
+    reference = x.get("reference_age", 1.0)
+    return reference * (ages / reference) ** np.minimum(power, 20)
+
+
+def varied(mean: float, spread: float, law: str, rng: np.random.Generator) -> np.ndarray:
+    """Give simulated units their own values, of this mean and standard deviation."""
+    scores = rng.permutation(SCORES)
+    if law == "lognormal":
+        variance = np.log1p((spread / mean) ** 2)
+        return mean * np.exp(np.sqrt(variance) * scores - variance / 2)
+    return mean + spread * (12**0.5 * (special.ndtr(scores) - 0.5) if law == "uniform" else scores)
+
+
+def gaps_when_new(x: Values, direction: float, rng: np.random.Generator) -> np.ndarray:
+    """Give simulated units their own ways from start to threshold."""
+    spread = float(np.hypot(x["start_spread"], x["threshold_spread"]))
+    return varied(direction * (x["threshold"] - x["start"]), spread, "normal", rng).clip(0)
+
+
 def examine(
-    expected: Expected,
+    expected: Expectation,
     histories: Histories,
     way: np.ndarray,
     words: tuple[str, str | None],
@@ -94,43 +150,62 @@ def examine(
     `way` is as for `short_of_threshold`, and `words` are the measure and the unit of time.
     """
     measure, time_unit = words
-    course, found = expected.course, []
-    if len(course.age):
-        residuals = course.residuals()
-        found += _trend(course, residuals, measure, expected.other_trend)
+    trends, found = expected.trends, []
+    if len(trends.age):
+        residuals = trends.residuals()
+        found += _trend(trends, residuals, measure, expected.other_trend)
         if all(x.passed for x in found):  # about a wrong curve, the scatter means nothing
             scores = expected.scores(residuals)
-            found += _scatter(course, scores, expected.other_scatter, time_unit)
+            found += _scatter(trends, scores, expected.other_scatter, time_unit)
     return found + _lives(expected, histories, way, time_unit, rng)
 
 
 def short_of_threshold(
     histories: Histories, way: np.ndarray, measure: str, threshold: float
-) -> list[str]:
+) -> list[Caveat]:
     """Say if no unit has come near failure. `way` is each reading's share of the way there."""
     if not len(way) or np.isfinite(histories.units[histories.count > 0, UPPER]).any():
         return []
     if _latest(histories, way).max() >= _NEAR or way.max() >= 1:
         return []
-    return [
+    finding = (
         f"No unit has come near failure: the furthest level of {measure} seen is "
         f"{number(histories.readings[way.argmax(), VALUE])}, and units fail at about "
         f"{number(threshold)}. Forecasts carry the trend far beyond the data, and wear that speeds "
-        "up later would make them too long. Fit again as units wear, or run a few to failure."
-    ]
+        "up later would make them too long."
+    )
+    return [Caveat("extrapolation", finding, "Fit again as units wear, or run a few to failure.")]
+
+
+def failed_short(histories: Histories, limits: np.ndarray) -> list[Caveat]:
+    """Say if units failed while they read well short of their `limits`."""
+    limits, (first, last) = limits[histories.sizes > 0], histories.ends
+    if np.isnan(limits).all():
+        return []
+    units = histories.units[histories.sizes > 0]
+    short = (limits - last[:, VALUE]) / np.nanmedian(limits - first[:, VALUE])
+    early = limits[(units[:, LAST] >= units[:, UPPER]) & (short > 0.2)]
+    if not early.size:
+        return []
+    limit = "their thresholds" if np.ptp(early) else f"{early[0]:g}"
+    finding = (
+        f"{counted(early.size, 'unit')} failed while reading well short of {limit}, which "
+        "this model cannot explain."
+    )
+    return [Caveat("threshold", finding, "Check that limit, or leave it to be learnt.")]
 
 
 def _latest(histories: Histories, way: np.ndarray) -> np.ndarray:
     return way[np.diff(histories.owners, append=-1) != 0]
 
 
-def _trend(course: Course, residuals: np.ndarray, measure: str, remedy: str) -> list[Finding]:
+def _trend(trends: Trends, residuals: np.ndarray, measure: str, remedy: str) -> list[Finding]:
     """Test whether units stray from their curves alike. They are independent, if steps are not."""
-    owner, age = course.owner, course.age
+    owner, age = trends.owner, trends.age
     first, last = (np.flatnonzero(np.diff(owner, **{x: -1})) for x in ("prepend", "append"))
     place = (age - age[first][owner]) / (age[last] - age[first]).clip(1e-300)[owner]
     part = np.rint(place * (len(_PARTS) - 1)).astype(int)
-    rise = np.median(np.abs(course.level[last] - course.level[first]))
+    rise = np.median(np.abs(trends.level[last] - trends.level[first]))
     tests = []
     for at, name in enumerate(_PARTS):
         counts = np.bincount(owner[part == at])
@@ -151,23 +226,23 @@ def _trend(course: Course, residuals: np.ndarray, measure: str, remedy: str) -> 
     text = (
         f"The trend does not fit {measure}: {name} in their records, units show "
         f"{'more' if mean > 0 else 'less'} wear than their own best curves, by about "
-        f"{percent(size)} of their whole change. Remaining lives may be far off. Try {remedy}."
+        f"{percent(size)} of their whole change. Remaining lives may be far off."
     )
-    return [Finding("trend", False, text)]
+    return [Finding("trend", False, Caveat("misfit", text, f"Try {remedy}."))]
 
 
 def _scatter(
-    course: Course, scores: np.ndarray, remedy: str, time_unit: str | None
+    trends: Trends, scores: np.ndarray, remedy: str, time_unit: str | None
 ) -> list[Finding]:
     """Test the steps between readings for heavy tails, for their size, and for growth with age."""
-    used = (np.diff(course.owner) == 0) & np.isfinite(scores)
-    sizes, owner, age = np.abs(scores[used]), course.owner[1:][used], course.age[1:][used]
+    used = (np.diff(trends.owner) == 0) & np.isfinite(scores)
+    sizes, owner, age = np.abs(scores[used]), trends.owner[1:][used], trends.age[1:][used]
     if len(sizes) < _LEAST_STEPS:
         return []
     # Wild steps inflate the fitted scatter, so they are measured by the bulk of the others.
     usual = np.quantile(sizes, 0.8) / special.ndtri(0.9)
-    doubt = np.exp(3 / np.sqrt(len(sizes)))
-    ratios = sizes / max(usual * np.sqrt(doubt), 0.1)
+    margin = np.exp(3 / np.sqrt(len(sizes)))
+    ratios = sizes / max(usual * np.sqrt(margin), 0.1)
     far = int(np.sum(ratios > _FAR_OUT))
     # One wild reading makes two wild steps.
     many = far and special.gammainc(far / 2, 0.001 * len(sizes) + 0.02) < _ALARM
@@ -175,36 +250,40 @@ def _scatter(
         text = (
             f"The scatter has heavy tails, with {counted(far, 'step')} between readings of over "
             f"{_FAR_OUT:g} times the usual size, the largest at age "
-            f"{span(age[sizes.argmax()], time_unit)}. Look for faulty readings, shocks and "
-            f"repairs. If the steps are real, try {remedy}."
+            f"{span(age[sizes.argmax()], time_unit)}."
         )
-    elif not 0.3 / doubt < np.sqrt(np.mean(sizes**2)) < 1.4 * doubt:
+        remedy = (
+            f"Look for faulty readings, shocks and repairs. If the steps are real, try {remedy}."
+        )
+    elif not 0.3 / margin < np.sqrt(np.mean(sizes**2)) < 1.4 * margin:
         text = (
             f"The readings scatter {number(np.sqrt(np.mean(sizes**2)), 2)} times as much as the "
-            f"model expects. Try leaving the scatter to be learnt, or {remedy}."
+            "model expects."
         )
-    elif growth := _growth(sizes, owner, doubt):
+        remedy = f"Try leaving the scatter to be learnt, or {remedy}."
+    elif growth := _growth(sizes, owner, margin):
         text = (
             f"Late in a unit's record the readings scatter {number(growth, 2)} times as much as "
-            f"early on, beyond what the model allows for. Try the log of the readings, or {remedy}."
+            "early on, beyond what the model allows for."
         )
+        remedy = f"Try the log of the readings, or {remedy}."
     else:
         return [Finding("scatter", True, "The readings scatter as the model expects.")]
-    return [Finding("scatter", False, text)]
+    return [Finding("scatter", False, Caveat("misfit", text, remedy))]
 
 
-def _growth(sizes: np.ndarray, owner: np.ndarray, doubt: float) -> float | None:
+def _growth(sizes: np.ndarray, owner: np.ndarray, margin: float) -> float | None:
     """Give the ratio of late steps to early ones, if it is clearly far from 1."""
     first, stop = (np.searchsorted(owner, owner, side) for side in ("left", "right"))
     late = 2 * np.arange(len(owner)) >= first + stop
     if late.sum() < _LEAST_STEPS / 3:
         return None
     ratio = (sizes[late].mean() + 0.01) / (sizes[~late].mean() + 0.01)
-    return ratio if abs(np.log(ratio)) > np.log(1.3 * doubt**1.5) else None
+    return ratio if abs(np.log(ratio)) > np.log(1.3 * margin**1.5) else None
 
 
 def _lives(
-    expected: Expected,
+    expected: Expectation,
     histories: Histories,
     way: np.ndarray,
     time_unit: str | None,

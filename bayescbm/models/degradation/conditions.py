@@ -1,21 +1,88 @@
-"""What each unit runs under: its own threshold, and its covariates. Either table may hold them."""
+"""What each unit runs under: its own threshold, and its covariates. Either table may hold them.
 
-from collections.abc import Sequence
+Covariates speed up a unit's clock, and its own threshold moves the end of its path. Both come to
+other values of the fleet's parameters, so the kernels know nothing of either.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import spells_before
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.data.source import numbers, refuse
 from bayescbm.errors import DataError
+from bayescbm.inference.graph import Tensor
 from bayescbm.support.text import listed, number
+
+type Theta = dict[str, Tensor]  # numbers, arrays or tensors, with `xp` the module that suits them
 
 THRESHOLD = "threshold"
 # The columns of an array of conditions. A unit with no threshold of its own has NaN there.
 OWN, COVARIATES = 0, slice(1, None)
 _FAR = 0.25  # beyond the fitted values, as a share of their range
+
+
+@dataclass(frozen=True)
+class Acceleration:
+    """How a unit's conditions move the parameters that it wears by.
+
+    Attributes
+    ----------
+    centres : dict
+        The value of each covariate at which the fleet's parameters hold.
+    time_powers : dict
+        The power of the clock's speed that each parameter goes by.
+    limit_name : str
+        The parameter that a unit's own threshold stands in for.
+    at_threshold : callable
+        ``at_threshold(theta, threshold, own, xp)`` gives the parameters that this changes.
+    """
+
+    centres: Mapping[str, float]
+    time_powers: Mapping[str, float]
+    limit_name: str
+    at_threshold: Callable[[Theta, Tensor, Tensor, ModuleType], Theta]
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The parameter of each covariate."""
+        return [f"coefficients[{name}]" for name in self.centres]
+
+    @property
+    def reference(self) -> list[float]:
+        """The conditions that move nothing."""
+        return [np.nan, *self.centres.values()]
+
+    def inputs(self, conditions: np.ndarray) -> dict[str, np.ndarray]:
+        """Turn rows of conditions into what `apply` takes. Without any, that is nothing."""
+        given, own = {}, ~np.isnan(conditions[:, OWN])
+        if self.centres:
+            given["offsets"] = conditions[:, COVARIATES] - list(self.centres.values())
+        if own.any():
+            given |= {"thresholds": np.where(own, conditions[:, OWN], 0.0), "own": 1.0 * own}
+        return given
+
+    def apply(self, theta: Theta, given: Theta, xp: ModuleType) -> Theta:
+        """Give the parameters as they hold for each unit."""
+        if "own" in given:
+            threshold = given["thresholds"] + (1 - given["own"]) * theta[self.limit_name]
+            theta = theta | self.at_threshold(theta, threshold, given["own"], xp)
+        if "offsets" not in given:
+            return theta
+        log_speed = self.log_speed(theta, given["offsets"])
+        speeds = {x: xp.exp(x * log_speed) for x in dict.fromkeys(self.time_powers.values())}
+        powers = self.time_powers.items()
+        return theta | {name: theta[name] * speeds[x] for name, x in powers if name in theta}
+
+    def log_speed(self, theta: Theta, offsets: Tensor) -> Tensor:
+        """Give the log of how many times as fast as at the reference each unit's clock runs."""
+        return sum(theta[name] * offsets[:, at] for at, name in enumerate(self.coefficients))
 
 
 def columns(measure: str, covariates: Sequence[str]) -> tuple[str, ...]:
@@ -78,16 +145,21 @@ def require_covariates(labels: np.ndarray, conditions: np.ndarray, names: Sequen
             )
 
 
-def far_out(asked: np.ndarray, fitted: np.ndarray, names: Sequence[str]) -> list[str]:
+def far_out(new_units: np.ndarray, fitted: np.ndarray, names: Sequence[str]) -> list[Caveat]:
     """Say which covariates lie well outside the range of the fitted units."""
     found = []
-    for name, new, old in zip(names, asked[:, COVARIATES].T, fitted[:, COVARIATES].T, strict=True):
+    for name, new, old in zip(
+        names, new_units[:, COVARIATES].T, fitted[:, COVARIATES].T, strict=True
+    ):
         beyond = np.maximum(old.min(initial=np.inf) - new, new - old.max(initial=-np.inf))
         if old.size and beyond.max() > _FAR * np.ptp(old):
-            found.append(
+            finding = (
                 f"{name!r} of {number(new[beyond.argmax()])} lies far outside the fitted range, "
                 f"{number(old.min())} to {number(old.max())}. The forecast takes its effect on the "
                 "log of the rate to go on in a straight line, which the data cannot show."
+            )
+            found.append(
+                Caveat("extrapolation", finding, "Fit again with units that ran at such values.")
             )
     return found
 

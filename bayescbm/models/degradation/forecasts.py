@@ -1,259 +1,245 @@
-"""The side of a degradation model that looks ahead: lives, units' own variables, and paths."""
+"""From a fit's draws to the futures of single units.
 
-from abc import abstractmethod
-from collections.abc import Hashable
-from dataclasses import replace
+A unit's readings weight the draws, as far as the fit does not hold them already. For each draw, its
+process's one sampler then gives the unit's states, its own variables, or its paths.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from scipy import special
+from scipy.stats import qmc
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.readings import label_keys
-from bayescbm.data.records import Records
-from bayescbm.data.service import in_service
-from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
-from bayescbm.inference.model import Table
-from bayescbm.life.base import Life
 from bayescbm.life.degradation import passage
-from bayescbm.life.degradation.crossing import FIELDS, LINEAR
-from bayescbm.life.degradation.passage import Forecast, PassageLife
-from bayescbm.life.degradation.paths import Paths, Trace, wear
-from bayescbm.life.degradation.resampling import Resampling, spaced
-from bayescbm.models.degradation import evidence, unit_effects
-from bayescbm.models.degradation.conditions import OWN
-from bayescbm.models.degradation.examined import Examined
+from bayescbm.life.degradation.resampling import Resampling
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.columns import EXACT, LAST, LOWER, VALUE
-from bayescbm.models.degradation.kernels.operation import Request
-from bayescbm.models.degradation.posed import Posed, named
-from bayescbm.support import checks
-from bayescbm.support.text import suggestion
+from bayescbm.models.degradation.kernels.convention import (
+    EXACT,
+    LAST,
+    LOWER,
+    START,
+    TIME,
+    UPPER,
+    VALUE,
+    Request,
+    evaluate,
+)
+from bayescbm.models.degradation.kernels.effects import SCORES
+from bayescbm.models.degradation.process import AnyModel
+from bayescbm.support.cores import on_all_cores
+from bayescbm.support.text import listed
 
-type Arrays = tuple[np.ndarray, np.ndarray]
-type Theta = dict[str, np.ndarray]
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_MOST_PROFILES = 64  # behind one distribution
+_BLOCK = 1 << 16  # cells evaluated at once
+_WORTH_A_CORE = 20_000  # readings, over all draws
+_KNOWN_FLEET_DRAWS = 1000  # a fit of known values has one draw, which would show no doubt
 
-_MOST_APART = 300  # units that are each given their own life when new
 
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A fit's draws and some units, laid out for the kernels.
 
-class Forecasting(Examined):
-    """What a fit, a decision or a plot asks of a degradation model about the future."""
+    Attributes
+    ----------
+    thetas : array
+        A row for each draw: the process's padded parameters, and then any coefficients.
+    conditions : array
+        A row for each unit. If there is one unit and several rows, it is equally likely under each.
+    """
 
-    process: ClassVar[int]
+    model: AnyModel
+    thetas: np.ndarray
+    settings: np.ndarray
+    units: np.ndarray
+    readings: np.ndarray
+    conditions: np.ndarray
 
-    # What a family must define.
+    def own(self, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Give the theta of each of these draws, under each of these rows of conditions."""
+        padded, acceleration = self.model._process.padded, self.model._acceleration
+        names = (*padded, *acceleration.coefficients)
+        theta = dict(zip(names, self.thetas[draws].T, strict=True))
+        theta = acceleration.apply(theta, acceleration.inputs(self.conditions[rows]), np)
+        return np.column_stack([theta[name] for name in padded])
 
-    @abstractmethod
-    def settings(self, *, forecast_from: Records | None = None) -> tuple[float, ...]:
-        """Give the options as numbers, for the likelihood or for a forecast from some records."""
+    def rows(self, cells: np.ndarray, each: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
+        """Split cells into parts if the conditions are in doubt, and give each its row of those."""
+        if len(self.conditions) == len(self.units):
+            return cells, cells[:, 1]
+        part, cells = np.tile(np.arange(parts), len(cells)), cells.repeat(parts, axis=0)
+        place = (part + (0.5 + cells[:, 2] // each * _GOLDEN) % 1) / parts
+        cells[:, 2] += part * (each // parts)
+        return cells, (place * len(self.conditions)).astype(np.int64)
 
-    @abstractmethod
-    def laid_out(self, histories: Histories) -> Arrays:
-        """Give the units and the readings, with whatever columns the kernels need."""
+    def request(self, cells: np.ndarray, scores: np.ndarray, each: int, parts: int = 1) -> Request:
+        """Ask for `each` draws of every cell, which is a draw, a unit and a first row of scores."""
+        thetas, size = self.thetas, len(cells)
+        if self._is_conditioned:
+            cells, rows = self.rows(cells, each, parts)
+            thetas, each = self.own(cells[:, 0], rows), each * size // len(cells)
+            cells = np.column_stack([np.arange(len(cells)), cells[:, 1:]])
+        return Request(thetas, self.settings, self.units, self.readings, cells, scores, each)
 
-    @abstractmethod
-    def shown(self, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
-        """Turn levels into readings, with a standard normal `error` for the noise."""
-
-    @abstractmethod
-    def in_service(self, table: pd.DataFrame) -> Histories:
-        """Read the units whose future is asked for."""
-
-    # What a family may override.
-
-    @property
-    def direction(self) -> float:
-        """1 if the signal rises with wear, and -1 if it falls."""
-        return 1.0
-
-    @property
-    def trend_code(self) -> int:
-        """The shape of the trend, as `life.crossing` names it."""
-        return LINEAR
-
-    @property
-    def is_noiseless(self) -> bool:
-        """Whether a reading is the true level, so that one at the limit proves a failure."""
-        return "noise" not in self.parameters() or self.parameters()["noise"].belief == 0
-
-    def _typical_lives(self, theta: Theta) -> np.ndarray:
-        """Give something that rises with each draw's typical life."""
-        return theta["median_life"]
-
-    def _futures(self, asked: Request, rng: np.random.Generator) -> tuple[np.ndarray, Trace]:
-        states = self.kernels.states(asked).reshape(1, -1, FIELDS)
-        return wear(self.process, self.trend_code, states, asked.units[0, LOWER], rng)
-
-    def _followed(self, asked: Request, draw: np.ndarray, rng: np.random.Generator) -> Paths:
-        life, trace = self._futures(asked, rng)
-        rows = asked.cells[:, 0].repeat(asked.each)
-        return Paths(life, draw, partial(self._shown, asked.thetas, rows), trace)
-
-    # The hooks of `Model`.
-
-    def life(self, fit: Fit, /, **stated: float) -> Life:  # type: ignore[override]
-        """Give the life of a new unit. Conditions that are not stated are those of the fleet."""
-        for name, value in stated.items():
-            if name not in (known := self.condition_names):
-                raise ValueError(f"{name!r} is not a covariate. {suggestion(name, known)}")
-            checks.finite(name, value)
-        new = self._new_unit(self.profiles(fit, stated))
-        life = self._life(fit, new, xr.DataArray(0), None, "")
-        life.caveats = tuple(self._far_out(fit, new.conditions))
-        return life
-
-    def when_new(self, fit: Fit, units: pd.DataFrame) -> Life:
-        own = [name for name in self.condition_names if name in units]
-        if not own or len(units) > _MOST_APART:
-            return self.life(fit)
-        return self.remaining_life(fit, units[["unit", *own]].assign(time=0.0), known_as="")
-
-    def remaining_life(
-        self, fit: Fit, table: pd.DataFrame, *, states: int | None = None, known_as: Hashable = None
-    ) -> Life:
-        """Give the remaining life of the units in a table, each under its own weights.
-
-        If the units are versions of one, `known_as` is the name by which the fit would know it.
-        """
-        histories, crossed = self._now(self.with_conditions(fit, table, known_as))
-        labels = histories.labels
-        units = xr.DataArray(np.arange(len(labels)), {"unit": labels}, "unit")
-        if states is not None:
-            states = 1 << (checks.whole("states", states, 8, passage.MOST_STATES) - 1).bit_length()
-        life = self._life(fit, histories, units, states, known_as)
-        doubts = evidence.caveats(labels, crossed, life.forecast.resampling.starved)
-        life.caveats = (*doubts, *self._far_out(fit, histories.conditions))
-        return life
-
-    def unit_effects(self, fit: Fit, table: Table, *, known_as: Hashable = None) -> xr.Dataset:
-        """Draw each unit's own variables. `known_as` is as for `remaining_life`."""
-        if table is None:
-            histories, own = self.histories(fit.records), None
-            if not len(histories.units):
-                raise DataError("This fit has no units. Pass a table of units' readings.")
-        else:
-            histories = self.in_service(self.with_conditions(fit, table, known_as))
-            histories.units[self._ended(histories)[1], LOWER] = -1
-            wanted = passage.draws_wanted(len(histories.units), None)
-            own = self._resampling(fit, histories, wanted, known_as)
-        posed = self._posed(fit, histories, ahead=table is not None)
-        found = unit_effects.drawn(
-            fit,
-            histories,
-            own,
-            lambda cells, scores: self.kernels.own_effects(posed.request(cells, scores, 1)),
-            self.kernels.effect_names,
-        )
-        unused = set(self.kernels.lanes) - set(self.parameters())
-        caveats = evidence.rough(histories.labels[own.starved]) if own else ()
-        return found.drop_vars(unused, errors="ignore").assign_attrs(caveats=" ".join(caveats))
-
-    def paths(
-        self, fit: Fit, draws: int, each: int, rng: np.random.Generator, table: Table = None
-    ) -> Paths:
-        """Simulate `each` units for each of some `draws` that span the posterior.
-
-        They are new, under the fleet's conditions, or are futures of the one unit in `table`.
-        """
-        if table is None:
-            histories = self._new_unit(self.profiles(fit))
-        else:
-            histories = self._now(self.with_conditions(fit, in_service(table, fit.time_unit)))[0]
-        posed = self._posed(fit, histories, ahead=table is not None)
-        own = self._resampling(fit, histories, 512, "" if table is None else None)
-        chosen = np.sort(spaced(own.order, min(draws, len(posed.thetas))))
-        paths = self._paths(replace(posed, thetas=posed.thetas[own(chosen, 0 * chosen)]), each, rng)
-        if (thresholds := paths.conditions.get(self.condition_names[OWN])) is None:
-            return paths
-        return replace(paths, beyond=self._beyond(fit, thresholds))
-
-    # The machinery between them.
-
-    def _thetas(self, posterior: xr.Dataset) -> np.ndarray:
-        names = [self.variable(x) for x in (*self.kernels.padded, *self.coefficient_names)]
-        thetas = np.zeros((posterior.sizes["chain"] * posterior.sizes["draw"], len(names)))
-        for lane, name in enumerate(names):
-            if name in posterior:
-                thetas[:, lane] = posterior.variables[name].values.ravel()
-        return thetas
-
-    def _posed(self, fit: Fit, histories: Histories, *, ahead: bool = True) -> Posed:
-        settings = np.array(self.settings(forecast_from=fit.records if ahead else None), float)
-        arrays = self.laid_out(histories)
-        return Posed(self, self._thetas(fit.posterior), settings, *arrays, histories.conditions)
-
-    def _new_unit(self, profiles: np.ndarray) -> Histories:
-        return replace(Histories.new_unit(), conditions=profiles)
-
-    def _now(self, table: pd.DataFrame) -> tuple[Histories, np.ndarray]:
-        return self._ended(self.in_service(table))
-
-    def _ended(self, histories: Histories) -> tuple[Histories, np.ndarray]:
-        return histories.ended_at(self.limits(histories, sure=self.is_noiseless), self.direction)
-
-    def _beyond(self, fit: Fit, thresholds: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(
-            thresholds - np.median(fit.posterior.variables[self.limit_name].values)
-        )
-
-    def _resampling(
-        self, fit: Fit, histories: Histories, wanted: int, known_as: Hashable
-    ) -> Resampling:
-        """Weight the draws for each unit by those of its readings that the fit lacks."""
-        thetas, size = self._thetas(fit.posterior), len(histories.units)
-        order = np.argsort(self._typical_lives(named(self, thetas)), kind="stable")
-        if len(thetas) == 1 or not (len(histories.readings) or histories.units[:, EXACT].any()):
-            return Resampling.even(order, size)
-        names = label_keys(list(histories.labels) if known_as is None else [known_as] * size)
-        fitted = Histories.new_unit() if known_as == "" else self.histories(fit.records)
-        news = evidence.news(histories, fitted, names)
-        ratio = evidence.LikelihoodRatio(self._posed(fit, news.histories).terms, news.held)
-        return Resampling.weighted(order, news.fresh, ratio, wanted)
-
-    def _life(
-        self,
-        fit: Fit,
-        histories: Histories,
-        units: xr.DataArray,
-        states: int | None,
-        known_as: Hashable,
-    ) -> PassageLife:
-        posed, reading = self._posed(fit, histories), np.full(units.size, np.nan)
-        if (read := np.flatnonzero(histories.sizes)).size:
-            beyond = self._beyond(fit, histories.conditions[read, OWN])
-            reading[read] = histories.ends[1][:, VALUE] - beyond
-        own = self._resampling(fit, histories, passage.draws_wanted(units.size, states), known_as)
-        ages, read_at = histories.units[:, [LOWER, LAST]].T.copy()
-        drawn = partial(_states, posed)
-        forecast = Forecast(self.process, self.trend_code, ages, read_at, reading, own, drawn)
-        coords = {dim: fit.posterior.indexes[dim] for dim in ("chain", "draw")}
-        positions = np.arange(len(posed.thetas)).reshape(len(coords["chain"]), -1)
-        life = PassageLife(forecast, xr.DataArray(positions, coords, tuple(coords)), units, states)
-        return life.within_budget()
-
-    def _paths(self, posed: Posed, each: int, rng: np.random.Generator) -> Paths:
-        draws = np.arange(len(posed.thetas))
-        cells = np.column_stack([draws, 0 * draws, each * draws])
-        scores = rng.standard_normal((each * len(draws), passage.SCORES))
-        paths = self._followed(posed.request(cells, scores, each, each), draws.repeat(each), rng)
-        rows = np.resize(posed.rows(cells, each, each)[1], len(paths.life))
-        return replace(paths, conditions=self._as_columns(posed.conditions[rows]))
-
-    def _shown(
-        self,
-        thetas: np.ndarray,
-        rows: np.ndarray,
-        units: np.ndarray,
-        level: np.ndarray,
-        error: np.ndarray,
+    def states(
+        self, draws: np.ndarray, units: np.ndarray, rows: np.ndarray, each: int
     ) -> np.ndarray:
-        own, lanes = rows[units], named(self, thetas)
-        return self.shown({name: lanes[name][own] for name in self.kernels.lanes}, level, error)
+        """Draw states, as `passage.Forecast` asks for them. `each` is a power of 2."""
+        cells, parts = np.column_stack([draws, units, rows]), min(max(each // 4, 1), _MOST_PROFILES)
+        request = self.request(cells, passage.scores(), each, parts)
+        return self.model._process.sample(request, None).reshape(len(cells), each, -1)
+
+    def terms(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Give the log-likelihood of each of these units, in a row over these draws."""
+        work = len(draws) * (len(units) + len(self.readings) * len(units) // len(self.units))
+        count = max(min(1 + work // _WORTH_A_CORE, 8), 1 + len(draws) * len(units) // _BLOCK)
+        parts = np.array_split(draws, min(count, len(draws)))
+        return np.hstack(on_all_cores(partial(self._terms, units), parts))
+
+    def _terms(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        thetas, which = self.thetas[draws], None
+        if self._is_conditioned:
+            which = np.tile(np.arange(len(units)), len(draws))
+            thetas = self.own(draws.repeat(len(units)), units[which])
+        given = self.settings, self.units[units], self.readings
+        out = evaluate(self.model._process.kernels, thetas, *given, which=which)
+        return out[:, 0].reshape(len(draws), len(units)).T.copy()
+
+    @property
+    def _is_conditioned(self) -> bool:
+        return bool(self.model._acceleration.inputs(self.conditions))
 
 
-def _states(
-    posed: Posed, draws: np.ndarray, units: np.ndarray, rows: np.ndarray, count: int
-) -> np.ndarray:
-    return posed.states(np.column_stack([draws, units, rows]), passage.scores(), count)
+class Evidence(NamedTuple):
+    """All that is known of each unit, followed by the part of it that the fit holds, if any.
+
+    A unit's survival is in neither, unless the fit holds it.
+    """
+
+    histories: Histories
+    held: np.ndarray  # for each unit, the position of that part, or -1
+    fresh: np.ndarray  # whether each unit has anything that the fit lacks
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatio:
+    """The log-likelihood of units' new readings, given what the fit holds of them."""
+
+    terms: Callable[[np.ndarray, np.ndarray], np.ndarray]  # by unit, then by draw
+    held: np.ndarray
+
+    @np.errstate(invalid="ignore")
+    def __call__(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Give a row for each of these units, and a column for each draw."""
+        held = self.held[units]
+        terms = self.terms(np.append(units, held[held >= 0]), draws)
+        terms[np.flatnonzero(held >= 0)] -= terms[len(units) :]
+        return terms[: len(units)]
+
+
+def evidence(working: Histories, fitted: Histories, names: np.ndarray) -> Evidence:
+    """Set units in service against the fitted units of the same `names`."""
+    twins = {name: at for at, name in enumerate(label_keys(list(fitted.labels)))}
+    units, held = working.units.copy(), np.full(len(names), -1)
+    units[:, LOWER], fresh = -1.0, (working.sizes > 0) | (units[:, EXACT] > 0)
+    owners, readings = [working.owners], [working.readings]
+    earlier: list[np.ndarray] = []
+    for at in np.flatnonzero(fresh & [name in twins for name in names]).tolist():
+        twin = twins[names[at]]
+        before, old, new = fitted.units[twin].copy(), fitted.of_unit(twin), working.of_unit(at)
+        # Ages that were converted between units of time differ in their last digits.
+        then, now = (x[:, TIME].astype(np.float32) for x in (old, new))
+        _, again, same = np.intersect1d(then, now, return_indices=True)
+        agreed = np.isclose(old[again, VALUE], new[same, VALUE], rtol=1e-9, atol=0)
+        if not _is_one_unit(before, old, working.units[at], new, agreed[new[same, TIME] > 0]):
+            continue
+        fresh[at] = agreed.sum() < len(new) or units[at, EXACT] > before[EXACT]
+        if not fresh[at]:
+            continue
+        if before[UPPER] < np.inf:
+            before[[LOWER, UPPER]] = -1.0, np.inf
+        rest = np.delete(old, again, axis=0)
+        if before[LOWER] >= 0:
+            units[at, LOWER] = new[:, TIME].max(initial=before[LOWER])
+        if before[EXACT]:
+            units[at, [EXACT, START]] = before[[EXACT, START]]
+        held[at] = len(units) + len(earlier)
+        earlier.append(before)
+        owners += [np.full(len(rest), at), np.full(len(old), held[at])]
+        readings += [rest, old]
+    own = np.vstack([working.conditions, working.conditions[held >= 0]])
+    every = replace(working, units=np.vstack([units, *earlier]), conditions=own)
+    return Evidence(every.with_readings(np.concatenate(owners), np.vstack(readings)), held, fresh)
+
+
+def _is_one_unit(
+    before: np.ndarray, old: np.ndarray, now: np.ndarray, new: np.ndarray, agreed: np.ndarray
+) -> bool:
+    """Tell a fitted unit from another that reuses its name. New units often read alike."""
+    if agreed.size:
+        return bool(agreed.mean() > 0.5)  # a few may have been corrected
+    if before[EXACT] and now[EXACT] and before[START] != now[START]:
+        return False
+    later = (new[new[:, TIME] > 0, TIME] > old[:, TIME].max(initial=0.0)).all()
+    return bool(later and before[UPPER] == np.inf and before[LOWER] <= now[LOWER])
+
+
+def unit_effects(
+    fit: Fit, histories: Histories, batch: Batch, resampling: Resampling | None
+) -> xr.Dataset:
+    """Draw each unit's own variables, which the fit's sampler never sees, for each of its draws."""
+    coords = {dim: fit.posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    draws = np.arange(len(coords["chain"]) * len(coords["draw"]))
+    if len(draws) == 1:
+        draws, coords["draw"] = draws.repeat(_KNOWN_FLEET_DRAWS), np.arange(_KNOWN_FLEET_DRAWS)
+    process = batch.model._process
+    names = process.effects
+    rng, size = np.random.default_rng(fit.seed), len(histories.units)
+    points = qmc.Sobol(SCORES, bits=52, rng=rng).random_base2((len(draws) - 1).bit_length())
+    scores, found = special.ndtri(points), np.empty((len(names), len(draws), size))
+    for part in np.array_split(np.arange(size), min(1 + size * len(draws) // _BLOCK, size)):
+        units, own = part.repeat(len(draws)), np.tile(draws, len(part))
+        # Each unit takes the scores in an order of its own, so that units are independent.
+        rows = np.concatenate([rng.permutation(len(draws)) for _ in part])
+        cells = np.column_stack([resampling(own, units) if resampling else own, units, rows])
+        drawn = process.sample(batch.request(cells, scores, 1), True)
+        found[..., part] = drawn.reshape(len(part), len(draws), -1).T
+    shaped = found.reshape(len(names), len(coords["chain"]), -1, size)
+    return xr.Dataset(
+        {name: (("chain", "draw", "unit"), x) for name, x in zip(names, shaped, strict=True)},
+        {**coords, "unit": histories.names, "read_at": ("unit", histories.units[:, LAST])},
+    )
+
+
+def past_the_limit(labels: np.ndarray) -> tuple[Caveat, ...]:
+    """Say that these units have read their limit, if there are any."""
+    if not len(labels):
+        return ()
+    finding = (
+        f"The readings of {listed(labels)} have reached the limit, so by this model no life is "
+        "left, whatever was read later."
+    )
+    return (
+        Caveat("threshold", finding, "If they still work, check the limit, or allow for noise."),
+    )
+
+
+def rough(labels: np.ndarray) -> tuple[Caveat, ...]:
+    """Say that too few draws carry the weight of these units, if there are any."""
+    if not len(labels):
+        return ()
+    finding = (
+        f"Too few of the fit's draws explain the readings of {listed(labels)}, so those forecasts "
+        "are rough."
+    )
+    return (
+        Caveat("precision", finding, "Check the readings, and add them to the fit with update."),
+    )

@@ -13,7 +13,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.source import numbers, refuse, require
 from bayescbm.errors import DataError
 from bayescbm.models.degradation import conditions
-from bayescbm.models.degradation.kernels.columns import (
+from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
     LAST,

@@ -1,114 +1,125 @@
-"""The options that every process of wear takes."""
+"""The record of a process of wear, from which `Degradation` fits, checks and forecasts.
 
-import math
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Self
+Its functions are pure. Most take the model first, for its options. See "Adding a degradation
+process" in docs/developing.md.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 
-from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.records import Records
-from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief
-from bayescbm.models.degradation.base import Degradation
-from bayescbm.models.degradation.conditions import COVARIATES, OWN, THRESHOLD
+from bayescbm.inference.graph import Tensor
+from bayescbm.life.degradation.crossing import BROWNIAN, FIELDS, LINEAR
+from bayescbm.life.degradation.paths import Paths, Trace, wear
+from bayescbm.models.degradation.checks import Expectation, Values
+from bayescbm.models.degradation.conditions import Theta
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.latent.fleet import Opening, opened
-from bayescbm.models.hazards.options import by_covariate, covariate_names
-from bayescbm.prior import Support
-from bayescbm.support import checks
+from bayescbm.models.degradation.kernels.convention import LOWER, Kernel, Request
+from bayescbm.models.degradation.kernels.dual import MOST_PARAMETERS
+from bayescbm.prior import Prior
 
-_SPEEDS = ("drift", "rate", "median_life")
+type AnyModel = Any  # the `Degradation` that holds the record, with the fields of its own class
+type Arrays = tuple[np.ndarray, np.ndarray]
+type Caveats = Callable[[AnyModel, Records], list[Caveat]]
 
 
-@dataclass(frozen=True)
-class Process(Degradation):
-    """A signal that wears from new, by a law that a family gives."""
+class Indicator(NamedTuple):
+    """How a signal stands to failure. Processes share one, such as `threshold.INDICATOR`."""
 
-    measure: str
-    _: KW_ONLY
-    exact_start: bool | None = None
-    resolution: float | None = None
-    covariates: Sequence[str] = ()
-    coefficients: Mapping[str, Belief] = field(
-        default_factory=dict, hash=False, metadata={"support": Support.REAL}
-    )
-    reference: Mapping[str, float] | None = field(default=None, hash=False)
+    limit_name: str  # the parameter at which a unit fails
+    limit: Callable[[AnyModel], float | None]  # its value, if that is known and the same for all
+    direction: Callable[[AnyModel], float]  # 1 if the signal rises with wear, and -1 if it falls
+    exact_starts: Callable[[AnyModel], bool]  # whether a reading at age 0 is the true start
+    scores_starts: Callable[[AnyModel], bool]  # whether such starts are evidence
+    # From (theta, threshold, own, xp), the parameters that change if units fail at `threshold`.
+    # `own` is 1 for a unit that has its own, and otherwise 0.
+    at_threshold: Callable[[AnyModel, Theta, Tensor, Tensor, ModuleType], Theta]
+    # Each reading's share of the way to failure, and the usual reading at failure.
+    progress: Callable[[AnyModel, np.ndarray, Values], tuple[np.ndarray, float]]
+    # From (theta, level, error), what is read. `error` is standard normal.
+    reading: Callable[[AnyModel, Theta, np.ndarray, np.ndarray], np.ndarray]
+    caveats: Caveats
+    serious_caveats: Caveats = lambda model, records: []
+    # Fills in the options that were left to the data.
+    settle: Callable[[AnyModel, Histories], AnyModel] = lambda model, histories: model
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.measure, str) or self.measure in ("unit", "time"):
-            raise ValueError(f"measure must name the column of readings, not {self.measure!r}.")
-        checks.one_of("exact_start", self.exact_start, (None, True, False))
-        if self.resolution is not None:
-            checks.positive("resolution", self.resolution)
-        names = covariate_names(self.covariates)
-        for name in (x for x in names if x in (self.measure, THRESHOLD)):
-            raise ValueError(f"{name!r} is the signal or its threshold, so not a covariate.")
-        stated = by_covariate("coefficients", self.coefficients, names)
-        given = by_covariate("reference", self.reference, names)
-        reference = {name: checks.finite(f"reference[{name}]", x) for name, x in given.items()}
-        if any(vars(self).get(name) is not None for name in _SPEEDS):
-            reference = dict.fromkeys(names, 0.0) | reference  # so its meaning follows no data
-        object.__setattr__(self, "covariates", names)
-        object.__setattr__(self, "coefficients", {name: stated.get(name) for name in names})
-        object.__setattr__(self, "reference", reference or None)
-        super().__post_init__()
 
-    @abstractmethod
-    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
-        """Write the family's `equations.py`, in a graph that `opening` begins."""
+def from_states(model: AnyModel, request: Request, rng: np.random.Generator) -> Paths:
+    """Simulate the futures of one unit, each from a state that the process's sampler draws."""
+    process = model._process
+    states = process.sample(request, None).reshape(1, -1, FIELDS)
+    life, trace = wear(*process.passage(model), states, request.units[0, LOWER], rng)
+    return as_paths(model, request, life, trace)
 
-    def possible(self, histories: Histories) -> np.ndarray:
-        """Tell which units have readings that this process could give."""
-        return np.ones(len(histories.units), dtype=bool)
 
-    def settled(self, histories: Histories) -> Self:
-        model, starts = self._for_covariates(histories), histories.starts
-        own = histories.conditions[histories.sizes > 0, OWN]
-        if own.size and not np.isnan(own).any():  # nothing is left to learn the fleet's from
-            model = model._failing_at(float(np.median(own)))
-        if self.exact_start is not None or not starts.size:
-            return model
-        # Units that all read the same when new were set up so, as with a notch, or a change since
-        # new. Treating those readings as noisy would drive the noise to 0.
-        return replace(model, exact_start=bool(starts.size > 1 and np.ptp(starts) == 0))
+class Process(NamedTuple):
+    """A law of wear."""
 
-    def ready_for(self, records: Records) -> Self:
-        found = self.coefficient_priors(self.recorded(records)) if self.covariates else {}
-        return super(Process, self.with_parameters(found) if found else self).ready_for(records)
+    indicator: Indicator
 
-    def coefficient_priors(self, histories: Histories) -> dict[str, Belief]:
-        """Give each coefficient that is left out its default, by the spread of its covariate."""
-        found: dict[str, Belief] = {}
-        for name, values in zip(self.covariates, self._covariate_values(histories), strict=True):
-            if self.coefficients[name] is not None:
-                continue
-            if values.size and np.ptp(values) <= 1e-12 * np.abs(values).max():
-                raise DataError(
-                    f"The covariate {name!r} is constant (always {values[0]:g}), so the data "
-                    "cannot tell its effect from the rate. Leave it out, or state its coefficient."
-                )
-            spread = float(values.std()) if values.size else 1.0
-            found[f"coefficients[{name}]"] = prior.Normal(0.0, 1 / spread)
-        return found
+    # Its parameters.
+    parameters: tuple[str, ...]  # in the order in which the kernels take them
+    default_priors: Callable[[AnyModel, Records], dict[str, Belief]]
+    time_powers: Mapping[str, float]  # the power of the clock's speed that each goes by, if not 0
+    paces: tuple[str, ...]  # those that set the scale of time
+    typical_life: Callable[[Theta], np.ndarray]  # or anything that rises with it
 
-    def _failing_at(self, threshold: float) -> Self:
-        unstated = self.parameters()[self.limit_name].belief is None
-        return self.with_parameters({self.limit_name: threshold}) if unstated else self
+    # Its graph, with each unit's variables in it, and what that expects of the data.
+    graph: Callable[..., pm.Model]  # ``graph(model, records, opening=latent.opened)``
+    expectation: Callable[[AnyModel, Histories, Values, np.random.Generator], Expectation]
 
-    def _for_covariates(self, histories: Histories) -> Self:
-        if not self.covariates:
-            return self
-        means = (math.fsum(x) / max(len(x), 1) for x in self._covariate_values(histories))
-        centres = dict(zip(self.covariates, means, strict=True))
-        return replace(self, reference={**centres, **(self.reference or {})})
+    # Its kernels, which `kernels/convention.py` describes.
+    log_likelihood: Kernel
+    sample: Callable[[Request, bool | None], np.ndarray]
+    effects: tuple[str, ...]  # the variables that `sample` draws
+    # The options as numbers: for the likelihood, or for a forecast from a fit of some records.
+    settings: Callable[[AnyModel, Records | None], tuple[float, ...]]
+    layout: Callable[[AnyModel, Histories], Arrays]  # `units` and `readings`, with its own columns
 
-    def _covariate_values(self, histories: Histories) -> np.ndarray:
-        # In order, so that no sum depends on the order of the units.
-        return np.sort(histories.conditions[histories.count > 0, COVARIATES].T)
+    # Its paths: the codes in `crossing` of the scatter and the trend that carry a state onward.
+    passage: Callable[[AnyModel], tuple[int, int]] = lambda model: (BROWNIAN, LINEAR)
+    simulate: Callable[[AnyModel, Request, np.random.Generator], Paths] = from_states
+
+    # What few processes need.
+    feasible: Callable[[AnyModel, Histories], Any] = lambda model, histories: True  # for each unit
+    keeps_lives: bool = False  # whether a recorded life stands, though a reading passed the limit
+    wrapped: Kernel | None = None  # another process's `log_likelihood`, if this one's calls it
+
+    @property
+    def padded(self) -> tuple[str, ...]:
+        """The parameters, with a blank for each place in theta that is not used."""
+        return (*self.parameters, *[""] * (MOST_PARAMETERS - len(self.parameters)))
+
+    @property
+    def kernels(self) -> tuple[Kernel, Kernel | None]:
+        """What `evaluate` runs."""
+        return self.log_likelihood, self.wrapped
+
+
+def as_paths(model: AnyModel, request: Request, life: np.ndarray, trace: Trace) -> Paths:
+    """Join the simulated levels to the way in which they are read."""
+    draws = request.cells[:, 0].repeat(request.each)
+    return Paths(life, draws, partial(_read, model, request.thetas, draws), trace)
+
+
+def _read(
+    model: AnyModel, thetas: np.ndarray, draws: np.ndarray, units: np.ndarray, *given: np.ndarray
+) -> np.ndarray:
+    process, own = model._process, draws[units]
+    theta = {name: thetas[own, at] for at, name in enumerate(process.parameters)}
+    return process.indicator.reading(model, theta, *given)
+
+
+def middle(belief: Belief) -> float:
+    """Give the median of a prior, a fixed value itself, or 0 for a parameter that is left out."""
+    return float(belief.distribution().median() if isinstance(belief, Prior) else belief or 0.0)
 
 
 def numbered(name: str, stated: Belief | Mapping[str, Belief], count: int) -> dict[str, Belief]:

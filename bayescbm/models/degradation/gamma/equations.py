@@ -16,19 +16,25 @@ import pytensor.tensor as pt
 
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
-from bayescbm.models.degradation.base import middle
+from bayescbm.models.degradation import latent
 from bayescbm.models.degradation.gamma.kernel import LEAST_RISE
-from bayescbm.models.degradation.kernels.columns import EXACT, START, VALUE
-from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import Fleet, Opening, Units, opened, picked
-from bayescbm.models.degradation.latent.levels import power_trend, unit_start
-from bayescbm.models.degradation.latent.lives import observe_lives
-from bayescbm.models.degradation.threshold import Threshold
+from bayescbm.models.degradation.kernels.convention import EXACT, START, VALUE
+from bayescbm.models.degradation.latent import (
+    Fleet,
+    Opening,
+    Units,
+    observe_lives,
+    opened,
+    picked,
+    power_trend,
+    unit_start,
+)
+from bayescbm.models.degradation.process import AnyModel, middle
 
 type Bound = tuple[float, np.ndarray] | None
 
 
-class Unit(NamedTuple):
+class GammaState(NamedTuple):
     """Units at the ages `since`."""
 
     since: Tensor
@@ -39,7 +45,7 @@ class Unit(NamedTuple):
     reference: Tensor
 
 
-def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.Model:
+def write(model: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `GammaProcess` on some records."""
     with opening(model, records) as fleet:
         unit = new_units(fleet, *_bounds(fleet))
@@ -49,25 +55,25 @@ def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.M
     return fleet.graph
 
 
-def new_units(units: Units, of_start: Bound = None, of_threshold: Bound = None) -> Unit:
+def new_units(units: Units, of_start: Bound = None, of_threshold: Bound = None) -> GammaState:
     """Give each unit its start, threshold and drift."""
     theta, one = units.theta, np.float64(1)
     start = unit_start(units, bound=of_start)
     threshold = units.each(
-        "threshold", laws.normal, theta.threshold, theta.threshold_spread, bound=of_threshold
+        "threshold", latent.normal, theta.threshold, theta.threshold_spread, bound=of_threshold
     )
-    drift = units.each("drift", laws.lognormal, theta.drift, theta.drift_spread)
+    drift = units.each("drift", latent.lognormal, theta.drift, theta.drift_spread)
     pace = (theta.drift / theta.diffusion) ** 2
     trend = (theta.power, theta.reference_age) if units.has("power") else (one, one)
-    return Unit(
+    return GammaState(
         np.float64(0), units.model.direction * (threshold - start), pace, drift / pace, *trend
     )
 
 
-def after_readings(fleet: Fleet, unit: Unit) -> Unit:
+def after_readings(fleet: Fleet, unit: GammaState) -> GammaState:
     """Let each level rise by independent gamma steps, which are read exactly."""
     steps, sign, start = fleet.steps, fleet.model.direction, fleet.graph["unit_start"]
-    own = Unit(*(picked(x, steps.unit) for x in unit))
+    own = GammaState(*(picked(x, steps.unit) for x in unit))
     rise = pm.Gamma.dist, _shape(steps.begins, steps.ends, own), 1 / own.scale
     seen = {"observed": fleet.values, "dims": "reading", "least": _least_rise(fleet)}
     path = steps.walk("readings", *rise, start=start, sign=sign, **seen)
@@ -75,14 +81,14 @@ def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     return unit._replace(since=fleet.last, gap=gap)
 
 
-def working(age: Tensor, unit: Unit) -> Tensor:
+def working(age: Tensor, unit: GammaState) -> Tensor:
     """Give the log of the chance that the rise since the last reading is less than the gap."""
     shape = pt.maximum(_shape(unit.since, age, unit), 1e-12)
     chance = pt.gammainc(shape, pt.maximum(unit.gap / unit.scale, 1e-12))
     return pt.log(pt.maximum((unit.gap > 0) * chance, 1e-300))
 
 
-def _shape(begins: Tensor, ends: Tensor, unit: Unit) -> Tensor:
+def _shape(begins: Tensor, ends: Tensor, unit: GammaState) -> Tensor:
     begun, ended = (power_trend(age, unit.power, unit.reference) for age in (begins, ends))
     return unit.pace * (ended - begun)
 
@@ -105,4 +111,4 @@ def _least_rise(fleet: Fleet) -> float | None:
     before = np.where(steps.is_first, start[steps.unit], np.roll(steps.values, 1))
     if not (before == steps.values).any():
         return None
-    return float(fleet.model.laid_out(fleet.histories)[1][0, LEAST_RISE])
+    return float(fleet.model._process.layout(fleet.model, fleet.histories)[1][0, LEAST_RISE])

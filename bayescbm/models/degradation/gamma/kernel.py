@@ -1,4 +1,4 @@
-"""The likelihood and the states of a gamma process whose scale differs between units."""
+"""The likelihood and the sampler of a gamma process whose scale differs between units."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescbm.life.degradation.crossing import FIELDS, POWER, State, store, trend
 from bayescbm.models.degradation.kernels import effects, regression, trends
-from bayescbm.models.degradation.kernels.columns import (
+from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
     LAST,
@@ -16,15 +16,18 @@ from bayescbm.models.degradation.kernels.columns import (
     TIME,
     UPPER,
     VALUE,
+    Pointer,
+    Request,
+    over_units,
 )
-from bayescbm.models.degradation.kernels.dual import Number, at_least, chained, named, plain
-from bayescbm.models.degradation.kernels.effects import LOGNORMAL, effect
-from bayescbm.models.degradation.kernels.operation import Pointer, Request, over_units
+from bayescbm.models.degradation.kernels.dual import Number, at_least, chain_rule, named, primal
+from bayescbm.models.degradation.kernels.effects import LOGNORMAL, conditional_normal, effect
 from bayescbm.models.degradation.kernels.trends import ORIGIN, Settings
 from bayescbm.numerics.compiling import entry, inlined, inner
 from bayescbm.numerics.special import gammainc, gammaincc, gammaincinv, log_ndtr, ndtr
 
-_SCALE, _RISE, _GAP, _, _THRESHOLD = range(5)  # what each column of scores draws
+EFFECTS = ("drift", "level", "start", "threshold")
+_SCALE, _RISE, _GAP, _WHEN_READ, _THRESHOLD, _START = range(6)  # what each column of scores draws
 # A further column of `readings`: the least rise that the gauge shows.
 LEAST_RISE = 2
 
@@ -68,11 +71,11 @@ def _log_below(shape: float, x: float) -> float:
 @inner
 def log_gamma_below(shape: Number, x: Number) -> Number:
     """Give the log of the chance that a standard gamma variable is below `x`."""
-    a, at = max(plain(shape), 1e-300), max(plain(x), 1e-300)
+    a, at = max(primal(shape), 1e-300), max(primal(x), 1e-300)
     value, step = _log_below(a, at), 1e-5 * min(a, math.sqrt(a))
     by_x = math.exp((a - 1) * math.log(at) - at - math.lgamma(a) - value) if at > 1e-300 else 0.0
     by_shape = (_log_below(a + step, at) - _log_below(a - step, at)) / (2 * step)
-    return chained(value, by_shape, shape) + chained(0.0, by_x, x)
+    return chain_rule(value, by_shape, shape) + chain_rule(0.0, by_x, x)
 
 
 @inlined
@@ -100,7 +103,7 @@ def summed(
         worn, level = reached, zero + value
         if row == first and settings.scored and not unit[EXACT]:
             continue  # the rise from an unknown start has its own term
-        if plain(rise) > 0:
+        if primal(rise) > 0:
             constant = constant + (shape - 1) * math.log(rise) - math.lgamma(shape)
             shapes, rises = shapes + shape, rises + rise
         else:
@@ -122,7 +125,7 @@ def _working(given: tuple, scale: Number, age: float) -> Number:
     theta, settings, unit, _, rises = given
     gap, variance = gap_left(given)
     shape = rises.pace * trend_rise(theta, settings, unit[LAST], age)
-    if plain(variance) > 9 * plain(scale * scale * (shape + 1)):
+    if primal(variance) > 9 * primal(scale * scale * (shape + 1)):
         spread = math.sqrt(variance + shape * scale * scale)
         return log_ndtr((gap - shape * scale) / spread)
     extra = variance / (scale * scale)
@@ -139,7 +142,7 @@ def _at_scale(score: float, given: tuple) -> Number:
         previous = readings[row - 1, VALUE] if row > first else unit[ORIGIN] + levels.start
         rise = readings[row, VALUE] - previous
         unknown_start = row == first and settings.scored and not unit[EXACT]
-        if unknown_start or plain(rise) <= 0:
+        if unknown_start or primal(rise) <= 0:
             before = readings[row - 1, TIME] if row > first else 0.0
             shape = rises.pace * trend_rise(theta, settings, before, readings[row, TIME])
             if unknown_start:
@@ -150,21 +153,21 @@ def _at_scale(score: float, given: tuple) -> Number:
                 term = term + log_gamma_below(shape, least / scale) - math.log(least)
     lower, upper = unit[LOWER], unit[UPPER]
     working = 0.0 * term
-    if lower > unit[LAST] or (lower > 0 and plain(theta.threshold_spread) > 0):
+    if lower > unit[LAST] or (lower > 0 and primal(theta.threshold_spread) > 0):
         working = _working(given, scale, lower)
     if upper == math.inf:
         return term + working
     step = 1e-4 * upper if lower == upper else 0.0
     later = _working(given, scale, upper + step)
     ended = regression.log_difference(working, later)
-    if plain(later) > -1e-100:  # so early a failure underflows: the tail's leading term guides
+    if primal(later) > -1e-100:  # so early a failure underflows: the tail's leading term guides
         shape = rises.pace * trend_rise(theta, settings, unit[LAST], upper)
         x = at_least(gap_left(given)[0] / scale, 1e-300)
         ended = -at_least(x + math.lgamma(shape) - (shape - 1) * math.log(x), 230.0)
     return term + ended - (math.log(step) if step else 0.0)
 
 
-_over_scales, survey_scales = effects.marginal(_at_scale)
+_over_scales, tabulate_scales = effects.marginal(_at_scale)
 
 
 @inner
@@ -172,17 +175,17 @@ def _likelihood(
     theta: GammaParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
 ) -> Number:
     given = (theta, settings, unit, readings, summed(theta, settings, unit, readings))
-    term = _over_scales(given) if plain(theta.drift_spread) > 0 else _at_scale(0.0, given)
+    term = _over_scales(given) if primal(theta.drift_spread) > 0 else _at_scale(0.0, given)
     return term + trends.start_term(theta, settings, unit, 0.0)
 
 
 _run = over_units(_likelihood, GammaParameters, Settings)
 
 
-def gamma_terms(
+def log_likelihood(
     theta: Pointer, settings: Pointer, units: Pointer, table: Pointer, out: Pointer, shapes: Pointer
 ) -> None:
-    """Give each unit's log-likelihood and its slopes, for `UnitTerms`."""
+    """Give each unit's log-likelihood and its slopes."""
     _run(theta, settings, units, table, out, shapes)
 
 
@@ -192,32 +195,82 @@ def _rise_below(shape: float, most: float, share: float) -> float:
     return min(gammaincinv(shape, max(share * gammainc(shape, most), 1e-300)), most)
 
 
+@inner
+def _wider(given: tuple, scale: float, shapes: tuple, score: float, own_score: float) -> float:
+    """Draw how far the gap at the last reading was from its mean, given the unit's life.
+
+    `shapes` are those of the rises since, to when it last worked and to when its records end. Here
+    those rises are taken for normal.
+    """
+    unit, (gap, variance) = given[2], gap_left(given)
+    earlier = math.sqrt(variance + shapes[0] * scale**2)
+    width = math.sqrt(variance + shapes[1] * scale**2)
+    margins = (gap - shapes[0] * scale) / earlier, (gap - shapes[1] * scale) / width
+    wider = variance / width * effects.gap_score(score, unit[LOWER], unit[UPPER], *margins)
+    if shapes[1] == 0:
+        return wider
+    spread = math.sqrt(variance * shapes[1]) * scale / width
+    if unit[LOWER] >= 0:  # it worked when it was read
+        own_score = effects.above(own_score, -(gap + wider) / spread)
+    return wider + spread * own_score
+
+
+@inner
+def _start(given: tuple, scale: float, score: float) -> float:
+    """Draw a start that was not read, which lies below the first reading."""
+    theta, settings, unit, readings, rises = given
+    levels, first = trends.levels(theta, settings, unit), readings[int(unit[FIRST])]
+    rise = scale * rises.pace * trend_rise(theta, settings, 0.0, first[TIME])
+    level = first[VALUE] - unit[ORIGIN]
+    share = levels.start_variance / (levels.start_variance + rise * scale)
+    mean = levels.start + share * (level - rise - levels.start)
+    spread = math.sqrt(share * rise * scale)
+    return mean - spread * effects.above(score, (mean - level) / spread)
+
+
 @entry
-def gamma_states(asked: Request) -> np.ndarray:
-    """Draw the states that units may be in now."""
-    settings, scores = named(Settings, asked.settings, None), asked.scores
-    out = np.empty((len(asked.cells), asked.each, FIELDS))
-    for cell, (draw, which, first_row) in enumerate(asked.cells):
-        theta, unit = named(GammaParameters, asked.thetas[draw], None), asked.units[which]
-        rises, scales = summed(theta, settings, unit, asked.readings), effects.blank()
-        given = (theta, settings, unit, asked.readings, rises)
-        survey_scales(given, scales)
-        (mean, variance), levels = gap_left(given), trends.levels(theta, settings, unit)
-        since = rises.pace * trend_rise(theta, settings, unit[LAST], unit[LOWER])
-        least, width = 1e-9 * abs(theta.threshold - theta.start), math.sqrt(variance)
-        for at in range(asked.each):
-            row = first_row + at
-            score = effects.pick(scales, scores[row, _SCALE])
+def sample(request: Request, variables: bool | None) -> np.ndarray:
+    """Draw each unit's drift and threshold, and then its rise since it was read, or its start."""
+    settings, scores = named(Settings, request.settings, None), request.scores
+    size, sign = FIELDS if variables is None else len(EFFECTS), settings.sign
+    out = np.empty((len(request.cells), request.each, size))
+    for cell, (draw, which, first_row) in enumerate(request.cells):
+        theta, unit = named(GammaParameters, request.thetas[draw], None), request.units[which]
+        rises, scales = summed(theta, settings, unit, request.readings), effects.standard_normal()
+        given, last, origin = (
+            (theta, settings, unit, request.readings, rises),
+            unit[LAST],
+            unit[ORIGIN],
+        )
+        if theta.drift_spread > 0:
+            tabulate_scales(given, scales)
+        mean, variance = gap_left(given)
+        threshold, of_threshold, start, of_start = trends.levels(theta, settings, unit)
+        age = effects.last_known(unit[LOWER], unit[UPPER], last)
+        since = rises.pace * trend_rise(theta, settings, last, age)
+        shapes = rises.pace * trend_rise(theta, settings, last, max(unit[LOWER], last)), since
+        for at in range(request.each):
+            row, wider, higher = first_row + at, 0.0, 0.0
+            score = effects.quantile(scales, scores[row, _SCALE])
             drift = effect(score, theta.drift, theta.drift_spread, LOGNORMAL)
             scale = rises.scale * drift / theta.drift
-            gap, moved = trends.while_working(
-                mean, width, levels.threshold_variance, scores[row, _GAP], scores[row, _THRESHOLD]
-            )
-            if since > 0 and gap > 0:
-                gap -= scale * _rise_below(since, gap / scale, ndtr(scores[row, _RISE]))
-            rate, end = rises.pace * scale, levels.threshold + unit[ORIGIN] + moved
-            state = State(
-                max(gap, least), rate, theta.power, math.sqrt(rate * scale), 0.0, end, 1.0
-            )
-            store(out, cell, at, state)
+            if variance > 0:
+                wider = _wider(given, scale, shapes, scores[row, _GAP], scores[row, _WHEN_READ])
+                score = scores[row, _THRESHOLD]
+                higher = conditional_normal(wider, variance, of_threshold, of_threshold, score)
+            end = threshold + higher + origin
+            if variables is None:
+                gap, rate = mean + wider, rises.pace * scale
+                if since > 0 and gap > 0:
+                    gap -= scale * _rise_below(since, gap / scale, ndtr(scores[row, _RISE]))
+                gap = max(gap, 1e-9 * abs(theta.threshold - theta.start))
+                state = State(gap, rate, theta.power, math.sqrt(rate * scale), 0.0, end, 1.0)
+                store(out, cell, at, state)
+            else:
+                level = rises.level + higher - wider
+                if unit[STOP] == unit[FIRST]:
+                    start = level
+                elif of_start > 0:
+                    start = _start(given, scale, scores[row, _START])
+                out[cell, at] = drift, sign * (level + origin), sign * (start + origin), sign * end
     return out

@@ -1,10 +1,16 @@
-"""The general path as it is written down. `kernel.py` integrates its units' variables out.
+"""The general path as it is written down. The kernels integrate its units' variables out.
 
     level(t) = start + (threshold - start) * h(t / life) / h(1)
     reading  = level + noise * N(0, 1)
 
 A unit's log life, log shape, start and threshold are jointly normal, each given those before it.
-To change the model, copy this file, edit it, and call `write`.
+With a learnt curve C, and `span` the fleet's way from start to threshold:
+
+    share    = t / life
+    ahead    = shape * share * (1 - share) + wander * bridge(share)
+    level(t) = start + (threshold - start) * C(share) + span * C'(share) * ahead
+
+To change the model, copy this file, edit it, and call `write` or `write_learnt`.
 """
 
 from typing import NamedTuple
@@ -15,11 +21,19 @@ import pytensor.tensor as pt
 
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
-from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import Fleet, Opening, Units, opened, picked
-from bayescbm.models.degradation.latent.levels import unit_start
-from bayescbm.models.degradation.latent.lives import observe_lives
-from bayescbm.models.degradation.threshold import Threshold
+from bayescbm.models.degradation import latent
+from bayescbm.models.degradation.general_path import curve
+from bayescbm.models.degradation.general_path.learnt_kernel import BENDS
+from bayescbm.models.degradation.latent import (
+    Fleet,
+    Opening,
+    Units,
+    observe_lives,
+    opened,
+    picked,
+    unit_start,
+)
+from bayescbm.models.degradation.process import AnyModel
 from bayescbm.models.tensors import log_normal_density, log_normal_tail
 
 CURVES = {
@@ -39,7 +53,7 @@ class Lives(NamedTuple):
     spread: Tensor
 
 
-def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.Model:
+def write(model: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `GeneralPath` on some records."""
     with opening(model, records) as fleet:
         theta, curve = fleet.theta, CURVES[model.trend]
@@ -47,12 +61,14 @@ def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.M
         longer, shape, sharper = pt.log(life / theta.median_life), pt.ones(fleet.size), 0.0
         if fleet.has("shape"):
             usual = theta.shape * pt.exp(theta.shape_on_life * longer)
-            shape = fleet.each("shape", laws.about_median, usual, theta.shape_spread)
+            shape = fleet.each("shape", latent.about_median, usual, theta.shape_spread)
             sharper = pt.log(shape / usual)
         start = unit_start(fleet, theta.start_on_life * longer + theta.start_on_shape * sharper)
         higher = theta.threshold_on_life * longer + theta.threshold_on_shape * sharper
         higher += theta.threshold_on_start * (start - theta.start)
-        end = fleet.each("threshold", laws.normal, theta.threshold + higher, theta.threshold_spread)
+        end = fleet.each(
+            "threshold", latent.normal, theta.threshold + higher, theta.threshold_spread
+        )
 
         def level_at(ages: np.ndarray, own: np.ndarray | slice) -> Tensor:
             gone = curve(ages / life[own], shape[own]) / curve(np.float64(1), shape[own])
@@ -117,3 +133,36 @@ def _log_life(fleet: Fleet, lives: Lives) -> Tensor:
             usual = (picked(x, own) for x in lives)
             found = found[own].set(law(f"log_life_{kind}", *usual, **ends, dims=dim))
     return found
+
+
+def write_learnt(model: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
+    """Write the graph of a `GeneralPath` with a learnt trend on some records."""
+    model = model.ready_for(records)
+    knots = model.knots or curve.USUAL_KNOTS
+    with opening(model, records) as fleet:
+        theta, steps, life = fleet.theta, fleet.steps, unit_life(fleet)
+        slopes = curve.slopes_at_knots([pt.exp(vars(theta)[name]) for name in BENDS], knots)
+        start = unit_start(fleet)
+        end = fleet.each("threshold", latent.normal, theta.threshold, theta.threshold_spread)
+        shape = fleet.each("shape", latent.normal, np.float64(0), theta.shape_spread)
+        new, bridge = pt.zeros(fleet.size), pt.zeros(steps.count)
+        if fleet.has("wander") and steps.count:
+            lives = life[steps.unit]
+            kept, added = curve.bridge_step(steps.begins / lives, steps.ends / lives)
+            moves = pt.sqrt(added + 1e-18) * pm.Normal("wander_steps", shape=steps.count)
+            bridge = steps.fading(new, kept, moves)
+
+        def level_at(ages: np.ndarray, own: np.ndarray | slice, wandered: Tensor) -> Tensor:
+            share = ages / life[own]
+            gone, steep = curve.along(share, slopes, knots)
+            ahead = shape[own] * share * (1 - share) + theta.wander * wandered
+            usual = start[own] + (end[own] - start[own]) * gone
+            return usual + picked(theta.threshold - theta.start, own) * steep * ahead
+
+        if len(fleet.values):
+            fleet.named("level", level_at(fleet.last, slice(None), steps.at_last(new, bridge)))
+            level = level_at(fleet.ages, fleet.unit, steps.at_readings(new, bridge))
+            level = pm.Deterministic("level", level, dims="reading")
+            read = fleet.as_read(level, theta.noise)
+            pm.Normal("readings", *read, observed=fleet.values, dims="reading")
+    return fleet.graph

@@ -1,4 +1,4 @@
-"""The likelihood and the states of a smooth path with random coefficients.
+"""The likelihood and the sampler of a smooth path with random coefficients.
 
 A unit runs from its start to its threshold along ``trend(age) / trend(life)``. The two levels are
 integrated out in closed form; the life and the shape by adaptive quadrature.
@@ -11,13 +11,23 @@ import numpy as np
 
 from bayescbm.life.degradation.crossing import FIELDS, LINEAR, POWER, State, store, trend
 from bayescbm.models.degradation.kernels import effects, regression, trends
-from bayescbm.models.degradation.kernels.columns import EXACT, FIRST, LOWER, STOP, UPPER
-from bayescbm.models.degradation.kernels.dual import Number, at_least, named, plain
-from bayescbm.models.degradation.kernels.operation import Pointer, Request, over_units
+from bayescbm.models.degradation.kernels.convention import (
+    EXACT,
+    FIRST,
+    LAST,
+    LOWER,
+    STOP,
+    UPPER,
+    Pointer,
+    Request,
+    over_units,
+)
+from bayescbm.models.degradation.kernels.dual import Number, at_least, named, primal
 from bayescbm.models.degradation.kernels.trends import ORIGIN, Settings
 from bayescbm.numerics.compiling import entry, inlined, inner
 from bayescbm.numerics.special import log_ndtr
 
+EFFECTS = ("life", "level", "start", "threshold", "shape")
 _LIFE, _SHAPE, _END, _START = range(4)  # what each column of scores draws
 _FAR_PAST = 1e8  # the square of how many times over a path has covered the way to its threshold
 _MOST_BEND = (1.0, 15.0, 60.0, 1e6)  # for each trend: beyond it the sums overflow
@@ -55,7 +65,7 @@ def _summary(score: float, given: tuple) -> tuple:
         bend = -at_least(-bend, -_MOST_BEND[kind])
         shape = bend if kind == POWER else bend / life
         full = math.exp(bend * math.log(life)) if kind == POWER else trend(kind, 1.0, bend)
-    read = trends.looked_up(kind, shape, theta.noise, unit)
+    read = trends.interpolated(kind, shape, theta.noise, unit)
     # The columns of the regression become the weights of the start, and of the part of the
     # threshold that does not follow the start.
     value_end, one_end = read.value_trend / full, read.one_trend / full
@@ -72,13 +82,13 @@ def _summary(score: float, given: tuple) -> tuple:
         theta.threshold_on_life * offset + theta.threshold_on_shape * own
     )
     threshold = threshold - theta.threshold_on_start * (sign * theta.start - unit[ORIGIN])
-    constant, precision, pull, mean, slope, left = regression.over_start(
+    constant, precision, information, mean, slope, left = regression.over_start(
         sums, start, start_variance
     )
     weight, centre, variance = regression.over_normal(
-        precision, pull, threshold, threshold_variance
+        precision, information, threshold, threshold_variance
     )
-    if plain(end) > _FAR_PAST * plain(one):  # here the sums lose their digits
+    if primal(end) > _FAR_PAST * primal(one):  # here the sums lose their digits
         constant, weight = -_FAR_PAST * math.log(end / one), 0.0 * weight
     weight = weight + trends.start_term(theta, settings, unit, shift)
     return constant + weight, shape, full, (centre, variance, mean, slope, left)
@@ -89,13 +99,13 @@ def _at_shape(score: float, given: tuple) -> Number:
     return _summary(score, given)[0]
 
 
-_over_shapes, survey_shapes = effects.marginal(_at_shape)
+_over_shapes, tabulate_shapes = effects.marginal(_at_shape)
 
 
 @inner
 def _given_life(given: tuple) -> Number:
     theta, _, _, _ = given
-    return _over_shapes(given) if plain(theta.shape_spread) > 0 else _at_shape(0.0, given)
+    return _over_shapes(given) if primal(theta.shape_spread) > 0 else _at_shape(0.0, given)
 
 
 @inlined
@@ -120,7 +130,7 @@ def _at_life(score: float, given: tuple) -> Number:
     return mass + _given_life((*given, offset))
 
 
-_over_lives, survey_lives = effects.marginal(_at_life)
+_over_lives, tabulate_lives = effects.marginal(_at_life)
 
 
 @inner
@@ -137,45 +147,53 @@ def _likelihood(
 _run = over_units(_likelihood, PathParameters, Settings)
 
 
-def path_terms(
+def log_likelihood(
     theta: Pointer, settings: Pointer, units: Pointer, table: Pointer, out: Pointer, shapes: Pointer
 ) -> None:
-    """Give each unit's log-likelihood and its slopes, for `UnitTerms`."""
+    """Give each unit's log-likelihood and its slopes."""
     _run(theta, settings, units, table, out, shapes)
 
 
-@inner
-def drawn_path(
-    given: tuple, shape_score: float, end_score: float, start_score: float
-) -> tuple[float, float, float, float]:
-    """Draw the trend's shape and full rise, the start and the threshold, for a known life."""
-    _, shape, full, levels = _summary(shape_score, given)
-    end_mean, end_variance, start_mean, slope, start_variance = levels
-    end = end_mean + math.sqrt(end_variance) * end_score
-    start = start_mean - slope * end + math.sqrt(start_variance) * start_score
-    return shape, full, start, end + given[0].threshold_on_start * start
-
-
 @entry
-def path_states(asked: Request) -> np.ndarray:
-    """Draw the states that units may be in now."""
-    settings, scores = named(Settings, asked.settings, None), asked.scores
-    out = np.empty((len(asked.cells), asked.each, FIELDS))
-    for cell, (draw, which, first_row) in enumerate(asked.cells):
-        theta, unit = named(PathParameters, asked.thetas[draw], None), asked.units[which]
-        own, lives, shapes = (theta, settings, unit), effects.blank(), effects.blank()
-        survey_lives(own, lives)
+def sample(request: Request, variables: bool | None) -> np.ndarray:
+    """Draw each unit's life, then its shape, and then its threshold and its start."""
+    settings, scores = named(Settings, request.settings, None), request.scores
+    kind, sign = int(settings.trend), settings.sign
+    size = FIELDS if variables is None else len(EFFECTS)
+    out = np.empty((len(request.cells), request.each, size))
+    for cell, (draw, which, first_row) in enumerate(request.cells):
+        theta, unit = named(PathParameters, request.thetas[draw], None), request.units[which]
+        own, exact, origin = (theta, settings, unit), unit[LOWER] == unit[UPPER], unit[ORIGIN]
+        lives, shapes = effects.standard_normal(), effects.standard_normal()
+        if not exact:
+            tabulate_lives(own, lives)
         told = unit[LOWER] > 0 or unit[EXACT] or unit[STOP] > unit[FIRST]
-        for at in range(asked.each):
+        for at in range(request.each):
             row = first_row + at
-            given = (*own, life_offset(effects.pick(lives, scores[row, _LIFE]), own)[0])
+            if exact:
+                offset = math.log(unit[LOWER] / theta.median_life)
+            else:
+                offset = life_offset(effects.quantile(lives, scores[row, _LIFE]), own)[0]
             if theta.shape_spread > 0 and told:
-                survey_shapes(given, shapes)
-            score = effects.pick(shapes, scores[row, _SHAPE])
-            shape, full, start, end = drawn_path(
-                given, score, scores[row, _END], scores[row, _START]
-            )
-            rate = max(end - start, 1e-6 * abs(theta.threshold - theta.start)) / full
-            left = max(full - trend(int(settings.trend), unit[LOWER], shape), 1e-12 * full)
-            store(out, cell, at, State(rate * left, rate, shape, 0.0, 0.0, end + unit[ORIGIN], 1.0))
+                tabulate_shapes((*own, offset), shapes)
+            score = effects.quantile(shapes, scores[row, _SHAPE])
+            _, shape, full, levels = _summary(score, (*own, offset))
+            end_mean, end_variance, start_mean, slope, start_variance = levels
+            end = end_mean + math.sqrt(end_variance) * scores[row, _END]
+            start = start_mean - slope * end + math.sqrt(start_variance) * scores[row, _START]
+            end += theta.threshold_on_start * start
+            if variables is None:
+                rate = max(end - start, 1e-6 * abs(theta.threshold - theta.start)) / full
+                left = max(full - trend(kind, unit[LOWER], shape), 1e-12 * full)
+                store(out, cell, at, State(rate * left, rate, shape, 0.0, 0.0, end + origin, 1.0))
+            else:
+                life = theta.median_life * math.exp(offset)
+                level = start + (end - start) * trend(kind, unit[LAST], shape) / full
+                out[cell, at] = (
+                    life,
+                    sign * (level + origin),
+                    sign * (start + origin),
+                    sign * (end + origin),
+                    shape if kind == POWER else shape * life,
+                )
     return out

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Self
 
 import numpy as np
-import pymc as pm
+from scipy import special
 
 from bayescbm import prior
 from bayescbm.data.records import Records
@@ -15,31 +15,25 @@ from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.graph import Tensor
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR, TRENDS
-from bayescbm.life.degradation.paths import Trace
-from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.checks import Expected, Values
-from bayescbm.models.degradation.family_kernels import Kernels
-from bayescbm.models.degradation.forecasts import Arrays
-from bayescbm.models.degradation.general_path import equations, kernel, thresholds, unit_effects
-from bayescbm.models.degradation.general_path.learnt import curve
-from bayescbm.models.degradation.general_path.learnt import equations as learnt_equations
-from bayescbm.models.degradation.general_path.learnt import expectations as learnt_expectations
-from bayescbm.models.degradation.general_path.learnt import units as learnt_units
-from bayescbm.models.degradation.general_path.learnt.kernel import BENDS
+from bayescbm.models.degradation import released, threshold
+from bayescbm.models.degradation.checks import APART, CURVES, Expectation, Values, trends_of
+from bayescbm.models.degradation.conditions import Theta
+from bayescbm.models.degradation.general_path import curve, equations, kernel, learnt, learnt_kernel
+from bayescbm.models.degradation.general_path.learnt_kernel import BENDS
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels import trends
-from bayescbm.models.degradation.kernels.operation import Request
-from bayescbm.models.degradation.latent.fleet import Opening, opened
-from bayescbm.models.degradation.process import numbered
-from bayescbm.models.degradation.threshold import Threshold, spread_prior
+from bayescbm.models.degradation.model import Degradation
+from bayescbm.models.degradation.process import Arrays, Process, numbered
+from bayescbm.models.degradation.threshold import spread_prior
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
 _SHAPES = {"power": (1.0, 0.6), "exponential": (2.0, 0.9), "logarithmic": (3.0, 1.2)}
 
 
+@released.names
 @dataclass(frozen=True)
-class GeneralPath(Threshold):
+class GeneralPath(Degradation):
     """Each unit follows its own smooth curve from its start to its threshold, read with noise.
 
     At a share ``s`` of its life, a unit has gone a share ``h(s) / h(1)`` of the way. ``h(s)`` is
@@ -80,7 +74,13 @@ class GeneralPath(Threshold):
         As for `Wiener`.
     """
 
+    threshold: Belief = parameter(Support.REAL)
+    trend: str = "linear"
     _: KW_ONLY
+    threshold_spread: Belief = parameter(Support.NON_NEGATIVE)
+    start: Belief = parameter(Support.REAL)
+    start_spread: Belief = parameter(Support.NON_NEGATIVE)
+    rising: bool | None = None
     median_life: Belief = parameter()
     life_spread: Belief = parameter(Support.NON_NEGATIVE)
     shape: Belief = parameter()
@@ -96,17 +96,11 @@ class GeneralPath(Threshold):
     bend: Belief | Mapping[str, Belief] = parameter(Support.REAL)
     knots: tuple[float, ...] | None = None
 
-    process = BROWNIAN  # with no diffusion
-    lanes = kernel.PathParameters._fields
     trend_names = (*TRENDS, "learnt")
     curved_only = ("shape", "shape_spread", "shape_on_life", "start_on_shape", "threshold_on_shape")
-    terms = staticmethod(kernel.path_terms)
-    states = staticmethod(kernel.path_states)
-    own_effects = staticmethod(unit_effects.path_effects)
-    effect_names = unit_effects.NAMES
 
     def __post_init__(self) -> None:
-        checks.one_of("trend", self.trend, self.trend_names)
+        threshold.check_options(self)
         if self.is_learnt:
             object.__setattr__(self, "bend", numbered("bend", self.bend, len(BENDS)))
             object.__setattr__(self, "knots", _knots(self.knots))
@@ -128,84 +122,25 @@ class GeneralPath(Threshold):
     def tuning(self) -> Tuning:  # type: ignore[override]
         # Where the curve is nearly flat, its bends have long tails and mix slowly. Smaller steps
         # from the start cost less than the rerun that a divergence brings.
-        careful = Threshold.tuning._replace(thin=2, target_accept=0.96)
-        return careful if self.is_learnt else Threshold.tuning
+        careful = Degradation.tuning._replace(thin=2, target_accept=0.96)
+        return careful if self.is_learnt else Degradation.tuning
 
     @property
-    def kernels(self) -> Kernels:
-        return learnt_units.KERNELS if self.is_learnt else super().kernels
-
-    @property
-    def trend_code(self) -> int:
-        return LINEAR if self.is_learnt else super().trend_code
+    def _process(self) -> Process:
+        return LEARNT_PROCESS if self.is_learnt else PROCESS
 
     def parameters(self) -> dict[str, Parameter]:
-        used = {*self.kernels.lanes, *self.coefficient_names}
-        return {name: x for name, x in super().parameters().items() if name in used}
+        used = {*self._process.parameters, *self._acceleration.coefficients}
+        found = threshold.in_use(self, super().parameters())
+        return {name: x for name, x in found.items() if name in used}
 
     def settled(self, histories: Histories) -> Self:
         model = super().settled(histories)
-        if not self.is_learnt or self.knots or any(self._belief(x) is not None for x in BENDS):
+        if not self.is_learnt or self.knots:
+            return model
+        if any(self.parameters()[name].belief is not None for name in BENDS):
             return model
         return replace(model, knots=curve.placed_knots(histories, model.direction))
-
-    def settings(self, *, forecast_from: Records | None = None) -> tuple[float, ...]:
-        if self.is_learnt:
-            return self.direction, self.scores_starts, *(self.knots or curve.USUAL_KNOTS)
-        return super().settings(forecast_from=forecast_from)
-
-    def at_threshold(
-        self, theta: dict[str, Tensor], threshold: Tensor, own: Tensor, xp: ModuleType
-    ) -> dict[str, Tensor]:
-        knots = self.knots or curve.USUAL_KNOTS
-        moved = thresholds.ending_at(threshold, theta, self.trend, knots, xp)
-        return super().at_threshold(theta, threshold, own, xp) | moved
-
-    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
-        if not self.is_learnt:
-            return equations.write(self, records, opening)
-        ready = self.ready_for(records)
-        return learnt_equations.write(ready, records, ready.knots or curve.USUAL_KNOTS, opening)
-
-    def default_priors(self, records: Records) -> dict[str, Belief]:
-        scales = self.scales(records)
-        levels = self.level_priors(records, scales)
-        shape, width = _SHAPES.get(self.trend, (1.0, 0.6))
-        one_start = 0 in (self.start_spread, levels["start_spread"])
-        one_shape = checks.is_number(self.shape) or self.shape_spread == 0
-        one_end = 0 in (self.threshold_spread, levels["threshold_spread"])
-        slope = prior.Normal(0.0, scales.span / 2)
-        found = levels | {
-            "median_life": prior.LogNormal(math.log(scales.age), 1.5),
-            "life_spread": prior.Gamma(2.5, 6.0),
-            "shape": prior.LogNormal(math.log(shape), width),
-            "shape_spread": spread_prior(self.shape, width / 3),
-            "shape_on_life": 0.0 if one_shape else prior.Normal(0.0, 0.6),
-            "start_on_life": 0.0 if one_start else slope,
-            "start_on_shape": 0.0 if one_start or one_shape else slope,
-            "threshold_on_life": 0.0 if one_end else slope,
-            "threshold_on_shape": 0.0 if one_end or one_shape else slope,
-            "threshold_on_start": 0.0 if one_end or one_start else prior.Normal(0.0, 0.5),
-            "noise": prior.LogNormal(math.log(scales.noise), 1.2),
-            "wander": prior.LogNormal(math.log(0.05), 1.0),
-            **dict.fromkeys(BENDS, prior.Normal(0.0, 1.25)),
-        }
-        return {name: found[name] for name in self.parameters() if name in found}
-
-    def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
-        if self.is_learnt:
-            knots = self.knots or curve.USUAL_KNOTS
-            return learnt_expectations.expected(histories, values, self.direction, knots)
-        return expectations.of_path(histories, values, self.direction, self.trend)
-
-    def laid_out(self, histories: Histories) -> Arrays:
-        units, readings = super().laid_out(histories)
-        if self.is_learnt:
-            return units, readings
-        return trends.tabulated(self.trend_code, False, units, readings), readings
-
-    def _futures(self, asked: Request, rng: np.random.Generator) -> tuple[np.ndarray, Trace]:
-        return learnt_units.futures(asked, rng) if self.is_learnt else super()._futures(asked, rng)
 
 
 def _knots(stated: tuple[float, ...] | None) -> tuple[float, ...] | None:
@@ -215,3 +150,94 @@ def _knots(stated: tuple[float, ...] | None) -> tuple[float, ...] | None:
     if len(knots) != size or (knots[0], knots[-1]) != (0, 1) or np.diff(knots).min() <= 0:
         raise ValueError(f"knots must be {size} rising shares of life from 0 to 1, not {stated}.")
     return tuple(map(float, knots))
+
+
+def _default_priors(model: GeneralPath, records: Records) -> dict[str, Belief]:
+    scales = threshold.scales(model, records)
+    levels = threshold.level_priors(model, records, scales)
+    shape, width = _SHAPES.get(model.trend, (1.0, 0.6))
+    one_start = 0 in (model.start_spread, levels["start_spread"])
+    one_shape = checks.is_number(model.shape) or model.shape_spread == 0
+    one_end = 0 in (model.threshold_spread, levels["threshold_spread"])
+    slope = prior.Normal(0.0, scales.span / 2)
+    found = levels | {
+        "median_life": prior.LogNormal(math.log(scales.age), 1.5),
+        "life_spread": prior.Gamma(2.5, 6.0),
+        "shape": prior.LogNormal(math.log(shape), width),
+        "shape_spread": spread_prior(model.shape, width / 3),
+        "shape_on_life": 0.0 if one_shape else prior.Normal(0.0, 0.6),
+        "start_on_life": 0.0 if one_start else slope,
+        "start_on_shape": 0.0 if one_start or one_shape else slope,
+        "threshold_on_life": 0.0 if one_end else slope,
+        "threshold_on_shape": 0.0 if one_end or one_shape else slope,
+        "threshold_on_start": 0.0 if one_end or one_start else prior.Normal(0.0, 0.5),
+        "noise": prior.LogNormal(math.log(scales.noise), 1.2),
+        "wander": prior.LogNormal(math.log(0.05), 1.0),
+        **dict.fromkeys(BENDS, prior.Normal(0.0, 1.25)),
+    }
+    return {name: found[name] for name in model.parameters() if name in found}
+
+
+def _at_threshold(
+    model: GeneralPath, theta: Theta, limit: Tensor, own: Tensor, xp: ModuleType
+) -> Theta:
+    moved = curve.ending_at(limit, theta, model.trend, model.knots or curve.USUAL_KNOTS, xp)
+    return threshold.INDICATOR.at_threshold(model, theta, limit, own, xp) | moved
+
+
+def _layout(model: GeneralPath, histories: Histories) -> Arrays:
+    units, readings = threshold.layout(model, histories)
+    return trends.tabulated(TRENDS.index(model.trend), False, units, readings), readings
+
+
+def _expectation(
+    model: GeneralPath, histories: Histories, x: Values, _rng: np.random.Generator
+) -> Expectation:
+    """Expect plain noise about smooth curves, and lognormal lives."""
+    # Except in a power, the bend over a record depends on the share of the life that it covers.
+    by_life = model.trend in ("exponential", "logarithmic")
+    slope = x.get("shape_on_life", 0.0) - by_life
+    spread = float(np.hypot(x.get("shape_spread", 0.0), slope * x["life_spread"]))
+    life = x["median_life"] if by_life else None
+    trends = trends_of(histories, model.direction, model.trend, x.get("shape", 1.0), spread, life)
+    others = " or ".join(
+        f"trend={name!r}" for name in ("learnt", *CURVES) if name not in (model.trend, "linear")
+    )
+    return Expectation(
+        trends,
+        lambda residuals: np.diff(residuals) / (2**0.5 * x["noise"]),
+        lambda ages: special.ndtr(np.log(ages / x["median_life"]) / max(x["life_spread"], 1e-9)),
+        others,
+        "Wiener(noise=None), in which units wander from their curves",
+        APART,
+    )
+
+
+PROCESS = Process(
+    indicator=threshold.INDICATOR._replace(at_threshold=_at_threshold),
+    parameters=kernel.PathParameters._fields,
+    default_priors=_default_priors,
+    time_powers={"median_life": -1.0},
+    paces=("median_life",),
+    typical_life=lambda theta: theta["median_life"],
+    graph=equations.write,
+    expectation=_expectation,
+    log_likelihood=kernel.log_likelihood,
+    sample=kernel.sample,
+    effects=kernel.EFFECTS,
+    settings=threshold.settings,
+    layout=_layout,
+    passage=lambda model: (BROWNIAN, TRENDS.index(model.trend)),  # with no diffusion
+)
+LEARNT_PROCESS = PROCESS._replace(
+    parameters=learnt_kernel.PARAMETERS,
+    graph=equations.write_learnt,
+    expectation=learnt.expectation,
+    log_likelihood=learnt_kernel.log_likelihood,
+    sample=learnt.sample,
+    settings=learnt.settings,
+    layout=threshold.layout,
+    passage=lambda model: (BROWNIAN, LINEAR),
+    simulate=learnt.simulate,
+    keeps_lives=True,
+)

@@ -28,32 +28,34 @@ type Builder = ir.IRBuilder
 type Value = ir.Value
 type Values = Sequence[Value]
 
-LANES = 16  # the most parameters that a model can have; LLVM is quick only with a power of 2
+MOST_PARAMETERS = (
+    16  # the most parameters that a model can have; LLVM is quick only with a power of 2
+)
 _REAL, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 
 class Dual(types.Type):
-    """The Numba type of a value with its slope along each of some lanes."""
+    """The Numba type of a value with its slope along each of `width` parameters."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(f"Dual{lanes}")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Dual{width}")
 
     def unify(self, _context: Context, other: Kind) -> "Dual | None":
         return self if isinstance(other, types.Number) else None
 
 
-_WIDE, _NARROW = Dual(LANES), Dual(LANES // 2)
+_WIDE, _NARROW = Dual(MOST_PARAMETERS), Dual(MOST_PARAMETERS // 2)
 
 
-def _pair(lanes: int) -> ir.Type:
-    return ir.LiteralStructType([_REAL, ir.VectorType(_REAL, lanes)])
+def _pair(width: int) -> ir.Type:
+    return ir.LiteralStructType([_REAL, ir.VectorType(_REAL, width)])
 
 
 @register_model(Dual)
 class _Storage(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, kind: Dual) -> None:
-        super().__init__(manager, kind, _pair(kind.lanes))
+        super().__init__(manager, kind, _pair(kind.width))
 
 
 def _split(
@@ -66,22 +68,22 @@ def _split(
 
 def _joined(builder: Builder, kind: Dual, value: Value, *terms: tuple[Value, Value]) -> Value:
     """Make a dual whose slopes are a sum of (factor, slopes), leaving out those of constants."""
-    total, zeros = None, ir.VectorType(_INDEX, kind.lanes)(None)
+    total, zeros = None, ir.VectorType(_INDEX, kind.width)(None)
     for factor, slopes in terms:
         if slopes is not None:
             first = builder.insert_element(slopes.type(None), factor, _INDEX(0))
             # Not fused: fresh and cached code would fuse differently, and a seed not repeat.
             term = builder.fmul(builder.shuffle_vector(first, first, zeros), slopes)
             total = term if total is None else builder.fadd(total, term)
-    pair = builder.insert_value(_pair(kind.lanes)(None), value, 0)
+    pair = builder.insert_value(_pair(kind.width)(None), value, 0)
     return pair if total is None else builder.insert_value(pair, total, 1)
 
 
 def _seeded(context: BaseContext, builder: Builder, kind: Kind, values: Values) -> Value:
-    """Make a tuple of this kind, in which each dual has a slope of 1 along its own lane."""
+    """Make a tuple of this kind, in which each dual has a slope of 1 along itself."""
     if isinstance(member := kind.dtype, Dual):
-        axes = np.eye(member.lanes).tolist()
-        slopes = [ir.VectorType(_REAL, member.lanes)(axis) for axis in axes]
+        axes = np.eye(member.width).tolist()
+        slopes = [ir.VectorType(_REAL, member.width)(axis) for axis in axes]
         values = [_joined(builder, member, x, (_REAL(1), slopes[i])) for i, x in enumerate(values)]
     return context.make_tuple(builder, kind, values)
 
@@ -149,7 +151,7 @@ def _constant(context: BaseContext, builder: Builder, kind: Kind, to: Dual, numb
 
 
 @intrinsic
-def plain(_typing: Context, item: Kind) -> tuple:
+def primal(_typing: Context, item: Kind) -> tuple:
     """Drop the slopes of a number, or of every number in nested tuples."""
 
     def generate(context: BaseContext, builder: Builder, _: Signature, values: Values) -> Value:
@@ -160,7 +162,7 @@ def plain(_typing: Context, item: Kind) -> tuple:
 
 
 @intrinsic
-def chained(_typing: Context, value: Kind, slope: Kind, x: Kind) -> tuple:
+def chain_rule(_typing: Context, value: Kind, slope: Kind, x: Kind) -> tuple:
     """Give a function's value at `x`, with its slope there passed on if `x` carries any."""
 
     def generate(context: BaseContext, builder: Builder, _: Signature, values: Values) -> Value:
@@ -172,14 +174,14 @@ def chained(_typing: Context, value: Kind, slope: Kind, x: Kind) -> tuple:
 
 @intrinsic
 def named(_typing: Context, fields: Kind, values: Kind, sloped: Kind) -> tuple:
-    """Read a vector as a named tuple: of duals, one for each lane, unless `sloped` is None."""
+    """Read a vector as a named tuple: of duals, one for each parameter, unless `sloped` is None."""
     size = len(fields.instance_class._fields)
     member = types.double if sloped == types.none else _WIDE
     kind = types.NamedUniTuple(member, size, fields.instance_class)
 
     def generate(context: BaseContext, builder: Builder, _: Signature, given: Values) -> Value:
         array = context.make_array(values)(context, builder, given[1])
-        cells = ([context.get_constant(types.intp, lane)] for lane in range(size))
+        cells = ([context.get_constant(types.intp, index)] for index in range(size))
         places = [cgutils.get_item_pointer(context, builder, values, array, at) for at in cells]
         return _seeded(context, builder, kind, [builder.load(place) for place in places])
 
@@ -188,7 +190,7 @@ def named(_typing: Context, fields: Kind, values: Kind, sloped: Kind) -> tuple:
 
 @intrinsic
 def narrowed(_typing: Context, inputs: Kind) -> tuple:
-    """Give a few numbers their own lanes, half as many, to make a long loop over them quicker."""
+    """Take slopes along a few numbers, half as many, to make a long loop over them quicker."""
 
     def generate(context: BaseContext, builder: Builder, _: Signature, values: Values) -> Value:
         members = cgutils.unpack_tuple(builder, values[0])
@@ -200,7 +202,7 @@ def narrowed(_typing: Context, inputs: Kind) -> tuple:
 
 @intrinsic
 def widened(_typing: Context, results: Kind, inputs: Kind) -> tuple:
-    """Carry what was computed from ``narrowed(inputs)`` back to the lanes of the inputs."""
+    """Carry what was computed from ``narrowed(inputs)`` back to the slopes of the inputs."""
 
     def generate(context: BaseContext, builder: Builder, _: Signature, values: Values) -> Value:
         members = cgutils.unpack_tuple(builder, values[1])
@@ -216,7 +218,7 @@ def widened(_typing: Context, results: Kind, inputs: Kind) -> tuple:
 
 
 @intrinsic
-def slope_along(_typing: Context, x: Kind, lane: Kind) -> tuple:
+def derivative(_typing: Context, x: Kind, index: Kind) -> tuple:
     """Give a dual's slope along one parameter."""
 
     def generate(_context: BaseContext, builder: Builder, _: Signature, values: Values) -> Value:
@@ -230,8 +232,8 @@ def _differentiable(function: Callable, slope: Callable[[float, float], float]) 
     compiled = inlined(slope)
 
     def sloped(x: Number) -> Number:
-        value = function(plain(x))
-        return chained(value, compiled(plain(x), value), x)
+        value = function(primal(x))
+        return chain_rule(value, compiled(primal(x), value), x)
 
     overload(function, jit_options=OPTIONS | {"forceinline": True}, strict=False)(
         lambda x: sloped if isinstance(x, Dual) else None
@@ -254,22 +256,22 @@ _differentiable(special.ndtri_exp, lambda x, y: special.mills(-y))
 @inlined
 def log_mills(z: Number) -> Number:
     """Give the log of the standard normal's upper tail over its density."""
-    x = plain(z)
+    x = primal(z)
     value = math.log(special.mills(x)) if x > -30 else 0.5 * x * x + LOG_ROOT_TAU
-    return chained(value, x - math.exp(-value) if x < 1e3 else -1 / x, z)
+    return chain_rule(value, x - math.exp(-value) if x < 1e3 else -1 / x, z)
 
 
 @inlined
 def relative_rise(x: Number) -> Number:
     """Give ``expm1(x) / x``, which is 1 at 0."""
-    at = plain(x)
+    at = primal(x)
     if abs(at) < 1e-4:
-        return chained(1 + at / 2 + at * at / 6, 0.5 + at / 3, x)
+        return chain_rule(1 + at / 2 + at * at / 6, 0.5 + at / 3, x)
     rise = math.expm1(at)
-    return chained(rise / at, (rise + 1 - rise / at) / at, x)
+    return chain_rule(rise / at, (rise + 1 - rise / at) / at, x)
 
 
 @inlined
 def at_least(x: Number, floor: Number) -> Number:
     """Give the larger of two numbers."""
-    return x if plain(x) > plain(floor) else floor
+    return x if primal(x) > primal(floor) else floor

@@ -7,7 +7,7 @@ likelihood into that of a regression on start and rate, whatever the number of r
 import math
 from typing import NamedTuple
 
-from bayescbm.models.degradation.kernels.dual import Number, at_least, plain, relative_rise
+from bayescbm.models.degradation.kernels.dual import Number, at_least, primal, relative_rise
 from bayescbm.numerics.compiling import inlined
 from bayescbm.numerics.special import LOG_ROOT_TAU, log_ndtr
 
@@ -41,9 +41,9 @@ def added(sums: Sums, weight: Number, value: Number, one: Number, trend: Number)
 
 @inlined
 def given_start(sums: Sums, start: Number) -> tuple[Number, Number, Number]:
-    """Give the log-likelihood at a rate of 0, and the rate's precision and pull.
+    """Give the log-likelihood at a rate of 0, and the rate's precision and information.
 
-    At another rate it is higher by ``pull * rate - precision * rate**2 / 2``.
+    At another rate it is higher by ``information * rate - precision * rate**2 / 2``.
     """
     misfit = sums.value_value - start * (2 * sums.value_one - start * sums.one_one)
     return (
@@ -60,13 +60,13 @@ def over_start(sums: Sums, start: Number, variance: Number) -> tuple[Number, ...
     Three more numbers follow: the start's posterior mean at a rate of 0, how that falls with the
     rate, and its posterior variance.
     """
-    constant, precision, pull = given_start(sums, start)
+    constant, precision, information = given_start(sums, start)
     growth, push = 1 + variance * sums.one_one, sums.value_one - start * sums.one_one
     left = variance / growth
     return (
         constant + 0.5 * (left * push * push - math.log(growth)),
         precision - left * sums.one_trend * sums.one_trend,
-        pull - left * push * sums.one_trend,
+        information - left * push * sums.one_trend,
         start + left * push,
         left * sums.one_trend,
         left,
@@ -75,12 +75,18 @@ def over_start(sums: Sums, start: Number, variance: Number) -> tuple[Number, ...
 
 @inlined
 def over_normal(
-    precision: Number, pull: Number, mean: Number, variance: Number
+    precision: Number, information: Number, mean: Number, variance: Number
 ) -> tuple[Number, Number, Number]:
     """Integrate out a normal rate. Give the gain in log-likelihood, and its mean and variance."""
     shrink = 1 / (1 + variance * precision)
-    weight = shrink * (mean * (2 * pull - precision * mean) + variance * pull * pull)
-    return 0.5 * (weight + math.log(shrink)), shrink * (mean + variance * pull), shrink * variance
+    weight = shrink * (
+        mean * (2 * information - precision * mean) + variance * information * information
+    )
+    return (
+        0.5 * (weight + math.log(shrink)),
+        shrink * (mean + variance * information),
+        shrink * variance,
+    )
 
 
 @inlined
@@ -99,7 +105,7 @@ def log_difference(larger: Number, smaller: Number) -> Number:
 @inlined
 def log_between(high: Number, low: Number) -> Number:
     """Give the log of the chance that a standard normal variable lies between two scores."""
-    if plain(low) > 0:
+    if primal(low) > 0:
         return log_difference(log_ndtr(-low), log_ndtr(-high))
     return log_difference(log_ndtr(high), log_ndtr(low))
 
@@ -111,7 +117,7 @@ def smoothly_positive(x: Number, softness: Number) -> Number:
 
 
 @inlined
-def straightened(median: Number, change: Number, share: Number) -> Number:
+def linearised(median: Number, change: Number, share: Number) -> Number:
     """Give the factor that turns a lognormal variable's log spread into a normal spread.
 
     The variable has a `share` of the variance of some sum, and so bears that share of a `change`

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayescbm.life.degradation.crossing import LINEAR, POWER, trend
 from bayescbm.models.degradation.kernels import regression
-from bayescbm.models.degradation.kernels.columns import (
+from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
     LAST,
@@ -21,8 +21,8 @@ from bayescbm.models.degradation.kernels.columns import (
     UNIT_COLUMNS,
     VALUE,
 )
-from bayescbm.models.degradation.kernels.dual import Number, chained, plain
-from bayescbm.models.degradation.kernels.effects import NORMAL, above
+from bayescbm.models.degradation.kernels.dual import Number, chain_rule, primal
+from bayescbm.models.degradation.kernels.effects import NORMAL
 from bayescbm.models.degradation.kernels.regression import Sums
 from bayescbm.numerics.compiling import entry, inlined, inner
 
@@ -68,7 +68,7 @@ class Levels(NamedTuple):
 
 
 @inner
-def followed(
+def kalman_filter(
     kind: int,
     shape: Number,
     diffusion: Number,
@@ -107,7 +107,7 @@ def tabulated(kind: int, wanders: bool, units: np.ndarray, readings: np.ndarray)
         for node in range(nodes if last > 0 else 1):
             shape = math.exp(_LOWEST[kind] + _STEP * node)
             shape = shape if kind == POWER or last == 0 else shape / last
-            sums = followed(kind, shape, 1.0 * wanders, 1.0 - wanders, unit, readings)[0]
+            sums = kalman_filter(kind, shape, 1.0 * wanders, 1.0 - wanders, unit, readings)[0]
             reach = trend(kind, last, shape) if last > 0 else 1.0
             unit[_LOG_SIZE], unit[_VALUE_VALUE] = sums.log_size, sums.value_value
             unit[_VALUE_ONE], unit[_ONE_ONE] = sums.value_one, sums.one_one
@@ -121,7 +121,7 @@ def tabulated(kind: int, wanders: bool, units: np.ndarray, readings: np.ndarray)
 
 
 @inlined
-def looked_up(kind: int, shape: Number, spread: Number, unit: np.ndarray) -> Sums:
+def interpolated(kind: int, shape: Number, spread: Number, unit: np.ndarray) -> Sums:
     """Give the sums for one source of scatter, by a quintic through the table."""
     zero = 0.0 * shape
     with_value, with_one = zero + unit[_TABLE + _WITH_VALUE], zero + unit[_TABLE + _WITH_ONE]
@@ -130,8 +130,8 @@ def looked_up(kind: int, shape: Number, spread: Number, unit: np.ndarray) -> Sum
         position = (
             math.log(shape if kind == POWER else shape * unit[LAST]) - _LOWEST[kind]
         ) / _STEP
-        inside = min(max(plain(position), 2.0), _NODES - 4.0)
-        node, moves = int(inside), 1.0 if inside == plain(position) else 0.0
+        inside = min(max(primal(position), 2.0), _NODES - 4.0)
+        node, moves = int(inside), 1.0 if inside == primal(position) else 0.0
         a = b = c = a_slope = b_slope = c_slope = 0.0
         for near in range(len(_AROUND)):
             weight, slope = 1 / _DIVISORS[near], 0.0
@@ -152,8 +152,8 @@ def looked_up(kind: int, shape: Number, spread: Number, unit: np.ndarray) -> Sum
                 c + weight * unit[place + _WITH_ITSELF],
                 c_slope + slope * unit[place + _WITH_ITSELF],
             )
-        with_value, with_one = chained(a, a_slope, position), chained(b, b_slope, position)
-        with_itself = chained(c, c_slope, position)
+        with_value, with_one = chain_rule(a, a_slope, position), chain_rule(b, b_slope, position)
+        with_itself = chain_rule(c, c_slope, position)
     weight = 1 / (spread * spread)
     reach = trend(kind, unit[LAST], shape)
     return Sums(
@@ -184,15 +184,3 @@ def start_term(theta: Ends, settings: Settings, unit: np.ndarray, shift: Number)
     least = LEAST_START_SPREAD * (theta.threshold - theta.start)
     spread = math.sqrt(theta.start_spread * theta.start_spread + least * least)
     return regression.log_normal(unit[START] - theta.start - shift, spread)
-
-
-@inlined
-def while_working(
-    gap: float, width: float, threshold_variance: float, score: float, own_score: float
-) -> tuple[float, float]:
-    """Draw a normal gap given that it is open, and how far the threshold then is from its mean."""
-    if width <= 0:
-        return gap, 0.0
-    surprise, share = width * above(score, -gap / width), threshold_variance / width**2
-    rest = own_score * width * math.sqrt(abs(share * (1 - share)))
-    return gap + surprise, share * surprise + rest

@@ -15,11 +15,10 @@ import pytensor.tensor as pt
 
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Inputs, Tensor
-from bayescbm.models.degradation.base import Degradation
+from bayescbm.models.degradation import latent
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import Fleet, Units, singly
-from bayescbm.models.degradation.latent.steps import Steps
+from bayescbm.models.degradation.latent import Fleet, Steps, Units, singly
+from bayescbm.models.degradation.model import Degradation
 
 
 @contextmanager
@@ -31,7 +30,7 @@ def opened(
         raise ValueError("With latent=True, a crack after a healthy stage needs noise above 0.")
     histories = singly(whole, records)
     with whole.writing(Inputs({}, {"unit": histories.names})) as graph:
-        fleet = _HealthyAtFirst(whole, whole.every_lane(graph), histories, least_noise)
+        fleet = _HealthyAtFirst(whole, whole._theta(graph), histories, least_noise)
         fleet.model = wear
         yield fleet
 
@@ -51,12 +50,12 @@ class _HealthyAtFirst(Fleet):
         self._healthy, self._noise, self._level = steps.healthy, noise, None
         if "healthy_level" in model.parameters():
             usual = self.theta.healthy_level, self.theta.healthy_spread
-            level = self.each("healthy", laws.normal, *usual)
+            level = self.each("healthy", latent.normal, *usual)
             self._level = level[self.unit]
 
     def onsets(self, units: Units) -> Tensor:
         usual = units.theta.onset, units.theta.onset_spread
-        return units.each("onset", laws.about_median, *usual, varies=True)
+        return units.each("onset", latent.about_median, *usual, varies=True)
 
     def since(self, age: Tensor, onset: Tensor) -> Tensor:
         return pt.maximum(age - onset, self._instant)

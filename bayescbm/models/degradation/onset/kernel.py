@@ -8,36 +8,44 @@ that level, the wrapped kernel is given what the healthy readings say of it.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from bayescbm.models.degradation.kernels.by_unit import RESULTS, WRAPPED, called
-from bayescbm.models.degradation.kernels.columns import UNIT_COLUMNS
+from bayescbm.models.degradation.kernels.convention import (
+    OUT_SIZE,
+    THETA_SIZE,
+    UNIT_COLUMNS,
+    UNIT_SIZE,
+    UNITS,
+    WRAPPED,
+    Pointer,
+    arrays,
+    called,
+)
 from bayescbm.models.degradation.kernels.dual import (
-    LANES,
+    MOST_PARAMETERS,
     Number,
-    chained,
+    chain_rule,
+    derivative,
     named,
-    plain,
-    slope_along,
+    primal,
 )
 from bayescbm.models.degradation.kernels.effects import IMPOSSIBLE
-from bayescbm.models.degradation.kernels.operation import Pointer
 from bayescbm.models.degradation.kernels.regression import log_between
-from bayescbm.models.degradation.onset.nodes import CELLS
+from bayescbm.models.degradation.onset.grid import CELLS
 from bayescbm.numerics.compiling import inlined, inner
 from bayescbm.numerics.special import LOG_ROOT_TAU, log_ndtr
 
-# Further columns of `units`: the node to go by if none is possible, the least noise, and the lanes
-# of the healthy level and its spread. A block for each cell follows, and one for an onset to come.
-LIKELIEST, LEAST_NOISE, LEVEL_LANE, SPREAD_LANE, BLOCKS = range(UNIT_COLUMNS, UNIT_COLUMNS + 5)
-# The columns of a block: its cell, its onset, `nodes.before` that, whether it is possible, and from
+# Further columns of `units`: the node to go by if none is possible, the least noise, and the
+# places in theta of the healthy level and its spread. A block for each cell follows, and one for an
+# onset to come.
+LIKELIEST, LEAST_NOISE, LEVEL_AT, SPREAD_AT, BLOCKS = range(UNIT_COLUMNS, UNIT_COLUMNS + 5)
+# The columns of a block: its cell, its onset, `grid.before` that, whether it is possible, and from
 # REST on, the unit as the wrapped kernel takes it.
 BEGINS, ENDS, ONSET, COUNT, MEAN, SQUARES, POSSIBLE, REST = range(8)
 
 
 class Healthy(NamedTuple):
-    """The lanes that follow those of the wrapped kernel."""
+    """The parameters that follow those of the wrapped kernel."""
 
     onset: Number
     onset_spread: Number
@@ -46,8 +54,8 @@ class Healthy(NamedTuple):
     healthy_spread: Number
 
 
-WIDTH = LANES + len(Healthy._fields)
-_NOISE_LANE = LANES + Healthy._fields.index("healthy_noise")
+WIDTH = MOST_PARAMETERS + len(Healthy._fields)
+_NOISE_AT = MOST_PARAMETERS + Healthy._fields.index("healthy_noise")
 
 
 @inlined
@@ -75,33 +83,32 @@ def _while_healthy(own: Healthy, block: np.ndarray, least: float) -> tuple[Numbe
 def _node(own: Healthy, unit: np.ndarray, block: np.ndarray, call: tuple, out: np.ndarray) -> float:
     """Give one term of the sum, and fill in its slopes."""
     address, theta, settings, readings, results, shapes = call
-    level_lane, spread_lane = int(unit[LEVEL_LANE]), int(unit[SPREAD_LANE])
+    level_at, spread_at = int(unit[LEVEL_AT]), int(unit[SPREAD_AT])
     term, level, spread = _while_healthy(own, block, unit[LEAST_NOISE])
     out[:] = 0.0
     if block[ENDS] < math.inf:
-        theta[level_lane], theta[spread_lane] = plain(level), plain(spread)
+        theta[level_at], theta[spread_at] = primal(level), primal(spread)
         called(address, (theta, settings, block[REST:], readings, results, shapes))
-        for lane in range(LANES):
-            out[lane] = results[1 + lane]
-        term = term + chained(results[0], out[level_lane], level)
-        term = term + chained(0.0, out[spread_lane], spread)
-    for at, lane in enumerate((LANES, LANES + 1, _NOISE_LANE, level_lane, spread_lane)):
-        out[lane] = slope_along(term, at)
-    return plain(term) if plain(term) > IMPOSSIBLE else IMPOSSIBLE
+        for index in range(MOST_PARAMETERS):
+            out[index] = results[1 + index]
+        term = term + chain_rule(results[0], out[level_at], level)
+        term = term + chain_rule(0.0, out[spread_at], spread)
+    for at, index in enumerate(
+        (MOST_PARAMETERS, MOST_PARAMETERS + 1, _NOISE_AT, level_at, spread_at)
+    ):
+        out[index] = derivative(term, at)
+    return primal(term) if primal(term) > IMPOSSIBLE else IMPOSSIBLE
 
 
-def onset_terms(
-    values: Pointer, flags: Pointer, row: Pointer, table: Pointer, results: Pointer, sizes: Pointer
-) -> None:
-    """Give one unit's log-likelihood and its slopes, and if there is room, each block's weight."""
-    shapes = numba.carray(sizes, RESULTS + 1)
-    theta, unit = numba.carray(values, WIDTH).copy(), numba.carray(row, shapes[2])
-    out, width = numba.carray(results, shapes[RESULTS]), (shapes[2] - BLOCKS) // (CELLS + 1)
-    theta[WIDTH - 2], theta[WIDTH - 1] = theta[int(unit[LEVEL_LANE])], theta[int(unit[SPREAD_LANE])]
-    own, inner_shapes = named(Healthy, theta[LANES:], True), shapes.copy()
-    inner_shapes[2] = width - REST
-    given = numba.carray(flags, shapes[0]), numba.carray(table, shapes[3] * shapes[4])
-    call = shapes[WRAPPED], theta, *given, np.empty(1 + LANES), inner_shapes
+@inner
+def _of_unit(theta: np.ndarray, unit: np.ndarray, given: tuple, out: np.ndarray) -> None:
+    """Fill in one unit's log-likelihood, its slopes, and if there is room, each block's weight."""
+    (settings, readings, shapes), width = given, (len(unit) - BLOCKS) // (CELLS + 1)
+    theta[WIDTH - 2], theta[WIDTH - 1] = theta[int(unit[LEVEL_AT])], theta[int(unit[SPREAD_AT])]
+    own, wrapped = named(Healthy, theta[MOST_PARAMETERS:], True), shapes.copy()
+    wrapped[THETA_SIZE], wrapped[OUT_SIZE] = MOST_PARAMETERS, 1 + MOST_PARAMETERS
+    wrapped[UNITS], wrapped[UNIT_SIZE] = 1, width - REST
+    call = shapes[WRAPPED], theta, settings, readings, np.empty(1 + MOST_PARAMETERS), wrapped
     terms, slopes, top = np.full(CELLS + 1, IMPOSSIBLE), np.empty((CELLS + 1, WIDTH)), IMPOSSIBLE
     # None is skipped: the terms may have two peaks, and a sum that jumps would trap the sampler.
     for node in range(CELLS + 1):
@@ -121,5 +128,16 @@ def onset_terms(
         if len(out) > 1 + WIDTH:
             out[1 + WIDTH + node] = weight
         if weight > 1e-12 and top > IMPOSSIBLE:
-            for lane in range(WIDTH):
-                out[1 + lane] += weight * slopes[node, lane]
+            for index in range(WIDTH):
+                out[1 + index] += weight * slopes[node, index]
+
+
+def log_likelihood(
+    values: Pointer, flags: Pointer, rows: Pointer, table: Pointer, results: Pointer, sizes: Pointer
+) -> None:
+    """Give each unit's log-likelihood and its slopes."""
+    theta, settings, units, readings, out, shapes = arrays(
+        values, flags, rows, table, results, sizes
+    )
+    for at in range(len(units)):
+        _of_unit(theta.copy(), units[at], (settings, readings, shapes), out[at])

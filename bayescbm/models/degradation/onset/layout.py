@@ -7,18 +7,26 @@ import pandas as pd
 
 from bayescbm.data.lives import check_lives, no_lives
 from bayescbm.data.records import Records
-from bayescbm.models.degradation.forecasts import Arrays
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.columns import FIRST, LAST, LOWER, STOP, TIME, UPPER, VALUE
-from bayescbm.models.degradation.onset import nodes
+from bayescbm.models.degradation.kernels.convention import (
+    FIRST,
+    LAST,
+    LOWER,
+    STOP,
+    TIME,
+    UPPER,
+    VALUE,
+)
+from bayescbm.models.degradation.model import Degradation
+from bayescbm.models.degradation.onset import grid
+from bayescbm.models.degradation.onset.grid import CELLS
 from bayescbm.models.degradation.onset.kernel import REST
-from bayescbm.models.degradation.onset.nodes import CELLS
-from bayescbm.models.degradation.process import Process
+from bayescbm.models.degradation.process import Arrays
 
 _UNSEEN = 0.3  # the share of a life that wear is guessed to take, if none has been seen
 
 
-def starts_healthy(model: Process) -> bool:
+def starts_healthy(model: Degradation) -> bool:
     """Tell whether wear starts from the healthy level. A crack starts at its own initial size."""
     return "start" in model.parameters()
 
@@ -37,13 +45,13 @@ def usual_noise(histories: Histories) -> float:
 
 
 def searched(histories: Histories, direction: float, noise: float) -> tuple[np.ndarray, ...]:
-    """Give what `nodes.placed` does."""
-    return nodes.placed(histories.units.copy(), histories.readings * [1, direction], float(noise))
+    """Give what `grid.placed` does."""
+    return grid.placed(histories.units.copy(), histories.readings * [1, direction], float(noise))
 
 
 def before(histories: Histories, onsets: np.ndarray) -> np.ndarray:
-    """Give what `nodes.healthy` does."""
-    return nodes.healthy(*(x.copy() for x in (histories.units, histories.readings, onsets)))
+    """Give what `grid.healthy` does."""
+    return grid.healthy(*(x.copy() for x in (histories.units, histories.readings, onsets)))
 
 
 def after(
@@ -65,7 +73,7 @@ def after(
     return found.with_readings(owners, readings)
 
 
-def laid_out(model: Process, histories: Histories, noise: float, head: list[float]) -> Arrays:
+def in_blocks(model: Degradation, histories: Histories, noise: float, head: list[float]) -> Arrays:
     """Lay out each unit as `kernel.py` reads it, with `head` in the columns after its likeliest."""
     size = len(histories.units)
     edges, rough, begun = searched(histories, model.direction, noise)
@@ -74,10 +82,10 @@ def laid_out(model: Process, histories: Histories, noise: float, head: list[floa
     counts, means, squares = before(histories, onsets)
     which = np.arange(size).repeat(CELLS + 1)
     rest = after(histories, which, onsets.ravel(), counts.ravel())
-    possible = model.possible(rest).reshape(size, CELLS + 1) & (ends > begins)
+    possible = ((ends > begins).ravel() & model._process.feasible(model, rest)).reshape(ends.shape)
     possible[:, -1] = np.isinf(histories.units[:, UPPER])
-    rows, table = model.laid_out(rest.kept(possible.ravel()[rest.owners]))
-    # The readings themselves come first, as in any family's table.
+    rows, table = model._process.layout(model, rest.kept(possible.ravel()[rest.owners]))
+    # The readings themselves come first, as in any process's table.
     own = np.pad(histories.readings, ((0, 0), (0, table.shape[1] - 2)))
     blocks = np.empty((size, CELLS + 1, REST + rows.shape[1]))
     blocks[..., :REST] = np.stack([begins, ends, onsets, counts, means, squares, possible], axis=-1)
@@ -90,7 +98,9 @@ def laid_out(model: Process, histories: Histories, noise: float, head: list[floa
     return units, np.vstack([own, table])
 
 
-def worn(model: Process, histories: Histories, direction: float) -> tuple[Histories, np.ndarray]:
+def worn(
+    model: Degradation, histories: Histories, direction: float
+) -> tuple[Histories, np.ndarray]:
     """Give the wear that the units plainly show, and their rough onsets, or infinity.
 
     It is for default priors. If no unit shows any, their ages still set a scale of time.
@@ -110,7 +120,7 @@ def worn(model: Process, histories: Histories, direction: float) -> tuple[Histor
     return replace(found, count=histories.count), onsets
 
 
-def as_records(model: Process, histories: Histories) -> Records:
+def as_records(model: Degradation, histories: Histories) -> Records:
     """Turn units back into tables. A failure between two ages is put at the later."""
     units, owners = histories.units, histories.owners
     own = dict(zip(model.condition_names, histories.conditions.T, strict=True))

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import partial
-from types import ModuleType
 from typing import Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import special
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.readings import check_readings
 from bayescbm.data.records import Records
 from bayescbm.data.source import numbers
@@ -20,30 +21,33 @@ from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Tensor
-from bayescbm.life.degradation.crossing import BROWNIAN
-from bayescbm.life.degradation.paths import Paths
+from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR
 from bayescbm.life.degradation.resampling import spaced
-from bayescbm.models.degradation.base import Degradation, middle
-from bayescbm.models.degradation.checks import Expected, Values
-from bayescbm.models.degradation.family_kernels import Kernels
-from bayescbm.models.degradation.forecasts import Arrays, Theta
+from bayescbm.models.degradation import released
+from bayescbm.models.degradation.checks import Expectation, Values, judged
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.columns import UPPER, VALUE
-from bayescbm.models.degradation.kernels.operation import Request
-from bayescbm.models.degradation.onset import equations, expectations, layout, units
+from bayescbm.models.degradation.kernels.convention import UPPER, VALUE, Request
+from bayescbm.models.degradation.model import Degradation, wrapper
+from bayescbm.models.degradation.onset import equations, kernel, layout, sampling
 from bayescbm.models.degradation.onset.kernel import ONSET, Healthy
-from bayescbm.models.degradation.process import Process
+from bayescbm.models.degradation.process import Arrays, Process, middle
 from bayescbm.prior import Support
+from bayescbm.support.text import number
 
-_AS_THE_MODEL = ("measure", "exact_start", "resolution", "covariates", "reference", "limit_name")
 _TIED_TO_START = ("start_on_life", "start_on_shape", "threshold_on_start")
 _LEVELS = ("healthy_level", "healthy_spread")
 _LEAST_NOISE = 1e-4  # of the way to failure, so that readings may rest at one value
 _PLAINLY = 10  # deviations of the noise, past which a reading shows wear
 _DRAWS = 64  # behind the chance that a unit has begun
+_QUANTILES = special.ndtri((np.arange(200) + 0.5) / 200)[:, None]
+_ALARM, _LEAST_UNITS = 0.01, 3
+_LEAST_DRIFT = 1.0  # over the healthy stage, in deviations of the noise
+_SURELY = 0.8  # of the age at onset: later readings may hold the first of the wear
 
 
+@released.names
 @dataclass(frozen=True)
+@wrapper
 class Onset(Degradation):
     """Units stay healthy until a lognormal age, and then wear as `model` says.
 
@@ -65,7 +69,8 @@ class Onset(Degradation):
         Before `Paris`: the mean of healthy units' levels, and their standard deviation.
     """
 
-    model: Process
+    measure: str = field(init=False)  # the model's, as are the other fields of `Degradation`
+    model: Degradation
     _: KW_ONLY
     onset: Belief = parameter()
     onset_spread: Belief = parameter()
@@ -73,11 +78,9 @@ class Onset(Degradation):
     healthy_level: Belief = parameter(Support.REAL)
     healthy_spread: Belief = parameter(Support.NON_NEGATIVE)
 
-    process = BROWNIAN  # with no diffusion
-
     def __post_init__(self) -> None:
         model = self.model
-        if not isinstance(model, Process):
+        if not isinstance(model, Degradation) or model._wear is not model:
             raise TypeError(f"Onset takes a model of wear, such as Wiener('x', 10), not {model!r}.")
         if model.exact_start:
             raise ValueError("Before an onset, readings have healthy_noise: leave exact_start out.")
@@ -87,8 +90,34 @@ class Onset(Degradation):
         if layout.starts_healthy(model) and any(vars(self)[x] is not None for x in _LEVELS):
             raise ValueError("The healthy level of this model is its start, with start_spread.")
         model = replace(model, exact_start=False).with_parameters(dict.fromkeys(tied, 0.0))
-        vars(self).update({name: getattr(model, name) for name in _AS_THE_MODEL}, model=model)
+        vars(self).update(
+            {x.name: getattr(model, x.name) for x in fields(Degradation)}, model=model
+        )
         super().__post_init__()
+
+    @property
+    def _wear(self) -> Degradation:
+        return self.model
+
+    @property
+    def _process(self) -> Process:
+        model, wear = self.model, self.model._process
+        return wear._replace(
+            parameters=(*wear.padded, *Healthy._fields),
+            default_priors=_default_priors,
+            time_powers={**wear.time_powers, "onset": -1.0},
+            typical_life=lambda theta: theta["onset"] + wear.typical_life(theta),
+            graph=_graph,
+            expectation=_expectation,
+            log_likelihood=kernel.log_likelihood,
+            sample=partial(sampling.sample, model),
+            effects=("onset", "begun", *wear.effects),
+            settings=lambda _, forecast_from: wear.settings(model, forecast_from),
+            layout=_layout,
+            passage=lambda _: (BROWNIAN, LINEAR),  # with no diffusion
+            simulate=lambda _, request, rng: sampling.simulate(model, request, rng),
+            wrapped=wear.log_likelihood,
+        )
 
     # The parameters, which are the model's and then its own.
 
@@ -117,69 +146,10 @@ class Onset(Degradation):
         model = self.model.settled(self._worn(histories)[0]).settled(histories)
         return replace(self, model=model)
 
-    def default_priors(self, records: Records) -> dict[str, Belief]:
-        histories = self.recorded(records)
-        (worn, onsets), noise = self._worn(histories), layout.usual_noise(histories)
-        found = self.model.default_priors(layout.as_records(self.model, worn))
-        seen, firsts = np.sort(onsets[np.isfinite(onsets)]), np.sort(histories.ends[0][:, VALUE])
-        age = np.median(seen) if 2 * seen.size > len(onsets) else self.usual_age(records) or 1.0
-        level, scatter = (
-            (np.median(firsts), max(firsts.std(), noise)) if firsts.size else (0.0, 1.0)
-        )
-        return found | {
-            **self.model.coefficient_priors(histories),
-            "onset": prior.LogNormal(math.log(age), 1.5),
-            "onset_spread": prior.Gamma(2.5, 5.0),
-            "healthy_noise": prior.LogNormal(math.log(noise), 1.2),
-            "healthy_level": prior.Normal(float(level), 3 * float(scatter)),
-            "healthy_spread": prior.Gamma(2.0, 2 / float(scatter)),
-        }
+    # The records.
 
-    # What is as the model of wear has it.
-
-    @property
-    def limit(self) -> float | None:
-        return self.model.limit
-
-    @property
-    def direction(self) -> float:
-        return self.model.direction
-
-    @property
-    def scores_starts(self) -> bool:
-        return self.model.scores_starts
-
-    def settings(self, *, forecast_from: Records | None = None) -> tuple[float, ...]:
-        return self.model.settings(forecast_from=forecast_from)
-
-    def shown(self, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
-        return self.model.shown(theta, level, error)
-
-    def way_gone(self, readings: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
-        return self.model.way_gone(readings, values)
-
-    def at_threshold(
-        self, theta: dict[str, Tensor], threshold: Tensor, own: Tensor, xp: ModuleType
-    ) -> dict[str, Tensor]:
-        return self.model.at_threshold(theta, threshold, own, xp)
-
-    def failure_ages(self, readings: pd.DataFrame) -> pd.Series:
-        return self.model.failure_ages(readings)
-
-    # The likelihood and the forecasts.
-
-    @property
-    def kernels(self) -> Kernels:
-        return units.kernels(self.model)
-
-    def laid_out(self, histories: Histories) -> Arrays:
-        names = ("start", "start_spread") if layout.starts_healthy(self.model) else _LEVELS
-        head = [self._least_noise, *map(self.kernels.lanes.index, names)]
-        noise = math.hypot(middle(self.healthy_noise), self._least_noise)
-        return layout.laid_out(self.model, histories, noise, head)
-
-    def latent_model(self, records: Records) -> pm.Model:
-        return self.model.latent_model(records, partial(equations.opened, self, self._least_noise))
+    def prepared(self, histories: Histories) -> Histories:
+        return histories  # a healthy reading is never exact
 
     def check(self, records: Records) -> None:
         self.model.check(Records(readings=self._plainly_worn(records.readings)))
@@ -196,30 +166,17 @@ class Onset(Degradation):
         draws = spaced(own.order, min(_DRAWS, len(own.order)))
         which = every.repeat(len(draws))
         cells = np.column_stack([own(np.tile(draws, len(every)), which), which, 0 * which])
-        asked = self._posed(fit, histories).request(cells, np.empty(0), 1)
-        healthy = units.weights(self.model, asked)[:, -1].reshape(len(every), -1)
+        request = self._batch(fit, histories).request(cells, np.empty(0), 1)
+        healthy = sampling.weights(self.model, request)[:, -1].reshape(len(every), -1)
         return pd.Series(1 - healthy.mean(axis=1), histories.labels)
-
-    def _typical_lives(self, theta: Theta) -> np.ndarray:
-        return theta["onset"] + self.model._typical_lives(theta)
-
-    def _followed(self, asked: Request, draw: np.ndarray, rng: np.random.Generator) -> Paths:
-        return units.futures(self.model, asked, draw, rng)
 
     # The checks.
 
-    def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
-        onsets = self._likeliest(histories, values)
-        begun = np.flatnonzero(np.isfinite(onsets))
-        counts = layout.before(histories, onsets[:, None])[0, begun, 0]
-        worn = layout.after(histories, begun, onsets[begun], counts)
-        return expectations.delayed(self.model.expected(worn, values, rng), values)
-
     def examine(self, fit: Fit) -> list[Finding]:
         values = self.medians(fit.posterior)
-        histories = self.alike(self.histories(fit.records), values)
+        histories = self._at_reference(self.histories(fit.records), values)
         onsets, noise = self._likeliest(histories, values), values["healthy_noise"]
-        level = expectations.steadiness(histories, onsets, noise + self._least_noise, self.measure)
+        level = _steadiness(histories, onsets, noise + self._least_noise, self.measure)
         return [*level, *super().examine(fit)]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
@@ -231,11 +188,11 @@ class Onset(Degradation):
         found = self.model.remarks(layout.as_records(self.model, worn), posterior)
         if np.isfinite(onsets).any() or records.empty:
             return found
-        return [
+        finding = (
             f"No unit's readings of {self.measure} plainly leave their healthy level, so the "
-            "priors say how fast wear is once it begins. State them, or fit again when one does.",
-            *found,
-        ]
+            "priors say how fast wear is once it begins."
+        )
+        return [Caveat("prior", finding, "State them, or fit again when one does."), *found]
 
     @property
     def _least_noise(self) -> float:
@@ -250,13 +207,13 @@ class Onset(Degradation):
 
     def _likeliest(self, histories: Histories, values: Values) -> np.ndarray:
         """Give each unit's median onset at these values, or infinity if it may be to come."""
-        theta = np.array([[values.get(name, 0.0) for name in self.kernels.lanes]])
-        arrays, every = self.laid_out(histories), np.arange(len(histories.units))
+        theta = np.array([[values.get(name, 0.0) for name in self._process.parameters]])
+        arrays, every = _layout(self, histories), np.arange(len(histories.units))
         cells = np.column_stack([0 * every, every, 0 * every])
-        asked = Request(theta, np.array(self.settings(), float), *arrays, cells, np.empty(0), 1)
-        chances = units.weights(self.model, asked)
+        request = Request(theta, np.array(self.settings(), float), *arrays, cells, np.empty(0), 1)
+        chances = sampling.weights(self.model, request)
         median = (np.cumsum(chances, axis=1) < 0.5).sum(axis=1)
-        found = units.blocks(arrays[0])[every, median, ONSET]
+        found = sampling.blocks(arrays[0])[every, median, ONSET]
         return np.where(chances[:, -1] < 0.1, found, np.inf)
 
     def _plainly_worn(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -271,3 +228,72 @@ class Onset(Degradation):
         values = self.direction * pd.Series(numbers(table, self.measure, blanks=True))
         far = values - values.groupby(names).transform("first") > _PLAINLY * noise
         return table[far.groupby(names).cummax().to_numpy()]
+
+
+def _default_priors(model: Onset, records: Records) -> dict[str, Belief]:
+    histories = model.recorded(records)
+    (worn, onsets), noise = model._worn(histories), layout.usual_noise(histories)
+    found = model._wear.default_priors(layout.as_records(model._wear, worn))
+    seen, firsts = np.sort(onsets[np.isfinite(onsets)]), np.sort(histories.ends[0][:, VALUE])
+    age = np.median(seen) if 2 * seen.size > len(onsets) else model.usual_age(records) or 1.0
+    level, scatter = (np.median(firsts), max(firsts.std(), noise)) if firsts.size else (0.0, 1.0)
+    return found | {
+        "onset": prior.LogNormal(math.log(age), 1.5),
+        "onset_spread": prior.Gamma(2.5, 5.0),
+        "healthy_noise": prior.LogNormal(math.log(noise), 1.2),
+        "healthy_level": prior.Normal(float(level), 3 * float(scatter)),
+        "healthy_spread": prior.Gamma(2.0, 2 / float(scatter)),
+    }
+
+
+def _layout(model: Onset, histories: Histories) -> Arrays:
+    names = ("start", "start_spread") if layout.starts_healthy(model._wear) else _LEVELS
+    head = [model._least_noise, *map(model._process.parameters.index, names)]
+    noise = math.hypot(middle(model.healthy_noise), model._least_noise)
+    return layout.in_blocks(model._wear, histories, noise, head)
+
+
+def _graph(model: Onset, records: Records) -> pm.Model:
+    opening = partial(equations.opened, model, model._least_noise)
+    return model._wear._process.graph(model._wear, records, opening)
+
+
+def _expectation(
+    model: Onset, histories: Histories, x: Values, rng: np.random.Generator
+) -> Expectation:
+    """Expect the wear from each unit's likeliest onset, and lives with a healthy stage added."""
+    onsets = model._likeliest(histories, x)
+    begun = np.flatnonzero(np.isfinite(onsets))
+    counts = layout.before(histories, onsets[:, None])[0, begun, 0]
+    worn = layout.after(histories, begun, onsets[begun], counts)
+    wear = model._wear._process.expectation(model._wear, worn, x, rng)
+    delays = x["onset"] * np.exp(x["onset_spread"] * _QUANTILES)
+
+    def failed_by(ages: np.ndarray) -> np.ndarray:
+        lengths = ages.max() * np.geomspace(1e-4, 1, 120)
+        return np.interp(ages - delays, lengths, wear.failed_by(lengths), left=0.0).mean(axis=0)
+
+    return wear._replace(failed_by=failed_by)
+
+
+def _steadiness(
+    histories: Histories, onsets: np.ndarray, noise: float, measure: str
+) -> list[Finding]:
+    """Test whether the units' readings drift alike before their onsets."""
+    rows, owner = judged(histories, histories.readings[:, 0] < _SURELY * onsets[histories.owners])
+    if len(np.unique(owner)) < _LEAST_UNITS:
+        return []
+    age, value = histories.readings[rows].T
+    age = age - (np.bincount(owner, age) / np.bincount(owner))[owner]
+    lengths = np.sqrt(12 * np.bincount(owner, age**2) / np.bincount(owner))
+    drifts = lengths * np.bincount(owner, age * value) / np.bincount(owner, age**2)
+    score = abs(drifts.mean()) * np.sqrt(len(drifts)) / max(drifts.std(ddof=1), 1e-9 * noise)
+    clear = 2 * special.stdtr(len(drifts) - 1, -score) < _ALARM
+    if not clear or abs(drifts.mean()) < _LEAST_DRIFT * noise:
+        return [Finding("healthy", True, "The readings are level until the onset.")]
+    text = (
+        f"The healthy stage is not level: before their onsets, units' readings of {measure} "
+        f"{'rise' if drifts.mean() > 0 else 'fall'} by about {number(abs(drifts.mean()), 2)}."
+    )
+    remedy = "Try GeneralPath with trend='learnt', or leave out the readings of a running-in."
+    return [Finding("healthy", False, Caveat("misfit", text, remedy))]

@@ -6,12 +6,12 @@
 
 The surge is an Ornstein-Uhlenbeck process. With ``power = 1 - exponent / 2``, the straightened size
 ``((size / critical) ** power - 1) / power`` rises to 0 at a steady pace, but for the surge. So it
-is a cumulative sum. `law.py` gives that size for a geometry factor Y other than 1.
+is a cumulative sum. `geometry.py` gives that size for a geometry factor Y other than 1.
 To change the model, copy this file, edit it, and call `write`.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,24 +19,19 @@ import pytensor.tensor as pt
 
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
+from bayescbm.models.degradation import latent
 from bayescbm.models.degradation.conditions import OWN
-from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import BLUR, Fleet, Opening, Units, opened
-from bayescbm.models.degradation.latent.lives import observe_lives
+from bayescbm.models.degradation.latent import BLUR, Fleet, Opening, Units, observe_lives, opened
+from bayescbm.models.degradation.paris.geometry import Law
 from bayescbm.models.degradation.paris.kernel import LARGEST_INITIAL
-from bayescbm.models.degradation.paris.law import Law
-from bayescbm.models.degradation.process import Process
+from bayescbm.models.degradation.process import AnyModel
 from bayescbm.models.tensors import log_normal_density, log_normal_tail
 
 LEAST_START_SPREAD = 0.01
 _SMALLEST, _SIZES = 1e-4, 1500  # of the table from which a geometry's sizes are read
 
 
-class _Shaped(Protocol):
-    grid: np.ndarray | None
-
-
-class Unit(NamedTuple):
+class CrackState(NamedTuple):
     """Defects at the ages `since`, in straightened sizes."""
 
     since: Tensor
@@ -50,7 +45,7 @@ class Unit(NamedTuple):
     end: Tensor  # the straightened size at failure, which is 0 unless a unit has its own
 
 
-def write(model: Process, records: Records, opening: Opening = opened) -> pm.Model:
+def write(model: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `Paris` model on some records."""
     model = model.ready_for(records)
     if model.parameters()["noise"].belief == 0:
@@ -68,7 +63,7 @@ def write(model: Process, records: Records, opening: Opening = opened) -> pm.Mod
     return fleet.graph
 
 
-def new_units(units: Units) -> Unit:
+def new_units(units: Units) -> CrackState:
     """Give each unit its initial defect, its rate, and the surge that it begins with."""
     theta, law, end = units.paced, _law(units), np.float64(0)
     indirect = "critical_spread" in units.model.parameters()
@@ -78,14 +73,16 @@ def new_units(units: Units) -> Unit:
         initial, critical = _behind_sensors(units, median)
     else:
         spread, critical = theta.initial_spread, pt.full(units.size, theta.critical)
-        initial = units.each("initial", laws.about_median, median, spread, least=LEAST_START_SPREAD)
+        initial = units.each(
+            "initial", latent.about_median, median, spread, least=LEAST_START_SPREAD
+        )
         if not np.isnan(units.conditions[:, OWN]).all():
             end = law.level(units.theta.critical / whole, pt)
-    rate = units.each("rate", laws.about_median, theta.rate, theta.rate_spread)
-    surge = units.each("surge", laws.normal, np.float64(0), np.float64(1), varies=True)
+    rate = units.each("rate", latent.about_median, theta.rate, theta.rate_spread)
+    surge = units.each("surge", latent.normal, np.float64(0), np.float64(1), varies=True)
 
     pace, persistence = rate / whole**law.power, theta.persistence + 1e-9
-    return Unit(
+    return CrackState(
         since=np.float64(0),
         size=law.level(initial / whole, pt),
         pace=pace,
@@ -98,7 +95,7 @@ def new_units(units: Units) -> Unit:
     )
 
 
-def after_readings(fleet: Fleet, unit: Unit) -> Unit:
+def after_readings(fleet: Fleet, unit: CrackState) -> CrackState:
     """Grow each defect from one reading to the next, and read it."""
     theta, steps, law = fleet.paced, fleet.steps, _law(fleet)
     surge, mean, deviation = _growth(fleet, unit)
@@ -116,12 +113,12 @@ def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     return unit._replace(since=fleet.last, size=size, surge=steps.at_last(unit.surge, surge))
 
 
-def working(age: Tensor, unit: Unit) -> Tensor:
+def working(age: Tensor, unit: CrackState) -> Tensor:
     """Give the log of the chance that a defect is still below the critical size."""
     return log_normal_tail(-_ahead(age, unit)[0])
 
 
-def failing(age: Tensor, unit: Unit) -> Tensor:
+def failing(age: Tensor, unit: CrackState) -> Tensor:
     """Give the log density of the age at which it gets there."""
     margin, spread, speed = _ahead(age, unit)
     return pt.log(pt.maximum(speed, 1e-3 * unit.pace)) + log_normal_density(
@@ -146,7 +143,7 @@ def unstraightened(size: Tensor, law: Law, largest: float) -> Tensor:
 
 
 def _law(units: Units) -> Law:
-    return Law.of(units.fleet, cast(_Shaped, units.model).grid, pt)
+    return Law.of(units.fleet, units.model.grid, pt)
 
 
 def _largest(fleet: Fleet) -> float:
@@ -166,12 +163,12 @@ def _behind_sensors(units: Units, median: Tensor) -> tuple[Tensor, Tensor]:
     usual, variance = median * theta.critical, theta.initial_spread**2 + theta.critical_spread**2
     spread = pt.sqrt(variance + 1e-200)
     start = units.each(
-        "start", laws.about_median, usual, spread, varies=any(has), least=LEAST_START_SPREAD
+        "start", latent.about_median, usual, spread, varies=any(has), least=LEAST_START_SPREAD
     )
     of_defect = theta.initial_spread**2 / variance if has[1] else 1.0
     left = theta.initial_spread * theta.critical_spread / spread
     centre = median * (start / usual) ** of_defect
-    initial = units.each("initial", laws.about_median, centre, left, varies=all(has))
+    initial = units.each("initial", latent.about_median, centre, left, varies=all(has))
     return initial, units.named("critical", start / initial)
 
 
@@ -183,7 +180,7 @@ def _scores(fleet: Fleet, name: str) -> Tensor:
     return pm.Normal(f"{name}_scores", dims="step", shape=fleet.steps.count)
 
 
-def _growth(fleet: Fleet, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
+def _growth(fleet: Fleet, unit: CrackState) -> tuple[Tensor, Tensor, Tensor]:
     """Give the surge after each step, and the mean and deviation of the growth given its ends."""
     steps, own = fleet.steps, fleet.steps.unit
     lasts, spread, spells = unit.lasts[own], unit.surge_spread[own], steps.lengths / unit.lasts[own]
@@ -194,7 +191,7 @@ def _growth(fleet: Fleet, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
     return surge, mean, spread * lasts * pt.sqrt(2 * pt.maximum(spells - 2 * carried, 1e-18))
 
 
-def _read_exactly(fleet: Fleet, unit: Unit, mean: Tensor, deviation: Tensor) -> Tensor:
+def _read_exactly(fleet: Fleet, unit: CrackState, mean: Tensor, deviation: Tensor) -> Tensor:
     """Observe sizes without noise, and give them straightened."""
     steps, largest, law = fleet.steps, _largest(fleet), _law(fleet)
 
@@ -217,7 +214,7 @@ def _read_exactly(fleet: Fleet, unit: Unit, mean: Tensor, deviation: Tensor) -> 
     return law.level(read / critical, pt)
 
 
-def _ahead(age: Tensor, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
+def _ahead(age: Tensor, unit: CrackState) -> tuple[Tensor, Tensor, Tensor]:
     """Give the gap's normal score and deviation at an age, and the speed at which it closes."""
     wait, surge = pt.maximum(age - unit.since, 0.0), unit.surge * unit.surge_spread
     faded, diffusion = -pt.expm1(-wait / unit.lasts), 2 * unit.lasts * unit.surge_spread**2

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescbm.life.degradation.crossing import surge_memory
 from bayescbm.models.degradation.kernels import regression
-from bayescbm.models.degradation.kernels.columns import FIRST, STOP, TIME
+from bayescbm.models.degradation.kernels.convention import FIRST, STOP, TIME
 from bayescbm.models.degradation.kernels.dual import Number
 from bayescbm.models.degradation.kernels.regression import Sums
 from bayescbm.models.degradation.paris.levels import Bend, bent, level_at, log_slowing
@@ -54,7 +54,7 @@ def reading(gauge: Gauge, bend: Bend, readings: np.ndarray, row: int) -> tuple[N
 
 
 @inner
-def followed(
+def kalman_filter(
     inputs: tuple, unit: np.ndarray, readings: np.ndarray, grid: np.ndarray | None
 ) -> Filtered:
     """Follow the wander and the surge in the rate, for each column of the regression."""
@@ -99,7 +99,7 @@ def followed(
 def ahead(filtered: Filtered, start: Number, time: float) -> tuple[Number, Number, Number, Number]:
     """Give the level some time after the last reading.
 
-    It is a base plus the rate times a lever, with a variance from the past and one from the wait.
+    It is a base plus the rate times a regressor, with variances from the past and from the wait.
     """
     (value, one, trend), (value_surge, one_surge, trend_surge) = filtered.level, filtered.surge
     faded, added = surge_memory(time, filtered.lasts)

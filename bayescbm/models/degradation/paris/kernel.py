@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescbm.models.degradation.kernels import effects, regression
-from bayescbm.models.degradation.kernels.columns import (
+from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
     LAST,
@@ -24,21 +24,22 @@ from bayescbm.models.degradation.kernels.columns import (
     STOP,
     TIME,
     UPPER,
+    Pointer,
+    over_units,
 )
 from bayescbm.models.degradation.kernels.dual import (
     Number,
     at_least,
     narrowed,
-    plain,
+    primal,
     widened,
 )
-from bayescbm.models.degradation.kernels.operation import Pointer, over_units
 from bayescbm.models.degradation.paris.filtering import (
     SMOOTH,
     Filtered,
     Gauge,
     ahead,
-    followed,
+    kalman_filter,
     reading,
 )
 from bayescbm.models.degradation.paris.levels import (
@@ -82,7 +83,7 @@ class Settings(NamedTuple):
     own_scale: float  # whether each unit sets its own scale, for want of the fleet's
 
 
-class Fleet(NamedTuple):
+class CrackPrior(NamedTuple):
     """The fleet's distributions, as they apply to the level of one unit."""
 
     power: Number
@@ -99,10 +100,10 @@ class Fleet(NamedTuple):
     bend: Bend
 
 
-class Unit(NamedTuple):
+class Crack(NamedTuple):
     """All that is known of a unit, while its start and its rate are not."""
 
-    fleet: Fleet
+    prior: CrackPrior
     filtered: Filtered
     pace: Number  # the rate that the wander was scaled to
     lower: float
@@ -111,7 +112,7 @@ class Unit(NamedTuple):
 
 
 @inner
-def _fleet(given: tuple, grid: np.ndarray | None) -> Fleet:
+def _prior(given: tuple, grid: np.ndarray | None) -> CrackPrior:
     theta, settings, unit, readings = given
     initial_spread, gain_spread = theta.initial_spread, theta.critical_spread
     power, log_critical = 1 - 0.5 * theta.exponent, math.log(theta.critical)
@@ -133,7 +134,7 @@ def _fleet(given: tuple, grid: np.ndarray | None) -> Fleet:
     bend = bent(log_critical, theta.first_departure, theta.second_departure, grid)
     span = -level_at(log_initial, power, bend)
     offset = seen - log_critical - log_initial
-    return Fleet(
+    return CrackPrior(
         power=power,
         log_initial=log_initial,
         start_spread=math.sqrt(start_variance),
@@ -150,83 +151,83 @@ def _fleet(given: tuple, grid: np.ndarray | None) -> Fleet:
 
 
 @inlined
-def begun(fleet: Fleet, offset: Number) -> tuple[Number, Number]:
+def begun(prior: CrackPrior, offset: Number) -> tuple[Number, Number]:
     """Give the starting level and the mean log rate, for a start at this log offset."""
-    start = level_at(fleet.log_initial + offset, fleet.power, fleet.bend)
-    return start, fleet.log_rate + fleet.power * fleet.gain_share * offset
+    start = level_at(prior.log_initial + offset, prior.power, prior.bend)
+    return start, prior.log_rate + prior.power * prior.gain_share * offset
 
 
 @inner
 def _pace(
-    wander: Number, gauge: Gauge, fleet: Fleet, unit: np.ndarray, readings: np.ndarray
+    wander: Number, gauge: Gauge, prior: CrackPrior, unit: np.ndarray, readings: np.ndarray
 ) -> Number:
     """Estimate the rate from the first and last readings. It sets only the scale of the wander."""
-    log_rate = begun(fleet, fleet.offset)[1]
+    log_rate = begun(prior, prior.offset)[1]
     first, last = int(unit[FIRST]), int(unit[STOP]) - 1
     if last < first:
         return math.exp(log_rate)
-    offset = unit[EXACT] * fleet.offset
-    start = begun(fleet, offset)[0]
-    slope = slope_at(fleet.log_initial + offset, start, fleet.power, fleet.bend)
-    start_noise = (1 - unit[EXACT]) * fleet.start_spread * slope
+    offset = unit[EXACT] * prior.offset
+    start = begun(prior, offset)[0]
+    slope = slope_at(prior.log_initial + offset, start, prior.power, prior.bend)
+    start_noise = (1 - unit[EXACT]) * prior.start_spread * slope
     start_noise = start_noise * start_noise
-    precision, pull, time = 0.0, 0.0, 0.0
+    precision, information, time = 0.0, 0.0, 0.0
     for row in (first, last):
-        level, noise, _ = reading(gauge, fleet.bend, readings, row)
+        level, noise, _ = reading(gauge, prior.bend, readings, row)
         gone, rise = readings[row, TIME] - time, level - start
         weight = gone / (noise + start_noise + wander * abs(rise))
-        precision, pull = precision + weight * gone, pull + weight * rise
+        precision, information = precision + weight * gone, information + weight * rise
         start, start_noise, time = level, noise, readings[row, TIME]
-    return math.exp(effects.lognormal_rate(log_rate, fleet.rate_spread, precision, pull)[1])
+    return math.exp(effects.lognormal_rate(log_rate, prior.rate_spread, precision, information)[1])
 
 
 @inner
-def all_known(given: tuple, shaped: bool | None) -> Unit:
+def all_known(given: tuple, shaped: bool | None) -> Crack:
     """Filter a unit's readings, and set them beside its life."""
     theta, _, unit, readings = given
     grid = grid_of(unit, shaped)
-    fleet = _fleet(given, grid)
-    noise_power = 2 * (theta.noise_growth - 1 + fleet.power)
-    log_noise = 2 * math.log(theta.noise + 1e-6) - noise_power * fleet.log_critical
-    gauge = Gauge(fleet.power, fleet.log_critical, log_noise, noise_power)
-    wander = theta.wander * theta.wander * fleet.span
-    pace = _pace(wander, gauge, fleet, unit, readings)
-    lasts = (theta.persistence + 1e-9) * fleet.span / pace
+    prior = _prior(given, grid)
+    noise_power = 2 * (theta.noise_growth - 1 + prior.power)
+    log_noise = 2 * math.log(theta.noise + 1e-6) - noise_power * prior.log_critical
+    gauge = Gauge(prior.power, prior.log_critical, log_noise, noise_power)
+    wander = theta.wander * theta.wander * prior.span
+    pace = _pace(wander, gauge, prior, unit, readings)
+    lasts = (theta.persistence + 1e-9) * prior.span / pace
     departures = theta.first_departure, theta.second_departure
     inputs = (
-        fleet.power,
-        fleet.log_critical,
+        prior.power,
+        prior.log_critical,
         log_noise,
         noise_power,
         wander * pace,
         lasts,
         *departures,
     )
-    filtered = widened(followed(narrowed(inputs), unit, readings, grid), inputs)
-    return Unit(fleet, filtered, pace, unit[LOWER], unit[UPPER], unit[LAST])
+    filtered = widened(kalman_filter(narrowed(inputs), unit, readings, grid), inputs)
+    return Crack(prior, filtered, pace, unit[LOWER], unit[UPPER], unit[LAST])
 
 
 @inner
-def margin_at(unit: Unit, belief: tuple, age: float) -> Number:
+def margin_at(unit: Crack, belief: tuple, age: float) -> Number:
     """Give the normal score of still working at an age."""
-    power, link = unit.fleet.power, unit.fleet.link
+    power, link = unit.prior.power, unit.prior.link
     start, rate, rate_variance, log_gain, gain_variance = belief
-    base, lever, past, future = ahead(unit.filtered, start, age - unit.last)
-    end, level = level_of(log_gain, power), base + lever * rate
-    by_rate, by_gain, variance = lever * rate, 1 + power * end, past + future * rate / unit.pace
+    base, regressor, past, future = ahead(unit.filtered, start, age - unit.last)
+    end, level = level_of(log_gain, power), base + regressor * rate
+    by_rate, by_gain, variance = regressor * rate, 1 + power * end, past + future * rate / unit.pace
     of_rate, of_gain = by_rate * by_rate * rate_variance, by_gain * by_gain * gain_variance
     total = variance + of_rate + of_gain + 1e-16
-    if plain(of_rate) > 0:
-        by_rate = regression.straightened(by_rate, end - level, of_rate / total)
-    if plain(of_gain) > 0:
-        by_gain = regression.straightened(by_gain, power * (level - end), of_gain / total)
+    if primal(of_rate) > 0:
+        by_rate = regression.linearised(by_rate, end - level, of_rate / total)
+    if primal(of_gain) > 0:
+        by_gain = regression.linearised(by_gain, power * (level - end), of_gain / total)
     shared = by_rate - by_gain * link
     variance = variance + shared * shared * rate_variance + by_gain * by_gain * gain_variance
     return (end - level) / math.sqrt(variance + 1e-16)
 
 
 @inner
-def ending(unit: Unit, belief: tuple) -> Number:
+def ending(unit: Crack, belief: tuple) -> Number:
     """Give the log-likelihood of what is known of a unit's life."""
     lower, upper = unit.lower, unit.upper
     margin = margin_at(unit, belief, lower)
@@ -241,40 +242,42 @@ def ending(unit: Unit, belief: tuple) -> Number:
 
 
 @inner
-def _given_start(offset: Number, unit: Unit) -> Number:
+def _given_start(offset: Number, unit: Crack) -> Number:
     """Give the log-likelihood for a first reading at this log offset from the typical one."""
-    fleet = unit.fleet
-    start, centre = begun(fleet, offset)
-    constant, precision, pull = regression.given_start(unit.filtered.sums, start)
-    weight, mean, variance = effects.lognormal_rate(centre, fleet.rate_spread, precision, pull)
+    prior = unit.prior
+    start, centre = begun(prior, offset)
+    constant, precision, information = regression.given_start(unit.filtered.sums, start)
+    weight, mean, variance = effects.lognormal_rate(
+        centre, prior.rate_spread, precision, information
+    )
     if unit.lower < 0:
         return constant + weight
-    log_gain = fleet.gain_share * offset + fleet.link * (mean - centre)
-    belief = (start, math.exp(mean), variance, log_gain, fleet.gain_variance)
+    log_gain = prior.gain_share * offset + prior.link * (mean - centre)
+    belief = (start, math.exp(mean), variance, log_gain, prior.gain_variance)
     return constant + weight + ending(unit, belief)
 
 
 @inner
-def _at_start(score: float, unit: Unit) -> Number:
-    return _given_start(unit.fleet.start_spread * score, unit)
+def _at_start(score: float, unit: Crack) -> Number:
+    return _given_start(unit.prior.start_spread * score, unit)
 
 
-_over_starts, survey_starts = effects.marginal(_at_start)
+_over_starts, tabulate_starts = effects.marginal(_at_start)
 
 
 @inner
-def _of_unit(given: Unit, settings: Settings, unit: np.ndarray) -> Number:
-    fleet = given.fleet
-    if not unit[EXACT] and plain(fleet.start_spread) > 0:
+def _of_unit(given: Crack, settings: Settings, unit: np.ndarray) -> Number:
+    prior = given.prior
+    if not unit[EXACT] and primal(prior.start_spread) > 0:
         return _over_starts(given)
-    term = _given_start(unit[EXACT] * fleet.offset, given)
+    term = _given_start(unit[EXACT] * prior.offset, given)
     if unit[EXACT] and settings.start_floor >= 0:
-        spread = math.sqrt(fleet.start_spread * fleet.start_spread + settings.start_floor**2)
-        term = term + regression.log_normal(fleet.offset, spread) - math.log(unit[START])
+        spread = math.sqrt(prior.start_spread * prior.start_spread + settings.start_floor**2)
+        term = term + regression.log_normal(prior.offset, spread) - math.log(unit[START])
     return term
 
 
-def over_cracks(shaped: bool | None) -> Callable[..., None]:
+def _over_cracks(shaped: bool | None) -> Callable[..., None]:
     """Make the body of a kernel."""
 
     @inner
@@ -286,11 +289,18 @@ def over_cracks(shaped: bool | None) -> Callable[..., None]:
     return over_units(likelihood, ParisParameters, Settings)
 
 
-_run = over_cracks(None)
+_run, _run_shaped = _over_cracks(None), _over_cracks(True)
 
 
-def paris_terms(
+def log_likelihood(
     theta: Pointer, settings: Pointer, units: Pointer, table: Pointer, out: Pointer, shapes: Pointer
 ) -> None:
-    """Give each unit's log-likelihood and its slopes, for `UnitTerms`."""
+    """Give each unit's log-likelihood and its slopes."""
     _run(theta, settings, units, table, out, shapes)
+
+
+def shaped_log_likelihood(
+    theta: Pointer, settings: Pointer, units: Pointer, table: Pointer, out: Pointer, shapes: Pointer
+) -> None:
+    """Do the same where there is a geometry."""
+    _run_shaped(theta, settings, units, table, out, shapes)

@@ -12,8 +12,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from bayescbm.models.degradation.kernels.columns import UNIT_COLUMNS
-from bayescbm.models.degradation.kernels.dual import Number, chained, plain, relative_rise
+from bayescbm.models.degradation.kernels.convention import UNIT_COLUMNS
+from bayescbm.models.degradation.kernels.dual import Number, chain_rule, primal, relative_rise
 from bayescbm.numerics.compiling import entry, inlined, inner
 
 type Bend = tuple[Number, Number, Number, np.ndarray] | None  # log critical, two departures, grid
@@ -75,10 +75,10 @@ def log_slowing(log_size: Number, power: Number, bend: Bend) -> Number:
     if bend is None:
         return 0.0
     _, first, second, grid = bend
-    factor, slope, square = _shape_at(plain(log_size), grid)
-    square = chained(square, 2 * square if square < FURTHEST**2 else 0.0, log_size)
+    factor, slope, square = _shape_at(primal(log_size), grid)
+    square = chain_rule(square, 2 * square if square < FURTHEST**2 else 0.0, log_size)
     departure = square * (first + second * square * square)
-    return (2 * power - 2) * chained(factor, slope, log_size) - departure
+    return (2 * power - 2) * chain_rule(factor, slope, log_size) - departure
 
 
 @inlined
@@ -91,7 +91,7 @@ def _steepness(x: float, power: float, bend: tuple) -> tuple[float, float, float
 
 @inner
 def _integrated(log_size: Number, power: Number, bend: tuple) -> Number:
-    end, p, bare = plain(log_size), plain(power), plain(bend)
+    end, p, bare = primal(log_size), primal(power), primal(bend)
     total, by_power, by_first, by_second = 0.0, 0.0, 0.0, 0.0
     for node in range(len(PLACES)):
         height, factor, square = _steepness(end * PLACES[node], p, bare)
@@ -100,11 +100,11 @@ def _integrated(log_size: Number, power: Number, bend: tuple) -> Number:
         by_first, by_second = by_first - area * square, by_second - area * square**3
     there, at_critical = _steepness(end, p, bare)[0], _steepness(0.0, p, bare)[0]
     return (
-        chained(total, there, log_size)
-        + chained(0.0, by_power, power)
-        + chained(0.0, there - at_critical - p * total, bend[0])
-        + chained(0.0, by_first, bend[1])
-        + chained(0.0, by_second, bend[2])
+        chain_rule(total, there, log_size)
+        + chain_rule(0.0, by_power, power)
+        + chain_rule(0.0, there - at_critical - p * total, bend[0])
+        + chain_rule(0.0, by_first, bend[1])
+        + chain_rule(0.0, by_second, bend[2])
     )
 
 

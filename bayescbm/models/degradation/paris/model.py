@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from types import ModuleType
 from typing import Any, Self
 
@@ -14,40 +15,34 @@ import xarray as xr
 from scipy import special
 
 from bayescbm import pf, prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.graph import Graph, Tensor
 from bayescbm.inference.model import Table
 from bayescbm.inference.tuning import Tuning
-from bayescbm.life.degradation.crossing import CRACK
-from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.base import middle
-from bayescbm.models.degradation.checks import Expected, Values
-from bayescbm.models.degradation.conditions import OWN
-from bayescbm.models.degradation.family_kernels import Kernels
-from bayescbm.models.degradation.forecasts import Arrays, Theta
+from bayescbm.life.degradation.crossing import CRACK, LINEAR
+from bayescbm.models.degradation import released
+from bayescbm.models.degradation.checks import LEARNT, SCORES, Expectation, Trends, Values, judged
+from bayescbm.models.degradation.conditions import OWN, Theta
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.columns import VALUE
-from bayescbm.models.degradation.latent.fleet import Opening, opened
-from bayescbm.models.degradation.paris import equations, kernel, levels, sizes, unit_effects
+from bayescbm.models.degradation.kernels.convention import VALUE
+from bayescbm.models.degradation.model import Degradation
+from bayescbm.models.degradation.paris import equations, kernel, levels, sampling, sizes
 from bayescbm.models.degradation.paris import geometry as shapes
-from bayescbm.models.degradation.paris.law import DEPARTURES, Law
-from bayescbm.models.degradation.paris.shaped_kernel import shaped_terms
-from bayescbm.models.degradation.paris.states import paris_states, shaped_states
-from bayescbm.models.degradation.process import Process, numbered
-from bayescbm.prior import Support
+from bayescbm.models.degradation.paris.geometry import DEPARTURES, Law
+from bayescbm.models.degradation.process import Arrays, Indicator, Process, middle, numbered
+from bayescbm.prior import Prior, Support
 from bayescbm.support import checks
 
 _CATALOGUE_SHAPE = 1.5  # the Weibull slope behind a bearing catalogue's reliability factors
 _OTHER_SCATTER = 0.38
-_LANES = (*kernel.ParisParameters._fields[: -len(DEPARTURES)], *DEPARTURES)
-_SHAPED = Kernels(
-    _LANES, shaped_terms, shaped_states, unit_effects.shaped_effects, unit_effects.NAMES
-)
+_NOISIEST = 0.25  # as a share of a crack's size: a noisier reading has no place on a straight line
 
 
+@released.names
 @dataclass(frozen=True)
-class Paris(Process):
+class Paris(Degradation):
     """A defect of size ``a`` that grows at ``rate * a ** (exponent / 2)`` to a critical size.
 
     Each unit has its own initial defect and its own rate, both lognormal. It wanders about its
@@ -125,13 +120,6 @@ class Paris(Process):
     # long ones. No mass matrix suits both ends, and chains linger there, so they take
     # longer steps, and more of them.
     tuning = Tuning(steps=600, target_accept=0.8, adaptation="low_rank", thin=2)
-    process = CRACK
-    limit_name = "critical"
-    lanes = _LANES
-    terms = staticmethod(kernel.paris_terms)
-    states = staticmethod(paris_states)
-    own_effects = staticmethod(unit_effects.paris_effects)
-    effect_names = unit_effects.NAMES
 
     def __post_init__(self) -> None:
         checks.one_of("indirect", self.indirect, (None, True, False))
@@ -188,17 +176,8 @@ class Paris(Process):
         return cls(measure, exponent=exponent, **stated | options)
 
     @property
-    def limit(self) -> float | None:
-        same = not self.indirect or self.critical_spread == 0
-        return self.critical if same and isinstance(self.critical, int | float) else None
-
-    @property
-    def scores_starts(self) -> bool:
-        return isinstance(self.initial, prior.Prior) or self.initial_spread != 0
-
-    @property
-    def kernels(self) -> Kernels:
-        return super().kernels if self.geometry is None else _SHAPED
+    def _process(self) -> Process:
+        return PROCESS if self.geometry is None else SHAPED_PROCESS
 
     @property
     def grid(self) -> np.ndarray | None:
@@ -221,37 +200,6 @@ class Paris(Process):
             beliefs = {**beliefs, "rate": prior.LogNormal(math.log(middle(self.rate)), 3.0)}
         return super().with_parameters(beliefs)
 
-    def default_priors(self, records: Records) -> dict[str, Belief]:
-        histories = Histories.of(records, self.measure)
-        values, early = histories.readings[:, VALUE], self.early_values(records)
-        early = early[early > 0]
-        found: dict[str, Belief] = {
-            "exponent": prior.between(1.8, 5.0),
-            "median_life": prior.LogNormal(math.log(self.usual_age(records) or 1.0), 1.5),
-            "initial": prior.between(0.05, 0.3),
-            "initial_spread": prior.Gamma(3.0, 12.0),
-            "rate_spread": prior.Gamma(2.5, 6.0),
-            "critical": prior.LogNormal(0.0, 7.0),
-            "critical_spread": prior.Gamma(3.0, 12.0),
-            "wander": prior.LogNormal(math.log(0.08), 0.8),
-            "persistence": prior.LogNormal(math.log(0.02), 1.0),
-            "noise": prior.LogNormal(math.log(0.05 if self.indirect else 0.015), 1.0),
-            "noise_growth": 1.0 if self.indirect else prior.Beta(2.0, 2.0),
-            **dict(zip(DEPARTURES, (prior.Normal(0.0, 2.0), prior.Normal(0.0, 1.0)), strict=True)),
-        }
-        if (values > 0).any():
-            found["critical"] = prior.LogNormal(math.log(np.median(values[values > 0]) * 4), 1.5)
-        if self.indirect:
-            return found
-        critical = middle(self.critical or found["critical"])
-        centre = min(np.median(early), 0.7 * critical) if early.size else 0.12 * critical
-        found["initial"] = prior.LogNormal(
-            math.log(centre), min(math.log(critical / centre) / 4, 0.55)
-        )
-        if self.exact_start and histories.starts.size > 1 and not np.ptp(histories.starts):
-            found |= {"initial": float(histories.starts[0]), "initial_spread": 0.0}
-        return found
-
     def tables(self, lives: Table, readings: Table) -> Records:
         records = super().tables(lives, readings)
         sizes.require_sizes(records.readings, self.measure, bool(self.exact_start))
@@ -261,23 +209,6 @@ class Paris(Process):
         histories = super().in_service(table)
         sizes.require_sizes(table, self.measure, bool(self.exact_start))
         return histories
-
-    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
-        return equations.write(self, records, opening)
-
-    def at_threshold(
-        self, theta: dict[str, Tensor], threshold: Tensor, own: Tensor, xp: ModuleType
-    ) -> dict[str, Tensor]:
-        noise = theta["noise"] * (theta["critical"] / threshold) ** (1 - theta["noise_growth"])
-        found = {"critical": threshold, "noise": noise}
-        if self.indirect:  # the reading at failure is the sensor's gain, which is then known
-            return found | {"critical_spread": (1 - own) * theta["critical_spread"]}
-        longer = self._way(theta | found, xp) / self._way(theta, xp)
-        return found | {
-            "median_life": theta["median_life"] * longer,
-            "wander": theta["wander"] / xp.sqrt(longer),
-            "persistence": theta["persistence"] / longer,
-        }
 
     def tensors(self, graph: Graph) -> dict[str, Tensor]:
         found = super().tensors(graph)
@@ -290,63 +221,6 @@ class Paris(Process):
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         return [*super().reported(posterior), "rate" if self.rate is None else "median_life"]
-
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
-        found = super().remarks(records, posterior)
-        histories = Histories.of(records, self.measure)
-        if self.median_life is None and self.rate is None and self.usual_age(records) is None:
-            found.append("Nothing sets the time scale: state a prior on median_life or rate.")
-        own = histories.conditions[:, OWN]
-        seen_to_fail = histories.failed.any() or not np.isnan(own).all()
-        if self.limit is None and self.indirect and not seen_to_fail and not records.empty:
-            found.append(
-                "Indirect readings cannot tell a large initial defect from a sensitive sensor, so "
-                "the prior on initial sets the reading at failure. Units that are monitored until "
-                "they fail would settle it, as would one defect measured directly."
-            )
-        return found
-
-    def settings(self, *, forecast_from: Records | None = None) -> kernel.Settings:
-        unscaled = forecast_from is not None and not len(forecast_from.readings)
-        # The default prior says nothing of a sensor's scale, so a unit's first reading must.
-        unscaled &= bool(self.indirect) and self.critical == prior.LogNormal(0.0, 7.0)
-        floor = equations.LEAST_START_SPREAD if self.scores_starts else -1.0
-        return kernel.Settings(floor, bool(self.indirect), unscaled)
-
-    def possible(self, histories: Histories) -> np.ndarray:
-        seen = np.bincount(histories.owners, histories.readings[:, VALUE] > 0, len(histories.units))
-        return (seen > 0) | (histories.sizes == 0)
-
-    def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
-        table, law = self.laid_out(histories)[1], Law.of(values, self.grid, np)
-        initial = self._initial_share(values)
-        return expectations.of_crack(histories, table, values, initial, law, rng)
-
-    def way_gone(self, readings: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
-        # A crack spends most of its life small, so its way is measured in logs.
-        share = np.maximum(readings / values["critical"], 1e-300)
-        return 1 - np.log(share) / math.log(self._initial_share(values)), values["critical"]
-
-    def laid_out(self, histories: Histories) -> Arrays:
-        times, values = histories.readings.T
-        sizes.require_critical(
-            histories.conditions[:, OWN], shapes.largest(self.geometry, self.width)
-        )
-        units, smooth = histories.units, sizes.smoothed(times, values, histories.owners)
-        if self.grid is not None:
-            units = np.hstack([units, np.tile(self.grid, (len(units), 1))])
-        return units, np.column_stack([times, values, np.log(smooth), values / smooth - 1])
-
-    def shown(self, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
-        power = 1 - theta["exponent"] / 2
-        if self.grid is None:
-            share = np.minimum(pf.from_linear(level, power), 1e6)
-        else:
-            bend = np.log(theta["critical"]), *(theta[name] for name in DEPARTURES)
-            given = np.stack(np.broadcast_arrays(level, power, *bend), axis=-1)
-            share = levels.shares_at(given.reshape(-1, 5), self.grid).reshape(given.shape[:-1])
-        noise = theta["noise"] * share ** theta["noise_growth"]
-        return theta["critical"] * np.maximum(share + noise * error, 0.1 * share + 1e-12)
 
     def _initial_share(self, values: Values) -> float:
         size = 1.0 if self.indirect else values["critical"]
@@ -361,8 +235,186 @@ class Paris(Process):
         share = xp.minimum(theta["initial"] / size, kernel.LARGEST_INITIAL)
         return -law.level(share, xp) * size**law.power
 
-    def _failing_at(self, threshold: float) -> Self:
-        model = super()._failing_at(threshold)
-        if model is not self and self.indirect and self.critical_spread is None:
-            return replace(model, critical_spread=0.0)
-        return model
+
+def _default_priors(model: Paris, records: Records) -> dict[str, Belief]:
+    histories = Histories.of(records, model.measure)
+    values, early = histories.readings[:, VALUE], model.early_values(records)
+    early = early[early > 0]
+    found: dict[str, Belief] = {
+        "exponent": prior.between(1.8, 5.0),
+        "median_life": prior.LogNormal(math.log(model.usual_age(records) or 1.0), 1.5),
+        "initial": prior.between(0.05, 0.3),
+        "initial_spread": prior.Gamma(3.0, 12.0),
+        "rate_spread": prior.Gamma(2.5, 6.0),
+        "critical": prior.LogNormal(0.0, 7.0),
+        "critical_spread": prior.Gamma(3.0, 12.0),
+        "wander": prior.LogNormal(math.log(0.08), 0.8),
+        "persistence": prior.LogNormal(math.log(0.02), 1.0),
+        "noise": prior.LogNormal(math.log(0.05 if model.indirect else 0.015), 1.0),
+        "noise_growth": 1.0 if model.indirect else prior.Beta(2.0, 2.0),
+        **dict(zip(DEPARTURES, (prior.Normal(0.0, 2.0), prior.Normal(0.0, 1.0)), strict=True)),
+    }
+    if (values > 0).any():
+        found["critical"] = prior.LogNormal(math.log(np.median(values[values > 0]) * 4), 1.5)
+    if model.indirect:
+        return found
+    critical = middle(model.critical or found["critical"])
+    centre = min(np.median(early), 0.7 * critical) if early.size else 0.12 * critical
+    found["initial"] = prior.LogNormal(math.log(centre), min(math.log(critical / centre) / 4, 0.55))
+    if model.exact_start and histories.starts.size > 1 and not np.ptp(histories.starts):
+        found |= {"initial": float(histories.starts[0]), "initial_spread": 0.0}
+    return found
+
+
+def _settings(model: Paris, forecast_from: Records | None) -> kernel.Settings:
+    unscaled = forecast_from is not None and not len(forecast_from.readings)
+    # The default prior says nothing of a sensor's scale, so a unit's first reading must.
+    unscaled &= bool(model.indirect) and model.critical == prior.LogNormal(0.0, 7.0)
+    floor = equations.LEAST_START_SPREAD if model.scores_starts else -1.0
+    return kernel.Settings(floor, bool(model.indirect), unscaled)
+
+
+def _feasible(model: Paris, histories: Histories) -> np.ndarray:
+    seen = np.bincount(histories.owners, histories.readings[:, VALUE] > 0, len(histories.units))
+    return (seen > 0) | (histories.sizes == 0)
+
+
+def _layout(model: Paris, histories: Histories) -> Arrays:
+    times, values = histories.readings.T
+    sizes.require_critical(
+        histories.conditions[:, OWN], shapes.largest(model.geometry, model.width)
+    )
+    units, smooth = histories.units, sizes.smoothed(times, values, histories.owners)
+    if model.grid is not None:
+        units = np.hstack([units, np.tile(model.grid, (len(units), 1))])
+    return units, np.column_stack([times, values, np.log(smooth), values / smooth - 1])
+
+
+def _expectation(
+    model: Paris, histories: Histories, x: Values, rng: np.random.Generator
+) -> Expectation:
+    """Expect straight lines in the power of size that Paris's law makes linear."""
+    table, law = _layout(model, histories)[1], Law.of(x, model.grid, np)
+    initial = model._initial_share(x)
+    share = np.exp(table[:, 2]) / x["critical"]
+    error = x["noise"] * share ** (x["noise_growth"] - 1)
+    rows, owner = judged(histories, (error < _NOISIEST) & (share > 1e-6))
+    share, age = share[rows], table[rows, 0]
+    slope = np.exp(law.log_slope(share, np))
+    level = law.level(share, np) + slope * table[rows, 3]
+    noise, way = (slope * error[rows]) ** 2, -law.level(np.float64(initial), np)
+    weight = 1 / (noise + (0.3 * x["wander"] * way) ** 2 + 1e-12)
+    trends = Trends(owner, age, level, weight, lambda _: age, False)
+
+    def wandered(lives: np.ndarray) -> np.ndarray:
+        """Give the variance that uneven growth adds over so many typical lives."""
+        spell = max(x["persistence"], 1e-9)
+        return x["wander"] ** 2 * (lives + spell * np.expm1(-lives / spell)).clip(0)
+
+    def scores(residuals: np.ndarray) -> np.ndarray:
+        variance = way**2 * wandered(np.abs(np.diff(level - residuals)) / way)
+        return np.diff(residuals) / np.sqrt(variance + noise[1:] + noise[:-1] + 1e-300)
+
+    def failed_by(ages: np.ndarray) -> np.ndarray:
+        own = np.minimum(initial * np.exp(x["initial_spread"] * rng.permutation(SCORES)), 0.99)
+        lives = ages / x["median_life"] * np.exp(x["rate_spread"] * SCORES)
+        past = lives + law.level(own, np) / way
+        return special.ndtr(past / np.sqrt(wandered(lives) + 1e-18)).mean(axis=0)
+
+    return Expectation(
+        trends,
+        scores,
+        failed_by,
+        f"geometry=, a wider prior on the exponent, taking off a sensor's baseline, or {LEARNT}",
+        "leaving wander and noise_growth to be learnt",
+        "a fit for each kind of unit, or leaving the critical size and the spreads to be learnt",
+    )
+
+
+def _limit(model: Paris) -> float | None:
+    same = not model.indirect or model.critical_spread == 0
+    return model.critical if same and isinstance(model.critical, int | float) else None
+
+
+def _at_threshold(
+    model: Paris, theta: Theta, threshold: Tensor, own: Tensor, xp: ModuleType
+) -> Theta:
+    noise = theta["noise"] * (theta["critical"] / threshold) ** (1 - theta["noise_growth"])
+    found = {"critical": threshold, "noise": noise}
+    if model.indirect:  # the reading at failure is the sensor's gain, which is then known
+        return found | {"critical_spread": (1 - own) * theta["critical_spread"]}
+    longer = model._way(theta | found, xp) / model._way(theta, xp)
+    return found | {
+        "median_life": theta["median_life"] * longer,
+        "wander": theta["wander"] / xp.sqrt(longer),
+        "persistence": theta["persistence"] / longer,
+    }
+
+
+def _progress(model: Paris, readings: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
+    # A crack spends most of its life small, so its way is measured in logs.
+    share = np.maximum(readings / values["critical"], 1e-300)
+    return 1 - np.log(share) / math.log(model._initial_share(values)), values["critical"]
+
+
+def _reading(model: Paris, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
+    power = 1 - theta["exponent"] / 2
+    if model.grid is None:
+        share = np.minimum(pf.from_linear(level, power), 1e6)
+    else:
+        bend = np.log(theta["critical"]), *(theta[name] for name in DEPARTURES)
+        given = np.stack(np.broadcast_arrays(level, power, *bend), axis=-1)
+        share = levels.shares_at(given.reshape(-1, 5), model.grid).reshape(given.shape[:-1])
+    noise = theta["noise"] * share ** theta["noise_growth"]
+    return theta["critical"] * np.maximum(share + noise * error, 0.1 * share + 1e-12)
+
+
+def _caveats(model: Paris, records: Records) -> list[Caveat]:
+    histories, found = Histories.of(records, model.measure), []
+    if model.median_life is None and model.rate is None and model.usual_age(records) is None:
+        remedy = "State a prior on median_life or rate."
+        found.append(Caveat("prior", "Nothing sets the time scale.", remedy))
+    seen_to_fail = histories.failed.any() or not np.isnan(histories.conditions[:, OWN]).all()
+    if model.limit is None and model.indirect and not seen_to_fail and not records.empty:
+        finding = (
+            "Indirect readings cannot tell a large initial defect from a sensitive sensor, so "
+            "the prior on initial sets the reading at failure."
+        )
+        remedy = (
+            "Units that are monitored until they fail would settle it, as would one defect "
+            "measured directly."
+        )
+        found.append(Caveat("prior", finding, remedy))
+    return found
+
+
+PROCESS = Process(
+    indicator=Indicator(
+        limit_name="critical",
+        limit=_limit,
+        direction=lambda model: 1.0,
+        exact_starts=lambda model: model.exact_start,
+        scores_starts=lambda model: isinstance(model.initial, Prior) or model.initial_spread != 0,
+        at_threshold=_at_threshold,
+        progress=_progress,
+        reading=_reading,
+        caveats=_caveats,
+    ),
+    parameters=(*kernel.ParisParameters._fields[: -len(DEPARTURES)], *DEPARTURES),
+    default_priors=_default_priors,
+    time_powers={"rate": 1.0, "median_life": -1.0},
+    paces=("rate", "median_life"),
+    typical_life=lambda theta: theta["median_life"],
+    graph=equations.write,
+    expectation=_expectation,
+    log_likelihood=kernel.log_likelihood,
+    sample=partial(sampling.sample, shaped=None),
+    effects=sampling.EFFECTS,
+    settings=_settings,
+    layout=_layout,
+    passage=lambda model: (CRACK, LINEAR),
+    feasible=_feasible,
+)
+SHAPED_PROCESS = PROCESS._replace(
+    log_likelihood=kernel.shaped_log_likelihood, sample=partial(sampling.sample, shaped=True)
+)

@@ -15,19 +15,28 @@ import pytensor.tensor as pt
 
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
+from bayescbm.models.degradation import latent
 from bayescbm.models.degradation.kernels.effects import FAMILIES
 from bayescbm.models.degradation.kernels.trends import Settings
-from bayescbm.models.degradation.latent import laws
-from bayescbm.models.degradation.latent.fleet import BLUR, Fleet, Opening, Units, opened, picked
-from bayescbm.models.degradation.latent.levels import power_trend, unit_start
-from bayescbm.models.degradation.latent.lives import log_difference, observe_lives
-from bayescbm.models.degradation.threshold import Threshold
+from bayescbm.models.degradation.latent import (
+    BLUR,
+    Fleet,
+    Opening,
+    Units,
+    log_difference,
+    observe_lives,
+    opened,
+    picked,
+    power_trend,
+    unit_start,
+)
+from bayescbm.models.degradation.process import AnyModel
 from bayescbm.models.tensors import log_normal_density, log_normal_tail
 
-_LAWS = {"normal": laws.normal, "lognormal": laws.lognormal, "uniform": laws.uniform}
+_LAWS = {"normal": latent.normal, "lognormal": latent.lognormal, "uniform": latent.uniform}
 
 
-class Unit(NamedTuple):
+class WienerState(NamedTuple):
     """Units at the ages `since`."""
 
     since: Tensor
@@ -39,7 +48,7 @@ class Unit(NamedTuple):
     diffusion: Tensor
 
 
-def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.Model:
+def write(model: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `Wiener` model on some records."""
     law = _LAWS[FAMILIES[int(Settings(*model.settings()).family)]]
     with opening(model, records) as fleet:
@@ -50,9 +59,9 @@ def write(model: Threshold, records: Records, opening: Opening = opened) -> pm.M
     return fleet.graph
 
 
-def new_units(units: Units, law: laws.Law) -> Unit:
+def new_units(units: Units, law: latent.Law) -> WienerState:
     """Give each unit its start, power, drift and diffusion."""
-    theta, positive = units.theta, laws.uniform if law is laws.uniform else laws.lognormal
+    theta, positive = units.theta, latent.uniform if law is latent.uniform else latent.lognormal
     start = unit_start(units)
     power = reference = factor = np.float64(1)
     if units.has("power"):
@@ -62,10 +71,10 @@ def new_units(units: Units, law: laws.Law) -> Unit:
     diffusion = units.each("diffusion", positive, theta.diffusion, theta.diffusion_spread)
     gap = units.model.direction * (theta.threshold - start)
     doubt = pt.sqrt(theta.threshold_spread**2 + (BLUR * theta.noise) ** 2 + 1e-200)
-    return Unit(np.float64(0), gap, doubt, drift, power, reference, diffusion)
+    return WienerState(np.float64(0), gap, doubt, drift, power, reference, diffusion)
 
 
-def after_readings(fleet: Fleet, unit: Unit) -> Unit:
+def after_readings(fleet: Fleet, unit: WienerState) -> WienerState:
     """Let each level rise by independent normal steps, and read it."""
     theta, steps, sign = fleet.theta, fleet.steps, fleet.model.direction
     start, own = fleet.graph["unit_start"], steps.unit
@@ -85,7 +94,7 @@ def after_readings(fleet: Fleet, unit: Unit) -> Unit:
             fleet.graph.add_coords({"step": steps.rows})
             hidden: dict[str, Tensor] = {
                 "dims": "step",
-                "default_transform": laws.Rescaled(fleet.typical("noise")),
+                "default_transform": latent.Rescaled(fleet.typical("noise")),
             }
             path = steps.walk("path", *rise, start=start, sign=sign, **hidden)
         level = pm.Deterministic("level", steps.at_readings(start, path), dims="reading")
@@ -94,7 +103,7 @@ def after_readings(fleet: Fleet, unit: Unit) -> Unit:
     return unit._replace(since=fleet.last, gap=gap)
 
 
-def working(age: Tensor, unit: Unit) -> Tensor:
+def working(age: Tensor, unit: WienerState) -> Tensor:
     """Give the log of the chance of being below the threshold, and never having touched it."""
     margin, spread, speed = _passage(age, unit)
     mirrored = 2 * speed * spread / unit.diffusion**2 - margin
@@ -102,13 +111,13 @@ def working(age: Tensor, unit: Unit) -> Tensor:
     return log_difference(log_normal_tail(-margin), returned)
 
 
-def failing(age: Tensor, unit: Unit) -> Tensor:
+def failing(age: Tensor, unit: WienerState) -> Tensor:
     """Give the log density of the first passage."""
     margin, spread, speed = _passage(age, unit)
     return pt.log(speed) + log_normal_density(margin * spread, 0.0, spread)
 
 
-def _passage(age: Tensor, unit: Unit) -> tuple[Tensor, Tensor, Tensor]:
+def _passage(age: Tensor, unit: WienerState) -> tuple[Tensor, Tensor, Tensor]:
     """Give the gap's normal score and deviation at an age, and the speed of paths that close it.
 
     For a line these give the inverse Gaussian law, with a normal threshold integrated out. A curve

@@ -5,31 +5,41 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
-import pymc as pm
 import xarray as xr
+from scipy import special
 
 from bayescbm import prior
+from bayescbm.caveats import Caveat
 from bayescbm.data.records import Records
-from bayescbm.inference.description import Belief, parameter
-from bayescbm.life.degradation.crossing import BROWNIAN
-from bayescbm.models.degradation import expectations
-from bayescbm.models.degradation.base import middle
-from bayescbm.models.degradation.checks import Expected, Values
-from bayescbm.models.degradation.forecasts import Arrays
+from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.life.degradation.crossing import BROWNIAN, TRENDS
+from bayescbm.models.degradation import released, threshold
+from bayescbm.models.degradation.checks import (
+    APART,
+    LEARNT,
+    Expectation,
+    Values,
+    gaps_when_new,
+    power_trend,
+    trends_of,
+    varied,
+)
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels import trends
 from bayescbm.models.degradation.kernels.effects import FAMILIES
-from bayescbm.models.degradation.latent.fleet import Opening, opened
-from bayescbm.models.degradation.threshold import Threshold, spread_prior
-from bayescbm.models.degradation.wiener import equations, kernel, unit_effects
+from bayescbm.models.degradation.model import Degradation
+from bayescbm.models.degradation.process import Arrays, Process, middle
+from bayescbm.models.degradation.threshold import spread_prior
+from bayescbm.models.degradation.wiener import equations, kernel
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
 type Range = float | tuple[float, float]
 
 
+@released.names
 @dataclass(frozen=True)
-class Wiener(Threshold):
+class Wiener(Degradation):
     """A signal ``start + drift * t ** power + diffusion * W(t)`` that fails at a threshold.
 
     W is Brownian motion. Each parameter is the mean over units, and its ``_spread`` is their
@@ -76,7 +86,13 @@ class Wiener(Threshold):
         As for `Paris`.
     """
 
+    threshold: Belief = parameter(Support.REAL)
+    trend: str = "linear"
     _: KW_ONLY
+    threshold_spread: Belief = parameter(Support.NON_NEGATIVE)
+    start: Belief = parameter(Support.REAL)
+    start_spread: Belief = parameter(Support.NON_NEGATIVE)
+    rising: bool | None = None
     drift: Belief = parameter()
     drift_spread: Belief = parameter(Support.NON_NEGATIVE)
     diffusion: Belief = parameter()
@@ -88,17 +104,20 @@ class Wiener(Threshold):
     noise: Belief = parameter(Support.NON_NEGATIVE, default=0.0)
     effects: str = "normal"
 
-    process = BROWNIAN
-    lanes = kernel.WienerParameters._fields
+    trend_names = TRENDS[:2]
     curved_only = ("power", "power_spread", "coupling", "reference_age")
-    terms = staticmethod(kernel.wiener_terms)
-    states = staticmethod(kernel.wiener_states)
-    own_effects = staticmethod(unit_effects.wiener_effects)
-    effect_names = unit_effects.NAMES
 
     def __post_init__(self) -> None:
         checks.one_of("effects", self.effects, FAMILIES)
+        threshold.check_options(self)
         super().__post_init__()
+
+    @property
+    def _process(self) -> Process:
+        return PROCESS
+
+    def parameters(self) -> dict[str, Parameter]:
+        return threshold.in_use(self, super().parameters())
 
     @classmethod
     def uniform(
@@ -136,49 +155,81 @@ class Wiener(Threshold):
             stated[f"{name}_spread"] = (values[-1] - values[0]) / math.sqrt(12)
         return cls(measure, threshold, **stated | options)
 
-    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
-        return equations.write(self, records, opening)
-
-    def default_priors(self, records: Records) -> dict[str, Belief]:
-        scales = self.scales(records)
-        diffusion = middle(self.diffusion) or scales.diffusion
-        shared = self.drift is not None or checks.is_number(self.power) or self.power_spread == 0
-        return self.drift_priors(records, scales) | {
-            "diffusion_spread": spread_prior(None, 0.3 * diffusion),
-            "power_spread": spread_prior(self.power, 0.15),
-            "coupling": 0.0 if shared else prior.Gamma(2.0, 0.8),
-            "noise": prior.LogNormal(math.log(scales.noise / 2), 1.0),
-        }
-
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
         found = super().remarks(records, posterior)
         ratio = float((posterior["drift_spread"] / posterior["drift"]).median())
         if self.effects == "normal" and ratio > 0.4:
-            found.append(
+            finding = (
                 "Drifts differ so much that a normal law allows units that hardly wear, which "
-                "inflates mean lives. Try effects='lognormal'."
+                "inflates mean lives."
             )
+            found.append(Caveat("assumption", finding, "Try effects='lognormal'."))
         if self.is_noiseless and _zigzag(Histories.of(records, self.measure)):
-            found.append(
+            finding = (
                 "The readings zigzag as measurement error does, and this model has none, so its "
-                "intervals will be too wide. State noise=None to learn it."
+                "intervals will be too wide."
             )
+            found.append(Caveat("misfit", finding, "State noise=None to learn it."))
         return found
 
-    def settings(self, *, forecast_from: Records | None = None) -> trends.Settings:
-        family = FAMILIES.index(self.effects)
-        return trends.Settings(*super().settings())._replace(
-            family=family, tabled=self.is_noiseless
-        )
 
-    def expected(self, histories: Histories, values: Values, rng: np.random.Generator) -> Expected:
-        return expectations.of_wiener(histories, values, self.direction, self.effects, rng)
+def _default_priors(model: Wiener, records: Records) -> dict[str, Belief]:
+    scales = threshold.scales(model, records)
+    diffusion = middle(model.diffusion) or scales.diffusion
+    shared = model.drift is not None or checks.is_number(model.power) or model.power_spread == 0
+    return threshold.drift_priors(model, records, scales) | {
+        "diffusion_spread": spread_prior(None, 0.3 * diffusion),
+        "power_spread": spread_prior(model.power, 0.15),
+        "coupling": 0.0 if shared else prior.Gamma(2.0, 0.8),
+        "noise": prior.LogNormal(math.log(scales.noise / 2), 1.0),
+    }
 
-    def laid_out(self, histories: Histories) -> Arrays:
-        units, readings = super().laid_out(histories)
-        if self.is_noiseless:
-            units = trends.tabulated(self.trend_code, True, units, readings)
-        return units, readings
+
+def _settings(model: Wiener, _forecast_from: Records | None) -> trends.Settings:
+    family = FAMILIES.index(model.effects)
+    return threshold.settings(model)._replace(family=family, tabled=model.is_noiseless)
+
+
+def _layout(model: Wiener, histories: Histories) -> Arrays:
+    units, readings = threshold.layout(model, histories)
+    if model.is_noiseless:
+        units = trends.tabulated(TRENDS.index(model.trend), True, units, readings)
+    return units, readings
+
+
+def _expectation(
+    model: Wiener, histories: Histories, x: Values, rng: np.random.Generator
+) -> Expectation:
+    """Expect normal steps, and the first passages of Brownian motion."""
+    power, spread = x.get("power", 1.0), x.get("power_spread", 0.0)
+    trends = trends_of(histories, model.direction, "power", power, spread / power)
+    owner, steps = trends.owner[1:], np.diff(trends.age).clip(1e-300)
+    within = np.diff(trends.owner) == 0
+
+    def scores(residuals: np.ndarray) -> np.ndarray:
+        found = np.diff(residuals) / np.sqrt(x["diffusion"] ** 2 * steps + 2 * x["noise"] ** 2)
+        if not x["diffusion_spread"]:
+            return found
+        # Each unit's own scatter, drawn toward the fleet's.
+        prior = min(0.5 * (x["diffusion"] / x["diffusion_spread"]) ** 2, 1e6)
+        squares = np.bincount(owner, np.where(within, found, 0.0) ** 2)
+        return found / np.sqrt((squares + prior) / (np.bincount(owner, within) + prior))[owner]
+
+    def failed_by(ages: np.ndarray) -> np.ndarray:
+        positive = "uniform" if model.effects == "uniform" else "lognormal"
+        own = varied(power, spread, positive, rng)
+        drift = varied(x["drift"], x["drift_spread"], model.effects, rng)
+        worn = drift * np.exp(x.get("coupling", 0.0) * (own - power)) * power_trend(ages, own, x)
+        scatter = varied(x["diffusion"], x["diffusion_spread"], positive, rng) * np.sqrt(ages)
+        gap, scatter = gaps_when_new(x, model.direction, rng), np.abs(scatter) + 1e-100
+        past, mirrored = (worn - gap) / scatter, (worn + gap) / scatter
+        # Those that touched the threshold and fell back: exact for a line, and close for a curve.
+        back = np.exp(-0.5 * past.clip(-30, 30) ** 2) * special.erfcx(mirrored.clip(-20) / 2**0.5)
+        return (special.ndtr(past) + back / 2).clip(max=1).mean(axis=0)
+
+    trend = LEARNT if "power" in x else f"trend='power', or {LEARNT}"
+    scatter = "GammaProcess, for wear that comes in jumps" if x["noise"] else "noise=None"
+    return Expectation(trends, scores, failed_by, trend, scatter, f"other effects=, {APART}")
 
 
 def _zigzag(histories: Histories) -> bool:
@@ -194,3 +245,21 @@ def _zigzag(histories: Histories) -> bool:
     expected = -len(np.unique(owners)) / len(owners)
     excess = np.mean((scatter[1:] * scatter[:-1])[pairs]) / np.mean(scatter**2) - expected
     return bool(excess < -max(0.15, 3 / math.sqrt(pairs.sum())))
+
+
+PROCESS = Process(
+    indicator=threshold.INDICATOR,
+    parameters=kernel.WienerParameters._fields,
+    default_priors=_default_priors,
+    time_powers=threshold.TIME_POWERS,
+    paces=("drift",),
+    typical_life=threshold.life_at_mean_drift,
+    graph=equations.write,
+    expectation=_expectation,
+    log_likelihood=kernel.log_likelihood,
+    sample=kernel.sample,
+    effects=kernel.EFFECTS,
+    settings=_settings,
+    layout=_layout,
+    passage=lambda model: (BROWNIAN, TRENDS.index(model.trend)),
+)

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import bayescbm as cbm
 from bayescbm.errors import silenced
-from bayescbm.models.degradation.general_path.learnt import curve
+from bayescbm.models.degradation.general_path import curve
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.operation import evaluated
+from bayescbm.models.degradation.kernels.convention import evaluate
 from tests.simulated.wear import CASES, learnt_curve
 
 CASE = CASES["learnt_path"]
@@ -52,9 +52,9 @@ def known(truth, sign=1):
 def terms(model, truth, lives, readings):
     records = model.tables(lives, readings)
     model = model.ready_for(records)
-    theta = np.array([truth[name] for name in model.kernels.lanes])
-    given = model.settings(), *model.laid_out(model.histories(records))
-    return theta, lambda x: next(evaluated(model.kernels.terms, x[None], *given)).sum(axis=0)
+    theta = np.array([truth[name] for name in model._process.parameters])
+    given = model.settings(), *model._process.layout(model, model.histories(records))
+    return theta, lambda x: evaluate(model._process.kernels, x[None], *given).sum(axis=0)
 
 
 @pytest.mark.parametrize(("seed", "kind"), [(0, "recorded"), (1, "unrecorded"), (2, "between")])

@@ -1,24 +1,31 @@
-"""The readings as one observed variable, whose density is a family's compiled kernel."""
+"""The readings as one observed variable, whose density is a process's compiled kernel."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
 from pytensor.raise_op import CheckAndRaise
 
 from bayescbm.inference.graph import Inputs, Tensor
+from bayescbm.inference.internals import in_numba, numba_njit
 from bayescbm.life.degradation.paths import Paths
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.columns import (
+from bayescbm.models.degradation.kernels.convention import (
     FIRST,
     LOWER,
     STOP,
     UNIT_COLUMNS,
     UPPER,
     VALUE,
+    Kernel,
+    address_of,
+    evaluate,
+    for_each_theta,
+    symbol,
 )
-from bayescbm.models.degradation.kernels.operation import UnitTerms
 
 ARGUMENTS = ("settings", "units", "table", "late", "written_for")
 _BLOCK, _CANDIDATES, _LEAST_CANDIDATES = 256, 8, 128  # units at once, and paths to choose from
@@ -29,6 +36,63 @@ _ONLY_ITS_OWN = CheckAndRaise(
 )
 
 
+class UnitTerms(Op):
+    """Gives each unit's log-likelihood, and its slopes, from (theta, settings, units, readings).
+
+    `theta` is a vector that all units share, or has a row for each.
+    """
+
+    __props__ = ("kernels",)
+
+    def __init__(self, kernels: tuple[Kernel, Kernel | None]) -> None:
+        self.kernels = kernels
+
+    def __str__(self) -> str:
+        return f"UnitTerms{{{', '.join(symbol(x) for x in self.kernels if x)}}}"
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
+
+    def perform(self, _node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
+        theta, *given = inputs
+        which = np.arange(len(theta)) if theta.ndim == 2 else None
+        out = evaluate(self.kernels, np.atleast_2d(theta), *given, which=which)
+        outputs[0][0], outputs[1][0] = out[:, 0], out[:, 1:]
+
+    def connection_pattern(self, _node: Apply) -> list[list[bool]]:
+        # What is declared unconnected gets a derivative of 0, without a word.
+        return [[True, True]] * 4
+
+    def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Tensor]:
+        why = (
+            "The compiled likelihood has only first derivatives, and only by its parameters. "
+            "Use build(..., latent=True)."
+        )
+        refused = [grad_not_implemented(self, at, x, why) for at, x in enumerate(inputs)]
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return refused
+        by_unit = cotangents[0][:, None] * outputs[1]
+        return [by_unit if inputs[0].ndim == 2 else by_unit.sum(axis=0), *refused[1:]]
+
+
+@in_numba(UnitTerms)
+def _for_numba(op: UnitTerms) -> object:
+    kernel, wrapped = map(address_of, op.kernels)
+
+    @numba_njit
+    def unit_terms(
+        theta: np.ndarray, options: np.ndarray, rows: np.ndarray, table: np.ndarray
+    ) -> tuple:
+        thetas, settings = np.atleast_2d(np.ascontiguousarray(theta)), np.ascontiguousarray(options)
+        units, readings = np.ascontiguousarray(rows), np.ascontiguousarray(table)
+        count = 1 if theta.ndim == 2 else len(units)
+        given = settings, units, readings, count, 1 + thetas.shape[1]
+        out = for_each_theta((kernel(), wrapped()), thetas, np.arange(len(thetas)), given)
+        return out[:, 0], out[:, 1:]
+
+    return unit_terms
+
+
 def conditions_of(histories: Histories) -> np.ndarray:
     """Give the conditions of each row of the `units` in `inputs`."""
     return np.vstack([histories.conditions, histories.conditions[histories.entry > 0]])
@@ -36,7 +100,7 @@ def conditions_of(histories: Histories) -> np.ndarray:
 
 def inputs(
     histories: Histories,
-    laid_out: Callable[[Histories], tuple[np.ndarray, np.ndarray]],
+    layout: Callable[[Histories], tuple[np.ndarray, np.ndarray]],
     settings: tuple[float, ...],
 ) -> Inputs:
     """Give the readings as `values`, and the `ARGUMENTS`."""
@@ -46,7 +110,7 @@ def inputs(
     entries[:, LOWER], entries[:, UPPER] = histories.entry[late], np.inf
     entries[:, [FIRST, STOP]] = len(histories.readings)
     every = np.vstack([histories.units, entries])
-    units, table = laid_out(replace(histories, units=every, conditions=conditions_of(histories)))
+    units, table = layout(replace(histories, units=every, conditions=conditions_of(histories)))
     values = histories.readings[:, VALUE]
     arrays = {"values": values, "written_for": values.copy(), "late": late}
     arrays |= {"settings": np.array(settings, dtype=float), "units": units, "table": table}

@@ -9,7 +9,15 @@ import math
 
 import numpy as np
 
-from bayescbm.models.degradation.kernels.columns import FIRST, LAST, LOWER, STOP, TIME, UPPER, VALUE
+from bayescbm.models.degradation.kernels.convention import (
+    FIRST,
+    LAST,
+    LOWER,
+    STOP,
+    TIME,
+    UPPER,
+    VALUE,
+)
 from bayescbm.numerics.compiling import entry, inlined, inner
 
 CELLS = 32

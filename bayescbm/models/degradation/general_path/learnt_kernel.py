@@ -1,49 +1,208 @@
 """The likelihood of a unit on a learnt curve, and draws of its own variables.
 
+At a known life, a Kalman filter follows the wander. It runs over four columns: the readings less
+the fleet's curve, and the effects of the unit's own start, threshold and shape, which a regression
+then integrates out. A backward pass gives the slopes. It is used in place of duals, which would
+carry every parameter through every reading at every node of an integral.
+
 A life that is not recorded is integrated out on a lattice, which is halved until it resolves the
 posterior. A rule built on one peak would not do: before a knee, the readings rule out short lives
 and say nothing of the rest.
 """
 
 import math
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from bayescbm.models.degradation.general_path.learnt.filtering import (
-    BEND,
-    HEIGHT,
-    KNOT,
-    KNOTS,
-    SLOPE,
-    TAPE,
-    Sizes,
-    add_slopes,
-    dot,
-    filtered,
-)
 from bayescbm.models.degradation.kernels import effects
-from bayescbm.models.degradation.kernels.columns import (
+from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
     LAST,
     LOWER,
     START,
     STOP,
+    TIME,
     UPPER,
+    VALUE,
+    Pointer,
+    Request,
+    arrays,
 )
-from bayescbm.models.degradation.kernels.dual import LANES
-from bayescbm.models.degradation.kernels.operation import Pointer, Request
 from bayescbm.models.degradation.kernels.regression import log_between, log_normal
 from bayescbm.models.degradation.kernels.trends import LEAST_START_SPREAD
 from bayescbm.numerics.compiling import entry, inlined, inner
 from bayescbm.numerics.special import LOG_ROOT_TAU, log_ndtr, ndtr
 
+KNOTS = 8
+KNOT, SLOPE, HEIGHT, BEND = range(4)  # the rows of a curve
+# The columns of the tape, on which the filter leaves each reading for the backward pass.
+_PIECE, _SHARE, _GONE, _STEEP, _KEPT, _VARIANCE, _WEIGHT, _MEANS = range(8)
+_INNOVATIONS, TAPE = _MEANS + 4, _MEANS + 8
+
+type Four = tuple[float, float, float, float]
+
+
+class Sizes(NamedTuple):
+    """What a unit's readings depend on beside the curve, in readings that rise."""
+
+    start: float
+    threshold: float
+    start_spread: float
+    threshold_spread: float
+    shape_spread: float
+    wander: float
+    noise: float
+
+
+class Filtered(NamedTuple):
+    """What the readings say at one life."""
+
+    log_likelihood: float
+    means: Four  # of the wander at the last reading, for each column
+    variance: float
+    effects: tuple[float, float, float]  # the posterior means of their standard scores
+    root: tuple[float, ...]  # the lower triangle, by rows, of R: their covariance is R'R
+
+
+@inlined
+def _plus(x: Four, factor: float, y: Four) -> Four:
+    return x[0] + factor * y[0], x[1] + factor * y[1], x[2] + factor * y[2], x[3] + factor * y[3]
+
+
+@inlined
+def _times(factor: float, x: Four) -> Four:
+    return factor * x[0], factor * x[1], factor * x[2], factor * x[3]
+
+
+@inlined
+def dot(x: Four, y: Four) -> float:
+    """Give the sum of four products."""
+    return x[0] * y[0] + x[1] * y[1] + x[2] * y[2] + x[3] * y[3]
+
+
+@inner
+def filtered(
+    life: float, sizes: Sizes, curve: np.ndarray, readings: np.ndarray, tape: np.ndarray
+) -> Filtered:
+    """Filter one unit's readings, and fill in the tape."""
+    means = first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
+    piece, before, variance, product, logs = 0, 0.0, 0.0, 1.0, 0.0
+    pace, noise = 1 / life, sizes.noise * sizes.noise
+    for row in range(len(readings)):
+        share = readings[row, TIME] * pace
+        while piece < KNOTS - 1 and share >= curve[KNOT, piece + 1]:
+            piece += 1
+        into = share - curve[KNOT, piece]
+        steep = curve[SLOPE, piece] + curve[BEND, piece] * into
+        gone = curve[HEIGHT, piece] + 0.5 * into * (curve[SLOPE, piece] + steep)
+        # The wander is a bridge that is 0 when the unit fails, and is free after that.
+        if share < 1:
+            kept = (1 - share) / (1 - before)
+            added = kept * (share - before)
+        else:
+            kept, added = 1.0 if before >= 1 else 0.0, share - max(before, 1.0)
+        before, variance, means = share, kept * kept * variance + added, _times(kept, means)
+        columns = (
+            readings[row, VALUE] - sizes.start - (sizes.threshold - sizes.start) * gone,
+            sizes.start_spread * (1 - gone),
+            sizes.threshold_spread * gone,
+            sizes.shape_spread * steep * share * (1 - share),
+        )
+        seen = sizes.wander * steep
+        weight, innovations = 1 / (seen * seen * variance + noise), _plus(columns, -seen, means)
+        tape[row, _PIECE], tape[row, _SHARE], tape[row, _GONE] = piece, share, gone
+        tape[row, _STEEP], tape[row, _KEPT] = steep, kept
+        tape[row, _VARIANCE], tape[row, _WEIGHT] = variance, weight
+        for at in range(4):
+            tape[row, _MEANS + at], tape[row, _INNOVATIONS + at] = means[at], innovations[at]
+        first = _plus(first, weight * innovations[0], innovations)
+        second = _plus(second, weight * innovations[1], innovations)
+        third = _plus(third, weight * innovations[2], innovations)
+        fourth = _plus(fourth, weight * innovations[3], innovations)
+        means = _plus(means, variance * seen * weight, innovations)
+        variance, product = variance * noise * weight, product * noise * weight
+        if product < 1e-150:  # a logarithm for each reading would double the cost
+            product, logs = 1.0, logs + math.log(product)
+    # Cholesky's factor of the effects' precision, with its diagonal inverted; then its inverse.
+    a = 1 / math.sqrt(1 + second[1])
+    l21, l31 = a * second[2], a * second[3]
+    b = 1 / math.sqrt(1 + max(third[2] - l21 * l21, 0.0))
+    l32 = b * (third[3] - l21 * l31)
+    c = 1 / math.sqrt(1 + max(fourth[3] - l31 * l31 - l32 * l32, 0.0))
+    r21, r32 = -b * l21 * a, -c * l32 * b
+    r31 = -c * (l31 * a + l32 * r21)
+    x, y = a * first[1], r21 * first[1] + b * first[2]
+    z = r31 * first[1] + r32 * first[2] + c * first[3]
+    value = 0.5 * (logs + math.log(product) - max(first[0] - x * x - y * y - z * z, 0.0))
+    value += math.log(a * b * c) - len(readings) * (math.log(sizes.noise) + LOG_ROOT_TAU)
+    effects = a * x + r21 * y + r31 * z, b * y + r32 * z, c * z
+    return Filtered(value, means, variance, effects, (a, r21, b, r31, r32, c))
+
+
+@inner
+def add_slopes(
+    mass: float,
+    found: Filtered,
+    sizes: Sizes,
+    curve: np.ndarray,
+    tape: np.ndarray,
+    by_size: np.ndarray,
+    by_curve: np.ndarray,
+) -> None:
+    """Add `mass` times the log-likelihood's slopes along each of `Sizes`, and along the curve."""
+    root, noise = found.root, sizes.noise * sizes.noise
+    # The slope along the regression's sums is minus half the sum of these vectors' squares.
+    misfit = (1.0, -found.effects[0], -found.effects[1], -found.effects[2])
+    one, two = (0.0, root[0], 0.0, 0.0), (0.0, root[1], root[2], 0.0)
+    three = (0.0, root[3], root[4], root[5])
+    by_means, by_variance = (0.0, 0.0, 0.0, 0.0), 0.0
+    for row in range(len(tape) - 1, -1, -1):
+        share, gone, steep = tape[row, _SHARE], tape[row, _GONE], tape[row, _STEEP]
+        variance, weight, seen = tape[row, _VARIANCE], tape[row, _WEIGHT], sizes.wander * steep
+        means, innovations = _four(tape, row, _MEANS), _four(tape, row, _INNOVATIONS)
+        weighted = _plus(_times(dot(misfit, innovations), misfit), dot(one, innovations), one)
+        weighted = _plus(
+            _plus(weighted, dot(two, innovations), two), dot(three, innovations), three
+        )
+        gain, by_gain = variance * seen * weight, dot(by_means, innovations)
+        by_columns = _plus(_times(gain, by_means), -weight, weighted)
+        by_total = 0.5 * (weight * dot(weighted, innovations) - 1) - by_gain * gain
+        by_total = weight * (by_total - by_variance * variance * noise * weight)
+        by_seen = variance * (by_gain * weight + 2 * by_total * seen) - dot(by_columns, means)
+        by_size[6] += mass * 2 * sizes.noise * (by_total + by_variance * variance * weight)
+        by_variance = weight * (by_gain * seen + by_variance * noise) + by_total * seen * seen
+        by_variance *= tape[row, _KEPT] ** 2
+        by_means = _times(tape[row, _KEPT], _plus(by_means, -seen, by_columns))
+
+        by_rest, by_start, by_end, by_shape = _times(mass, by_columns)
+        by_shape, by_seen = by_shape * share * (1 - share), mass * by_seen
+        by_size[0] -= by_rest * (1 - gone)
+        by_size[1] -= by_rest * gone
+        by_size[2] += by_start * (1 - gone)
+        by_size[3] += by_end * gone
+        by_size[4] += by_shape * steep
+        by_size[5] += by_seen * steep
+        by_gone = by_end * sizes.threshold_spread - by_start * sizes.start_spread
+        by_gone -= by_rest * (sizes.threshold - sizes.start)
+        by_steep = by_seen * sizes.wander + by_shape * sizes.shape_spread
+        piece = int(tape[row, _PIECE])
+        into = share - curve[KNOT, piece]
+        by_curve[HEIGHT, piece] += by_gone
+        by_curve[SLOPE, piece] += by_steep + by_gone * into
+        by_curve[BEND, piece] += into * (by_steep + 0.5 * by_gone * into)
+
+
+@inlined
+def _four(tape: np.ndarray, row: int, first: int) -> Four:
+    return tape[row, first], tape[row, first + 1], tape[row, first + 2], tape[row, first + 3]
+
+
 BENDS = tuple(f"bend[{at}]" for at in range(1, KNOTS))
 PARAMETERS = (*Sizes._fields, "median_life", "life_spread", *BENDS)
-_START, _END, _START_SPREAD, _END_SPREAD, _SHAPE, _WANDER, _NOISE, _LIFE, _SPREAD, _BENDS = range(
-    10
-)
+_START, _END, _START_SPREAD, _END_SPREAD, _SHAPE, _WANDER, _NOISE = range(7)
+_LIFE, _SPREAD, _BENDS = range(7, 10)
 SIGN, SCORED, FIRST_KNOT = range(3)  # the settings
 DRAWN = 5  # a unit's life, start, threshold and shape, and its standard wander when last read
 
@@ -112,7 +271,7 @@ def _place(lattice: np.ndarray, at: int, score: float, given: tuple) -> float:
 
 
 @inner
-def _survey(lattice: np.ndarray, most: float, given: tuple) -> tuple[int, int, float]:
+def _tabulate(lattice: np.ndarray, most: float, given: tuple) -> tuple[int, int, float]:
     """Fill in a lattice. Give the range of its nodes that matter, and the log of their sum."""
     middle, step = _ROOM // 2, 1.0
     first, last, heights = middle, middle, lattice[_LOG_HEIGHT]
@@ -157,7 +316,7 @@ def _term(given: tuple, lattice: np.ndarray, slopes: np.ndarray, by_curve: np.nd
         lattice[_LOG_HEIGHT, 0], lattice[_AGE, 0] = 0.0, unit[LOWER]
         value = log_normal(low * spread, spread) - math.log(unit[LOWER])
     else:
-        first, last, total = _survey(lattice, _COARSE, given)
+        first, last, total = _tabulate(lattice, _COARSE, given)
         step = lattice[_SCORE, first + 1] - lattice[_SCORE, first]
         value = total + math.log(step) - LOG_ROOT_TAU
         if unit[UPPER] == math.inf:
@@ -224,14 +383,11 @@ def _blank_tape(units: np.ndarray) -> np.ndarray:
     return np.empty((most, TAPE))
 
 
-def learnt_terms(
+def log_likelihood(
     values: Pointer, flags: Pointer, rows: Pointer, table: Pointer, out: Pointer, shapes: Pointer
 ) -> None:
-    """Give each unit's log-likelihood and its slopes, for `UnitTerms`."""
-    theta, settings = numba.carray(values, LANES), numba.carray(flags, shapes[0])
-    units = numba.carray(rows, (shapes[1], shapes[2]))
-    readings = numba.carray(table, (shapes[3], shapes[4]))
-    results = numba.carray(out, (shapes[1], 1 + LANES))
+    """Give each unit's log-likelihood and its slopes."""
+    theta, settings, units, readings, results, _ = arrays(values, flags, rows, table, out, shapes)
     curve, tape, lattice = _curve(theta, settings), _blank_tape(units), np.empty((6, _ROOM))
     by_curve, sign = np.empty((4, KNOTS)), settings[SIGN]
     for at in range(len(units)):
@@ -247,7 +403,7 @@ def learnt_terms(
 
 
 @inner
-def _picked(lattice: np.ndarray, first: int, last: int, total: float, score: float) -> float:
+def _quantile(lattice: np.ndarray, first: int, last: int, total: float, score: float) -> float:
     """Turn a normal score into a draw from a lattice, with log heights straight between nodes."""
     heights, masses = lattice[_LOG_HEIGHT], lattice[3]
     if masses[first] < 0:  # not summed yet
@@ -266,22 +422,22 @@ def _picked(lattice: np.ndarray, first: int, last: int, total: float, score: flo
 
 
 @entry
-def learnt_draws(asked: Request, lives_only: bool) -> np.ndarray:
+def draw_units(request: Request, lives_only: bool) -> np.ndarray:
     """Draw `each` rows of `DRAWN` for every cell, in the user's units."""
-    out, sign = np.zeros((len(asked.cells), asked.each, DRAWN)), asked.settings[SIGN]
-    tape, lattice, scores = _blank_tape(asked.units), np.empty((6, _ROOM)), asked.scores
-    for cell in range(len(asked.cells)):
-        theta, unit = asked.thetas[asked.cells[cell, 0]], asked.units[asked.cells[cell, 1]]
-        sizes, curve = _sizes(theta, sign, unit), _curve(theta, asked.settings)
-        own = asked.readings[int(unit[FIRST]) : int(unit[STOP])]
+    out, sign = np.zeros((len(request.cells), request.each, DRAWN)), request.settings[SIGN]
+    tape, lattice, scores = _blank_tape(request.units), np.empty((6, _ROOM)), request.scores
+    for cell in range(len(request.cells)):
+        theta, unit = request.thetas[request.cells[cell, 0]], request.units[request.cells[cell, 1]]
+        sizes, curve = _sizes(theta, sign, unit), _curve(theta, request.settings)
+        own = request.readings[int(unit[FIRST]) : int(unit[STOP])]
         exact, first, last, total = unit[LOWER] == unit[UPPER], 0, 0, 0.0
         if unit[LAST] > 0 and not exact:
-            first, last, total = _survey(lattice, _FINE, (theta, unit, sizes, curve, own, tape))
+            first, last, total = _tabulate(lattice, _FINE, (theta, unit, sizes, curve, own, tape))
             lattice[3, first] = -1.0
-        for at in range(asked.each):
-            row = asked.cells[cell, 2] + at
+        for at in range(request.each):
+            row = request.cells[cell, 2] + at
             score = scores[row, 0]
-            score = _picked(lattice, first, last, total, score) if last else score
+            score = _quantile(lattice, first, last, total, score) if last else score
             out[cell, at, 0] = life = unit[LOWER] if exact else _life(score, theta, unit)
             if lives_only:
                 continue

@@ -1,1 +1,0 @@
-"""The general path whose curve is learnt from the fleet."""

@@ -1,0 +1,632 @@
+"""The degradation model: fitting, checks and forecasts, written once for every process."""
+
+import hashlib
+import math
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayescbm import prior
+from bayescbm.caveats import Caveat
+from bayescbm.data.lives import Bounds, censor_zero_failures, typical_age
+from bayescbm.data.readings import check_readings, label_keys
+from bayescbm.data.records import Records
+from bayescbm.data.service import in_service
+from bayescbm.errors import DataError
+from bayescbm.inference.description import Belief
+from bayescbm.inference.findings import Finding
+from bayescbm.inference.fit import Fit
+from bayescbm.inference.graph import Graph, Inputs, Tensor
+from bayescbm.inference.model import Model, Table
+from bayescbm.inference.screened import Screened
+from bayescbm.inference.tuning import Tuning
+from bayescbm.life.base import Life
+from bayescbm.life.degradation import passage
+from bayescbm.life.degradation.passage import Forecast, PassageLife
+from bayescbm.life.degradation.paths import Paths
+from bayescbm.life.degradation.resampling import Resampling, spaced
+from bayescbm.models.degradation import conditions, forecasts, likelihood, screening
+from bayescbm.models.degradation.checks import Values, examine, failed_short, short_of_threshold
+from bayescbm.models.degradation.conditions import COVARIATES, OWN, THRESHOLD, Acceleration
+from bayescbm.models.degradation.forecasts import Batch
+from bayescbm.models.degradation.histories import Histories
+from bayescbm.models.degradation.kernels.convention import (
+    EXACT,
+    FIRST,
+    LAST,
+    LOWER,
+    STOP,
+    TIME,
+    UPPER,
+    VALUE,
+)
+from bayescbm.models.degradation.process import Indicator, Process
+from bayescbm.models.hazards.options import by_covariate, covariate_names
+from bayescbm.prior import Support
+from bayescbm.support import checks
+from bayescbm.support.text import suggestion
+
+_MOST_APART = 300  # units that are each given their own life when new
+
+
+@dataclass(frozen=True)
+class Degradation(Model):
+    """A model in which a unit fails when the signal in the column `measure` reaches a limit.
+
+    A subclass declares its parameters as fields, and gives the record of its process. A record of
+    the data is a unit, with all its readings and its life. Whatever differs between units is
+    integrated out in the process's kernel, which the sampler, LOO and forecasts all share.
+    """
+
+    measure: str
+    _: KW_ONLY
+    exact_start: bool | None = None
+    resolution: float | None = None
+    covariates: Sequence[str] = ()
+    coefficients: Mapping[str, Belief] = field(
+        default_factory=dict, hash=False, metadata={"support": Support.REAL}
+    )
+    reference: Mapping[str, float] | None = field(default=None, hash=False)
+
+    tuning = Tuning(steps=300, target_accept=0.9, adaptation="low_rank")
+    observed = "readings"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.measure, str) or self.measure in ("unit", "time"):
+            raise ValueError(f"measure must name the column of readings, not {self.measure!r}.")
+        checks.one_of("exact_start", self.exact_start, (None, True, False))
+        if self.resolution is not None:
+            checks.positive("resolution", self.resolution)
+        names = covariate_names(self.covariates)
+        for name in (x for x in names if x in (self.measure, THRESHOLD)):
+            raise ValueError(f"{name!r} is the signal or its threshold, so not a covariate.")
+        stated = by_covariate("coefficients", self.coefficients, names)
+        given = by_covariate("reference", self.reference, names)
+        reference = {name: checks.finite(f"reference[{name}]", x) for name, x in given.items()}
+        if any(vars(self).get(name) is not None for name in self._process.paces):
+            reference = dict.fromkeys(names, 0.0) | reference  # so its meaning follows no data
+        object.__setattr__(self, "covariates", names)
+        object.__setattr__(self, "coefficients", {name: stated.get(name) for name in names})
+        object.__setattr__(self, "reference", reference or None)
+        super().__post_init__()
+
+    # The process, and what it says of the signal.
+
+    @property
+    @abstractmethod
+    def _process(self) -> Process:
+        """The record that suits this model's options."""
+
+    @property
+    def _wear(self) -> "Degradation":
+        """The model whose options describe the signal: this one, unless it wraps another."""
+        return self
+
+    @property
+    def _indicator(self) -> Indicator:
+        return self._wear._process.indicator
+
+    @property
+    def limit_name(self) -> str:
+        """The parameter that a unit's own threshold stands in for."""
+        return self._indicator.limit_name
+
+    @property
+    def limit(self) -> float | None:
+        """The reading at which every unit fails, if that is known, unless it has its own."""
+        return self._indicator.limit(self._wear)
+
+    @property
+    def direction(self) -> float:
+        """1 if the signal rises with wear, and -1 if it falls."""
+        return self._indicator.direction(self._wear)
+
+    @property
+    def scores_starts(self) -> bool:
+        """Whether exact starts are evidence, as they are unless the fleet has one known start."""
+        return self._indicator.scores_starts(self._wear)
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether a reading is the true level, so that one at the limit proves a failure."""
+        return "noise" not in self.parameters() or self.parameters()["noise"].belief == 0
+
+    @property
+    def keeps_lives(self) -> bool:
+        """Whether a recorded life stands, though a reading passed the limit before it."""
+        return self._process.keeps_lives
+
+    # From tables to histories.
+
+    def tables(self, lives: Table, readings: Table) -> Records:
+        records = super().tables(lives, readings)
+        # While rows have their file.
+        Histories.of(Records(readings=records.readings), self.measure, self.covariates)
+        return replace(records, lives=censor_zero_failures(records.lives, self.resolution))
+
+    def screened(self, records: Records) -> tuple[Records, list[str]]:
+        whole = conditions.on_every_row(records.readings, self.condition_names, records)
+        sound = whole[~np.isnan(screening.Signal(self.measure, 1.0, self.limit).values(whole))]
+        settled = self.settled(self.recorded(Records(readings=sound)))
+        signal = screening.Signal(self.measure, settled.direction, settled.limit)
+        kept, odd = screening.for_fit(filled := Records(records.lives, whole), signal)
+        return records if kept is filled else kept, odd
+
+    def screened_units(self, fit: Fit, table: pd.DataFrame) -> Screened:
+        signal = screening.Signal(self.measure, self.direction, self.limit)
+        if any(name in table for name in self.condition_names):
+            table = check_readings(table)
+        return screening.for_forecast(
+            self.with_conditions(fit, table), fit.records.readings, signal
+        )
+
+    def recorded(self, records: Records) -> Histories:
+        """Join the records as they stand, with each unit's conditions."""
+        return self._checked(Histories.of(records, self.measure, self.covariates))
+
+    def histories(self, records: Records) -> Histories:
+        """Join the records, so that a failure and the reading that shows it count once."""
+        histories = self.recorded(records)
+        units, owners, times = histories.units, histories.owners, histories.readings[:, TIME]
+        lower, upper = units[owners, LOWER], units[owners, UPPER]
+        read_off = ~np.isnan(self.limits(histories, sure=not self.keeps_lives))[owners]
+        shown = read_off & ((times >= upper) | self._past(histories))
+        units[owners[shown], LOWER], units[owners[shown], UPPER] = -1.0, np.inf
+        if not read_off.all():
+            histories = histories.kept(read_off | (times < upper) | (times == lower))
+        units = histories.units
+        units[:, LOWER] = np.where(units[:, LOWER] < 0, -1.0, units[:, [LOWER, LAST]].max(axis=1))
+        return self.prepared(histories)
+
+    def in_service(self, table: pd.DataFrame) -> Histories:
+        """Read the units whose future is asked for."""
+        found = Histories.in_service(table, self.measure, self.covariates)
+        return self.prepared(self._checked(found))
+
+    def prepared(self, histories: Histories) -> Histories:
+        """Set exact starts apart from the other readings."""
+        return histories.with_exact_starts() if self._indicator.exact_starts(self) else histories
+
+    def failure_ages(self, readings: pd.DataFrame) -> pd.Series:
+        """Give the age at which each unit's readings first cross the limit, if they do."""
+        histories = Histories.of(Records(readings=check_readings(readings)), self.measure)
+        model = replace(self._wear, covariates=(), coefficients={}, reference=None).settled(
+            histories
+        )
+        ages, limits, direction = {}, model.limits(histories), model.direction
+        for unit, label in enumerate(histories.labels):
+            times, values = histories.of_unit(unit).T
+            past = direction * (values - limits[unit])
+            if (at := int(np.argmax(past >= 0))) > 0:
+                ages[label] = np.interp(0, past[at - 1 : at + 1], times[at - 1 : at + 1])
+        return pd.Series(ages, dtype=float)
+
+    def usual_age(self, records: Records) -> float | None:
+        """Give an age that sets the scale of time, from the lives and the readings."""
+        histories = Histories.of(records, self.measure)
+        units = histories.units
+        seen = np.maximum(units[:, LAST], units[:, LOWER])
+        return typical_age(Bounds(seen, units[:, UPPER], histories.entry, histories.count))
+
+    def early_values(self, records: Records) -> np.ndarray:
+        """Give in order the first readings of the units that were first read early in life."""
+        first = Histories.of(records, self.measure).ends[0]
+        return np.sort(first[first[:, TIME] <= 0.2 * (self.usual_age(records) or 0.0), VALUE])
+
+    def _past(self, histories: Histories) -> np.ndarray:
+        """Tell which readings have reached their units' limits."""
+        limits = self.limits(histories)[histories.owners]
+        return self.direction * (histories.readings[:, VALUE] - limits) >= 0
+
+    # Each unit's conditions.
+
+    @property
+    def condition_names(self) -> tuple[str, ...]:
+        """The columns of the tables that hold a unit's conditions."""
+        return conditions.columns(self.measure, self.covariates)
+
+    @property
+    def _acceleration(self) -> Acceleration:
+        centres = {name: (self.reference or {}).get(name, 0.0) for name in self.covariates}
+        at_threshold = partial(self._indicator.at_threshold, self._wear)
+        return Acceleration(centres, self._process.time_powers, self.limit_name, at_threshold)
+
+    def with_conditions(
+        self, fit: Fit, table: pd.DataFrame, known_as: Hashable = None
+    ) -> pd.DataFrame:
+        """Put units' conditions on all their rows. What the table lacks, the fit may know by name.
+
+        Units that are `known_as` another are not looked up, and are typical where nothing is said.
+        """
+        if "unit" not in table:
+            return table
+        if known_as is None:
+            return conditions.on_every_row(table, self.condition_names, fit.records)
+        lacking = [name for name in self.covariates if name not in table]
+        if not lacking:
+            return table
+        typical = dict(zip(self.covariates, self.profiles(fit)[:, COVARIATES].mean(0), strict=True))
+        return table.assign(**{name: typical[name] for name in lacking})
+
+    def varies(self, fit: Fit) -> bool:
+        """Tell whether the fitted units differ in their conditions."""
+        return len(self.profiles(fit)) > 1
+
+    def profiles(self, fit: Fit, stated: Mapping[str, float] | None = None) -> np.ndarray:
+        """Give equally likely conditions of a new unit: the fleet's, but for those `stated`."""
+        found = np.array([self._acceleration.reference])
+        tables = fit.records.lives, fit.records.readings
+        if any(name in table for name in self.condition_names for table in tables):
+            fitted = self.recorded(fit.records)
+            if (total := fitted.count.sum()) > 0:
+                places = (np.arange(size := int(min(math.ceil(total), 4096))) + 0.5) / size
+                order = np.lexsort(fitted.conditions.T)
+                rows = np.searchsorted(np.cumsum(fitted.count[order]), places * total)
+                found = fitted.conditions[order[rows]]
+        for name, value in (stated or {}).items():
+            found[:, self.condition_names.index(name)] = value
+        alike = (found == found[0]) | (np.isnan(found) & np.isnan(found[0]))
+        return found[:1] if alike.all() else found
+
+    def limits(self, histories: Histories, *, sure: bool = True) -> np.ndarray:
+        """Give the reading at which each unit fails, with NaN if it is unknown, or not `sure`."""
+        own, usual = histories.conditions[:, OWN], np.nan if self.limit is None else self.limit
+        return np.where(sure, np.where(np.isnan(own), usual, own), np.nan)
+
+    def _checked(self, histories: Histories) -> Histories:
+        conditions.require_covariates(histories.labels, histories.conditions, self.covariates)
+        own = histories.conditions[:, OWN]
+        own[own == self.limit] = np.nan
+        return histories
+
+    def _far_out(self, fit: Fit, new: np.ndarray) -> list[Caveat]:
+        if not self.covariates:
+            return []
+        return conditions.far_out(new, self.recorded(fit.records).conditions, self.covariates)
+
+    # The options and priors that are left to the data.
+
+    def ready_for(self, records: Records) -> Self:
+        histories = self.recorded(records)
+        model = self.settled(histories)
+        if found := self.coefficient_priors(histories):
+            model = model.with_parameters(found)
+        return super(Degradation, model).ready_for(records)
+
+    def settled(self, histories: Histories) -> Self:
+        """Fill in the options that were left to the data."""
+        model, starts = self, histories.starts
+        if self.covariates:
+            means = (math.fsum(x) / max(len(x), 1) for x in _covariate_values(histories))
+            centres = dict(zip(self.covariates, means, strict=True))
+            model = replace(self, reference={**centres, **(self.reference or {})})
+        own, name = histories.conditions[histories.sizes > 0, OWN], self.limit_name
+        unset = {x for x, (belief, _) in self.parameters().items() if belief is None}
+        if name in unset and own.size and not np.isnan(own).any():  # nothing is left to learn from
+            known = {name: float(np.median(own)), f"{name}_spread": 0.0}
+            model = model.with_parameters({x: known[x] for x in known.keys() & unset})
+        if self.exact_start is None and starts.size:
+            # Units that all read the same when new were set up so, as with a notch, or a change
+            # since new. Treating those readings as noisy would drive the noise to 0.
+            model = replace(model, exact_start=bool(starts.size > 1 and np.ptp(starts) == 0))
+        return self._indicator.settle(model, histories)
+
+    def default_priors(self, records: Records) -> dict[str, Belief]:
+        return self._process.default_priors(self, records)
+
+    def coefficient_priors(self, histories: Histories) -> dict[str, Belief]:
+        """Give each coefficient that is left out its default, by the spread of its covariate."""
+        found: dict[str, Belief] = {}
+        for name, values in zip(self.covariates, _covariate_values(histories), strict=True):
+            if self.coefficients[name] is not None:
+                continue
+            if values.size and np.ptp(values) <= 1e-12 * np.abs(values).max():
+                raise DataError(
+                    f"The covariate {name!r} is constant (always {values[0]:g}), so the data "
+                    "cannot tell its effect from the rate. Leave it out, or state its coefficient."
+                )
+            spread = float(values.std()) if values.size else 1.0
+            found[f"coefficients[{name}]"] = prior.Normal(0.0, 1 / spread)
+        return found
+
+    # The graph.
+
+    def structure(self) -> tuple:
+        # The options reach the graph as data.
+        return (type(self), *self.prior_kinds())
+
+    def settings(self, *, forecast_from: Records | None = None) -> tuple[float, ...]:
+        """Give the options as numbers, for the likelihood or for a forecast from some records."""
+        return self._process.settings(self, forecast_from)
+
+    def inputs(self, records: Records) -> Inputs:
+        histories = self.histories(records)
+        inputs = likelihood.inputs(histories, partial(self._process.layout, self), self.settings())
+        own = self._acceleration.inputs(likelihood.conditions_of(histories))
+        if "own" in own:
+            own["past"] = self._past(histories)
+        names = {"covariate": list(self.covariates)} if self.covariates else {}
+        return replace(inputs, arrays={**inputs.arrays, **own}, coords={**inputs.coords, **names})
+
+    def tensors(self, graph: Graph) -> dict[str, Tensor]:
+        """Give the tensor of each parameter, and of whatever else the kernels take."""
+        return {name: graph.parameter(name) for name in self.parameters()}
+
+    def _theta(self, graph: Graph) -> dict[str, Tensor]:
+        """Give `tensors`, with 0 for each parameter of the process that the model leaves out."""
+        return dict.fromkeys(self._process.padded, np.float64(0)) | self.tensors(graph)
+
+    def graph(self, graph: Graph) -> None:
+        data, process, acceleration = graph.data, self._process, self._acceleration
+        theta = acceleration.apply(self._theta(graph), data, pt)
+        if self.covariates:
+            together = pt.stack([theta[name] for name in acceleration.coefficients])
+            pm.Deterministic("coefficients", together, dims="covariate")
+        columns = [theta[name] for name in process.padded]
+        if self.covariates or "own" in data:
+            columns = [pt.broadcast_to(x, data["units"].shape[:1]) for x in columns]
+        graph.observe(
+            "readings",
+            partial(likelihood.logp, likelihood.UnitTerms(process.kernels)),
+            data["values"],
+            random=self._replicate,
+            theta=pt.stack(columns, axis=-1),
+            **{name: data[name] for name in (*likelihood.ARGUMENTS, "past") if name in data},
+        )
+
+    def latent_model(self, records: Records) -> pm.Model:
+        return self._process.graph(self, records)
+
+    def reported(self, posterior: xr.Dataset) -> list[str]:
+        off = {name for name, (belief, _) in self.parameters().items() if belief == 0}
+        return [name for name in super().reported(posterior) if name not in off]
+
+    def evidence(self, records: Records) -> str:
+        histories = self.histories(records)
+        told = histories.units[:, [LOWER, UPPER, EXACT]] * [1, 1, self.scores_starts]
+        parts = (histories.readings, told, histories.entry, histories.count)
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    def mle(self, lives: Table = None, readings: Table = None) -> dict[str, Any]:
+        if "reference_age" not in self.parameters():
+            return super().mle(lives, readings)
+        # The drift of a power trend means nothing without the age that it refers to.
+        ready = self.ready_for(self.tables(lives, readings))
+        fixed = {"reference_age": ready.parameters()["reference_age"].belief}
+        return super(Degradation, self.with_parameters(fixed)).mle(lives, readings) | fixed
+
+    def _replicate(
+        self, rng: np.random.Generator, values: np.ndarray, **given: np.ndarray
+    ) -> np.ndarray:
+        units, ages, found = given["units"], given["table"][: len(values), TIME], values.copy()
+        past = self.direction * (values - (np.nan if self.limit is None else self.limit)) >= 0
+        past, sizes = given.get("past", past), (units[:, STOP] - units[:, FIRST]).astype(int)
+        thetas = np.broadcast_to(given["theta"], (len(units), np.shape(given["theta"])[-1]))
+        # These are the units' own parameters, so no conditions are left to apply.
+        spare, new = (
+            np.zeros(len(self.covariates)),
+            Histories.new_unit(self._acceleration.reference),
+        )
+        rest = np.array(given["settings"]), *self._process.layout(self, new), new.conditions
+        distinct, kinds = np.unique(thetas[sizes > 0], axis=0, return_inverse=True)
+        for kind, theta in enumerate(distinct):
+            batch = Batch(self, np.append(theta, spare)[None], *rest)
+            own, rows = units[sizes > 0][kinds == kind], (kinds == kind).repeat(sizes[sizes > 0])
+            paths = partial(self._paths, batch, rng=rng)
+            found[rows] = likelihood.replicated(paths, own, ages[rows], past[rows], rng)
+        return found
+
+    # The checks and the caveats.
+
+    def examine(self, fit: Fit) -> list[Finding]:
+        values, rng = self.medians(fit.posterior), np.random.default_rng(fit.seed)
+        recorded = self._at_reference(self.recorded(fit.records), values)
+        histories = self._at_reference(self.histories(fit.records), values)
+        expected = self._process.expectation(self, histories, values, rng)
+        way = self._progress(recorded, values)[0]
+        return examine(expected, recorded, way, (self.measure, fit.time_unit), rng)
+
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        return [*self._indicator.serious_caveats(self, records)]
+
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+        histories = self.recorded(records)
+        way, end = self._progress(histories, self.medians(posterior))
+        found = failed_short(histories, self.limits(histories))
+        found = found or short_of_threshold(histories, way, self.measure, end)
+        return [*found, *self._indicator.caveats(self, records)]
+
+    def medians(self, posterior: xr.Dataset) -> Values:
+        """Give the posterior median of each parameter, and of what follows from them."""
+        found = {str(k): float(np.median(x)) for k, x in posterior.variables.items() if x.ndim == 2}
+        return found | {
+            name: found[self.variable(name)] for name in self._acceleration.coefficients
+        }
+
+    def _at_reference(self, histories: Histories, values: Values) -> Histories:
+        """Put all units on the reference clock, and forget lives that ended at other thresholds."""
+        given = self._acceleration.inputs(histories.conditions)
+        if "offsets" in given:
+            histories = histories.sped_up(
+                np.exp(self._acceleration.log_speed(values, given["offsets"]))
+            )
+        if "own" not in given:
+            return histories
+        units = histories.units.copy()
+        units[given["own"] > 0, LOWER], units[given["own"] > 0, UPPER] = -1.0, np.inf
+        return replace(histories, units=units)
+
+    def _progress(self, histories: Histories, values: Values) -> tuple[np.ndarray, float]:
+        """Give each reading's share of the way to its unit's failure, and the usual limit."""
+        progress = partial(self._indicator.progress, self._wear)
+        way, end = progress(histories.readings[:, VALUE], values)
+        own = progress(histories.conditions[histories.owners, OWN], values)[0]
+        return way / np.where(own > 0, own, 1.0), end
+
+    # The forecasts.
+
+    def life(self, fit: Fit, /, **stated: float) -> Life:  # type: ignore[override]
+        """Give the life of a new unit. Conditions that are not stated are those of the fleet."""
+        for name, value in stated.items():
+            if name not in (known := self.condition_names):
+                raise ValueError(f"{name!r} is not a covariate. {suggestion(name, known)}")
+            checks.finite(name, value)
+        new = self._new_unit(self.profiles(fit, stated))
+        life = self._life(fit, new, xr.DataArray(0), None, "")
+        life.caveats = tuple(self._far_out(fit, new.conditions))
+        return life
+
+    def when_new(self, fit: Fit, units: pd.DataFrame) -> Life:
+        own = [name for name in self.condition_names if name in units]
+        if not own or len(units) > _MOST_APART:
+            return self.life(fit)
+        return self.remaining_life(fit, units[["unit", *own]].assign(time=0.0), known_as="")
+
+    def remaining_life(
+        self, fit: Fit, table: pd.DataFrame, *, states: int | None = None, known_as: Hashable = None
+    ) -> Life:
+        """Give the remaining life of the units in a table, each under its own weights.
+
+        If the units are versions of one, `known_as` is the name by which the fit would know it.
+        """
+        histories, crossed = self._now(self.with_conditions(fit, table, known_as))
+        labels = histories.labels
+        units = xr.DataArray(np.arange(len(labels)), {"unit": labels}, "unit")
+        if states is not None:
+            states = 1 << (checks.whole("states", states, 8, passage.MOST_STATES) - 1).bit_length()
+        life = self._life(fit, histories, units, states, known_as)
+        life.caveats = (
+            *forecasts.past_the_limit(labels[crossed]),
+            *forecasts.rough(labels[life.forecast.resampling.starved & ~crossed]),
+            *self._far_out(fit, histories.conditions),
+        )
+        return life
+
+    def unit_effects(self, fit: Fit, table: Table, *, known_as: Hashable = None) -> xr.Dataset:
+        """Draw each unit's own variables. `known_as` is as for `remaining_life`."""
+        if table is None:
+            histories, own = self.histories(fit.records), None
+            if not len(histories.units):
+                raise DataError("This fit has no units. Pass a table of units' readings.")
+        else:
+            histories = self.in_service(self.with_conditions(fit, table, known_as))
+            histories.units[self._ended(histories)[1], LOWER] = -1
+            wanted = passage.draws_wanted(len(histories.units), None)
+            own = self._resampling(fit, histories, wanted, known_as)
+        batch = self._batch(fit, histories, ahead=table is not None)
+        found = forecasts.unit_effects(fit, histories, batch, own)
+        unused = set(self._process.parameters) - set(self.parameters())
+        caveats = forecasts.rough(histories.labels[own.starved]) if own else ()
+        return found.drop_vars(unused, errors="ignore").assign_attrs(caveats=" ".join(caveats))
+
+    def paths(
+        self, fit: Fit, draws: int, each: int, rng: np.random.Generator, table: Table = None
+    ) -> Paths:
+        """Simulate `each` units for each of some `draws` that span the posterior.
+
+        They are new, under the fleet's conditions, or are futures of the one unit in `table`.
+        """
+        if table is None:
+            histories = self._new_unit(self.profiles(fit))
+        else:
+            histories = self._now(self.with_conditions(fit, in_service(table, fit.time_unit)))[0]
+        batch = self._batch(fit, histories, ahead=table is not None)
+        own = self._resampling(fit, histories, 512, "" if table is None else None)
+        chosen = np.sort(spaced(own.order, min(draws, len(batch.thetas))))
+        paths = self._paths(replace(batch, thetas=batch.thetas[own(chosen, 0 * chosen)]), each, rng)
+        if (thresholds := paths.conditions.get(self.condition_names[OWN])) is None:
+            return paths
+        return replace(paths, beyond=self._beyond(fit, thresholds))
+
+    def _batch(self, fit: Fit, histories: Histories, *, ahead: bool = True) -> Batch:
+        settings = np.array(self.settings(forecast_from=fit.records if ahead else None), float)
+        arrays = *self._process.layout(self, histories), histories.conditions
+        return Batch(self, self._thetas(fit.posterior), settings, *arrays)
+
+    def _thetas(self, posterior: xr.Dataset) -> np.ndarray:
+        names = [
+            self.variable(x) for x in (*self._process.padded, *self._acceleration.coefficients)
+        ]
+        thetas = np.zeros((posterior.sizes["chain"] * posterior.sizes["draw"], len(names)))
+        for index, name in enumerate(names):
+            if name in posterior:
+                thetas[:, index] = posterior.variables[name].values.ravel()
+        return thetas
+
+    def _new_unit(self, profiles: np.ndarray) -> Histories:
+        return replace(Histories.new_unit(), conditions=profiles)
+
+    def _now(self, table: pd.DataFrame) -> tuple[Histories, np.ndarray]:
+        return self._ended(self.in_service(table))
+
+    def _ended(self, histories: Histories) -> tuple[Histories, np.ndarray]:
+        return histories.ended_at(self.limits(histories, sure=self.is_noiseless), self.direction)
+
+    def _beyond(self, fit: Fit, thresholds: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(
+            thresholds - np.median(fit.posterior.variables[self.limit_name].values)
+        )
+
+    def _resampling(
+        self, fit: Fit, histories: Histories, wanted: int, known_as: Hashable
+    ) -> Resampling:
+        """Weight the draws for each unit by those of its readings that the fit lacks."""
+        thetas, size = self._thetas(fit.posterior), len(histories.units)
+        theta = dict(zip(self._process.parameters, thetas.T, strict=False))
+        order = np.argsort(self._process.typical_life(theta), kind="stable")
+        if len(thetas) == 1 or not (len(histories.readings) or histories.units[:, EXACT].any()):
+            return Resampling.even(order, size)
+        names = label_keys(list(histories.labels) if known_as is None else [known_as] * size)
+        fitted = Histories.new_unit() if known_as == "" else self.histories(fit.records)
+        known = forecasts.evidence(histories, fitted, names)
+        ratio = forecasts.LikelihoodRatio(self._batch(fit, known.histories).terms, known.held)
+        return Resampling.weighted(order, known.fresh, ratio, wanted)
+
+    def _life(
+        self,
+        fit: Fit,
+        histories: Histories,
+        units: xr.DataArray,
+        states: int | None,
+        known_as: Hashable,
+    ) -> PassageLife:
+        batch, reading = self._batch(fit, histories), np.full(units.size, np.nan)
+        if (read := np.flatnonzero(histories.sizes)).size:
+            beyond = self._beyond(fit, histories.conditions[read, OWN])
+            reading[read] = histories.ends[1][:, VALUE] - beyond
+        own = self._resampling(fit, histories, passage.draws_wanted(units.size, states), known_as)
+        ages, read_at = histories.units[:, [LOWER, LAST]].T.copy()
+        forecast = Forecast(*self._process.passage(self), ages, read_at, reading, own, batch.states)
+        coords = {dim: fit.posterior.indexes[dim] for dim in ("chain", "draw")}
+        positions = np.arange(len(batch.thetas)).reshape(len(coords["chain"]), -1)
+        life = PassageLife(forecast, xr.DataArray(positions, coords, tuple(coords)), units, states)
+        return life.within_budget()
+
+    def _paths(self, batch: Batch, each: int, rng: np.random.Generator) -> Paths:
+        draws = np.arange(len(batch.thetas))
+        cells = np.column_stack([draws, 0 * draws, each * draws])
+        scores = rng.standard_normal((each * len(draws), passage.SCORES))
+        paths = self._process.simulate(self, batch.request(cells, scores, each, each), rng)
+        rows = np.resize(batch.rows(cells, each, each)[1], len(paths.life))
+        columns = zip((THRESHOLD, *self.covariates), batch.conditions[rows].T, strict=True)
+        own = {name: values for name, values in columns if not np.isnan(values).all()}
+        return replace(paths, draw=draws.repeat(each), conditions=own)
+
+
+def wrapper[M](model: type[M]) -> type[M]:
+    """Take the fields of `Degradation` off a class that reads them from the model that it wraps."""
+    model.__annotations__ |= dict.fromkeys((x.name for x in fields(Degradation)), ClassVar)
+    return model
+
+
+def _covariate_values(histories: Histories) -> np.ndarray:
+    # In order, so that no sum depends on the order of the units.
+    return np.sort(histories.conditions[histories.count > 0, COVARIATES].T)
