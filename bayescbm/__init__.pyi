@@ -41,7 +41,7 @@ from .models import Weibull as Weibull
 from .models import WeibullPHM as WeibullPHM
 from .models import Wiener as Wiener
 from .models.degradation.health_index import HealthIndex as HealthIndex
-from .models.lifetime.ranks import rank_regression as rank_regression
+from .models.lifetime.rank_regression import rank_regression as rank_regression
 from .models.stages.model import stage_durations as stage_durations
 from .models.stages.model import stage_probabilities as stage_probabilities
 from .version import __version__ as __version__

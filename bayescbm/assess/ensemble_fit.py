@@ -149,7 +149,7 @@ class EnsembleFit(Fit):
         return found
 
     def _of_members(self, chosen: Callable[[Fit], Iterable[Caveat]]) -> list[Caveat]:
-        """Pass on some caveats of each member, with its name. A light member has fewer heard."""
+        """Pass on some caveats of each member, with its name. A light one passes on few."""
         who: dict[Caveat, list[str]] = {}
         for name in self.weights.sort_values(ascending=False).index:
             for caveat in chosen(self.members[name]):

@@ -111,8 +111,8 @@ def judge(times: np.ndarray, values: np.ndarray, norms: Norms, sign: float) -> V
     if len(jumps := np.flatnonzero(_surprises(t, y, norms.gap)[2] > norms.bars[2]) + 1):
         verdict.jump, alone = int(rows[jumps[0]]), jumps[0] == len(t) - 1
         verdict.unsure |= jumps[-1] == len(t) - 1
-        doubt = ", unless the sensor is at fault" if alone else ""
-        verdict.notes.append(f"rose sharply by age {t[jumps[0]]:.6g}: taken as real{doubt}")
+        proviso = ", unless the sensor is at fault" if alone else ""
+        verdict.notes.append(f"rose sharply by age {t[jumps[0]]:.6g}: taken as real{proviso}")
     return verdict
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.stats.distributions import rv_frozen
 
 from bayescbm.prior import Prior, SciPyPrior, Support
 from bayescbm.support import checks
@@ -121,6 +122,12 @@ class Description:
         """Give the kind of each parameter's prior, which is part of the structure."""
         priors = self.priors()
         return [(name, priors[name].kind if name in priors else None) for name in self.parameters()]
+
+
+def prior_distributions(model: Description) -> dict[str, rv_frozen]:
+    """Give the prior of each parameter that is not fixed, as a frozen SciPy distribution."""
+    known = model.parameters()
+    return {name: x.distribution(known[name].support) for name, x in model.priors().items()}
 
 
 def variable_name(name: str) -> str:

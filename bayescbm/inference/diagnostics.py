@@ -8,7 +8,8 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from bayescbm.caveats import Caveat
-from bayescbm.inference.description import Description
+from bayescbm.data.records import Records
+from bayescbm.inference.description import Description, prior_distributions
 from bayescbm.support.labels import in_words
 from bayescbm.support.text import counted
 
@@ -145,6 +146,12 @@ def diagnose(
     )
 
 
+def without_failures(model: Description, records: Records) -> list[Caveat]:
+    """Say so if there is something to learn, and records, but no failure among them."""
+    unlearnt = model.priors() and not records.empty and not records.counts.failures
+    return [NO_FAILURES] if unlearnt else []
+
+
 def no_time_scale(parameter: str) -> Caveat:
     """Say that there is neither data nor a prior to tell how long units last."""
     return Caveat("prior", "Nothing sets the time scale.", f"State a prior on {parameter}.")
@@ -152,10 +159,10 @@ def no_time_scale(parameter: str) -> Caveat:
 
 def prior_caveats(model: Description, posterior: xr.Dataset) -> list[Caveat]:
     """Say which parameters the data left as they were, and which it pulled away from the prior."""
-    unmoved, found = [], []
+    unmoved, found, laws = [], [], prior_distributions(model)
     for name, prior in model.priors().items():
         draws = posterior[model.variable(name)].to_numpy()
-        share = prior.distribution(model.parameters()[name].support).cdf(draws)
+        share = laws[name].cdf(draws)
         # On this scale the prior is standard normal, whatever its family.
         score = special.ndtri(np.clip(share, 1e-12, 1 - 1e-12))
         if abs(score.mean()) > 2.6:

@@ -9,7 +9,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bayescbm.data.records import Records
-from bayescbm.inference.description import Description
+from bayescbm.inference.description import Description, prior_distributions
 from bayescbm.life.base import DRAWS
 
 _MOST_UNITS = 5000  # in more, a row with a count stays one observation
@@ -73,11 +73,8 @@ def _posterior_groups(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
 def log_prior_group(model: Description, posterior: xr.Dataset) -> xr.Dataset:
     """Give the log density of each parameter's prior, for each draw."""
     terms = {}
-    for name, prior in model.priors().items():
-        draws, law = (
-            posterior[model.variable(name)],
-            prior.distribution(model.parameters()[name].support),
-        )
+    for name, law in prior_distributions(model).items():
+        draws = posterior[model.variable(name)]
         terms[draws.name] = draws.copy(data=law.logpdf(draws)).reset_coords(drop=True)
     return xr.Dataset(terms)
 

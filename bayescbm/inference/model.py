@@ -20,7 +20,7 @@ from bayescbm.data.records import Records
 from bayescbm.errors import DataError, warn
 from bayescbm.inference import external_draws
 from bayescbm.inference.compiled import INTERPRETED, Problem, using_pytensor
-from bayescbm.inference.description import Belief, Description
+from bayescbm.inference.description import Belief, Description, prior_distributions
 from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_caveats
 from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit, Fittable, Table
@@ -387,11 +387,8 @@ class Model(Fittable):
 
     def prior_draws(self, rng: np.random.Generator, size: int) -> dict[str, np.ndarray]:
         """Draw each free parameter from its prior."""
-        supports = {name: support for name, (_, support) in self.parameters().items()}
-        return {
-            name: prior.distribution(supports[name]).rvs(size, random_state=rng)
-            for name, prior in self.priors().items()
-        }
+        laws = prior_distributions(self)
+        return {name: law.rvs(size, random_state=rng) for name, law in laws.items()}
 
     def record_counts(self, records: Records) -> pd.Series:
         """Give the number of units that each record of the likelihood stands for."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbm.inference.description import Description
+from bayescbm.inference.description import Description, prior_distributions
 from bayescbm.inference.diagnostics import Diagnostics
 from bayescbm.inference.loo import smoothed_weights
 
@@ -74,11 +74,11 @@ def regret(kept: Advice, better: Advice) -> float:
 def reweighted(posterior: xr.Dataset, old: Description, new: Description) -> xr.Dataset | None:
     """Give the draws under the `new` priors, if reweighting them is reliable."""
     log_ratio = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
-    for name, prior in new.priors().items():
-        support = new.parameters()[name].support
+    before = prior_distributions(old)
+    for name, law in prior_distributions(new).items():
         draws = posterior[new.variable(name)].to_numpy().ravel()
-        log_ratio += prior.distribution(support).logpdf(draws)
-        log_ratio -= old.priors()[name].distribution(support).logpdf(draws)
+        log_ratio += law.logpdf(draws)
+        log_ratio -= before[name].logpdf(draws)
     if not np.isfinite(log_ratio).all() or log_ratio.size < 100:
         return None
     log_weights, k = smoothed_weights(log_ratio)

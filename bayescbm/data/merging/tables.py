@@ -173,14 +173,14 @@ def joined(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, list[Cav
     again = keys.loc[is_new.sort_values(kind="stable").index].duplicated(keep="last").sort_index()
     alone = failed & ~keys.duplicated(keep=False)
     late = alone & is_new & (time < time.mask(is_new).groupby(assets).transform("max"))
-    unsure = late & (alone & ~is_new).groupby(assets).transform("any")
+    ambiguous = late & (alone & ~is_new).groupby(assets).transform("any")
     caveat = Caveat(
         "records",
-        f"New repairs of {listed(pd.unique(assets[unsure]), 5)} fall at ages that the fit "
+        f"New repairs of {listed(pd.unique(assets[ambiguous]), 5)} fall at ages that the fit "
         "had already seen, and were added.",
         "If they correct earlier rows, they now count twice: fit the corrected table anew.",
     )
-    return table[~again & ~outlived].reset_index(drop=True), [caveat] * bool(unsure.any())
+    return table[~again & ~outlived].reset_index(drop=True), [caveat] * bool(ambiguous.any())
 
 
 def _refuse_other_origins(table: pd.DataFrame, assets: np.ndarray) -> None:

@@ -190,11 +190,11 @@ def _both_ways(sheet: Sheet, name: str) -> dict[bool, pd.Series]:
         stored = stored.fillna((EXCEL_EPOCH + days).dt.round("s"))
         sheet.notes.append(f"The numbers in {cells.name!r} were read as Excel's dates.")
     both = read_both_ways(text)
-    unsure = both[True].notna() ^ both[False].notna()
+    ambiguous = both[True].notna() ^ both[False].notna()
     if len(typed) and stored.dt.day.max() <= 12 and (stored.dt.day != stored.dt.month).any():
         # Excel converts the dates that fit its own order, wrongly, and leaves the rest as text.
         sheet.refuse(
-            unsure,
+            ambiguous,
             name,
             "these dates are text and the others are not, so Excel may have swapped the "
             "others' day and month",

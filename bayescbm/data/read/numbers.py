@@ -55,23 +55,23 @@ class WrittenNumbers:
         return None if not (point ^ comma).any() else "." if lead >= 0 else ","
 
     @cached_property
-    def doubtful(self) -> np.ndarray:
+    def ambiguous(self) -> np.ndarray:
         """The cells, such as 1,234, that are a thousand times larger under one mark."""
         return self._signed.str.fullmatch(_EITHER).to_numpy()
 
     def likely_decimal(self, delimiter: str | None) -> str | None:
         """Give the mark that the column's form and the file's delimiter leave no real doubt of."""
-        doubtful = self.text[self.doubtful]
-        marks = set(doubtful.str[-4].unique())
+        ambiguous = self.text[self.ambiguous]
+        marks = set(ambiguous.str[-4].unique())
         if len(marks) > 1:
             return None
-        mark, whole = marks.pop(), self.text[self.fits["."] & ~self.doubtful].str.lstrip("+-")
+        mark, whole = marks.pop(), self.text[self.fits["."] & ~self.ambiguous].str.lstrip("+-")
         if whole.str.fullmatch(r"[0-9]{4,}").any():
             return mark  # this column does not group its thousands
         if delimiter == ",":
             return "."
         # A program pads every number to three decimals, or none. So 950 and 1.200 are both whole.
-        padded = len(whole) > 0 and doubtful.str.endswith("0").any()
+        padded = len(whole) > 0 and ambiguous.str.endswith("0").any()
         if padded:
             return _OTHER[mark] if mark == "," or delimiter == ";" else None
         if delimiter == ";":

@@ -198,11 +198,11 @@ class Sheet:
             self.notes.append(f"Letter case alone set {listed(changed)} apart: the same {noun}.")
         return same
 
-    def ask(self, header: str, doubt: str, *roles: str) -> DataError:
+    def ask(self, header: str, ambiguity: str, *roles: str) -> DataError:
         """Make the error for a column that could change the answer."""
         uses = "".join(f"{mapping_remedy(role, header)}, or " for role in roles)
         return DataError(
-            f"{self.file}: the column {header!r} {doubt}. State {uses}if it plays no part, "
+            f"{self.file}: the column {header!r} {ambiguity}. State {uses}if it plays no part, "
             f'unused=["{header}"] (--unused "{header}").'
         )
 
@@ -310,7 +310,7 @@ class Sheet:
         """Decide a column's decimal mark: from its cells, the other columns, or the file's form."""
         written = self._written_numbers(name)
         mark = self.layout.decimal or written.decimal
-        if mark is None and written.doubtful.any():
+        if mark is None and written.ambiguous.any():
             proven = set()
             for header in self.cells.select_dtypes(["str", "object"]):
                 other = self._written_numbers(header)
@@ -319,13 +319,13 @@ class Sheet:
             proven.discard(None)
             mark = proven.pop() if len(proven) == 1 else written.likely_decimal(self._delimiter)
             self.refuse(
-                written.doubtful & (mark is None),
+                written.ambiguous & (mark is None),
                 name,
                 "the mark could separate decimals or thousands",
                 'State the decimal mark: decimal="." or decimal="," (--decimal).',
             )
-            if mark and mark != written.text[written.doubtful].iloc[0][-4]:
-                example = written.text[written.doubtful].iloc[0]
+            if mark and mark != written.text[written.ambiguous].iloc[0][-4]:
+                example = written.text[written.ambiguous].iloc[0]
                 self.notes.append(f"In {self[name].name!r}, {example} was read as thousands.")
         if mark == ",":
             self.notes.append(f"{self[name].name!r} was read with decimal commas.")

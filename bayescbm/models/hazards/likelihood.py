@@ -7,8 +7,8 @@ from pytensor.raise_op import Assert
 
 from bayescbm.data.lives import Bounds
 from bayescbm.inference.graph import Graph, Inputs, Tensor
-from bayescbm.life.censoring import censored_like, watched_until
 from bayescbm.life.hazards.tracks import Tracks
+from bayescbm.life.nonparametric import censored_like, watched_until
 from bayescbm.models.hazards.options import LARGEST_LOG, HazardOptions
 
 _SHARPNESS = 2.0  # of the corner between a coefficient that is near 0 and one that matters

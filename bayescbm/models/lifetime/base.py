@@ -20,16 +20,16 @@ from bayescbm.data.records import Records
 from bayescbm.data.source import refuse
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief, Parameter, parameter
-from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
+from bayescbm.inference.diagnostics import no_time_scale, without_failures
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.model import Model, Table
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life, unit_ages
-from bayescbm.life.censoring import censored_like, watched_until
 from bayescbm.life.lifetime.competing import Limited
 from bayescbm.life.lifetime.parametric import ShiftedLife
+from bayescbm.life.nonparametric import censored_like, watched_until
 from bayescbm.models.lifetime import checks as model_checks
 from bayescbm.models.lifetime import pooling
 from bayescbm.numerics.quadrature import has_no_mean
@@ -246,10 +246,7 @@ class Lifetime(Model):
         ]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        rows = bounds(records.lives)
-        if self.priors() and not records.empty and not rows.weight[rows.failed].any():
-            return [NO_FAILURES]
-        return []
+        return without_failures(self, records)
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         found = []

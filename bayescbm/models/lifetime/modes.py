@@ -19,16 +19,16 @@ from bayescbm.data.readings import last_rows
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief, Parameter, parameter
-from bayescbm.inference.diagnostics import NO_FAILURES
+from bayescbm.inference.diagnostics import without_failures
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.model import Model, Table
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life, unit_ages
-from bayescbm.life.censoring import censored_like, watched_until
 from bayescbm.life.lifetime.competing import Competing, Limited
 from bayescbm.life.lifetime.parametric import WeibullLife
+from bayescbm.life.nonparametric import censored_like, watched_until
 from bayescbm.models.lifetime import checks as model_checks
 from bayescbm.models.lifetime import labels
 from bayescbm.models.lifetime.base import NEVER_FAIL
@@ -255,9 +255,7 @@ class FailureModes(Model):
         ]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        return [NO_FAILURES] * bool(
-            self.priors() and not records.empty and not records.counts.failures
-        )
+        return without_failures(self, records)
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [NEVER_FAIL] if "share" in posterior and (posterior["share"] < 1).all() else []

@@ -16,7 +16,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.repairs import Runs, check_repairs, no_repairs, overhauls
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief, Parameter, parameter
-from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
+from bayescbm.inference.diagnostics import no_time_scale, without_failures
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
@@ -147,9 +147,7 @@ class Repairable(Model):
         return model_checks.examine(Runs.of(table), names, at, self.repair, learnt=learnt)
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        return [NO_FAILURES] * bool(
-            self.priors() and not records.empty and not records.counts.failures
-        )
+        return without_failures(self, records)
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         table, found = records.lives, []

@@ -8,7 +8,7 @@ from bayescbm.data import grades
 from bayescbm.data.grades import STAGES, History, Inspecting
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.records import Records
-from bayescbm.life.censoring import watched_until
+from bayescbm.life.nonparametric import watched_until
 from bayescbm.life.stages.laws import ABSENT, FAMILY
 from bayescbm.life.stages.life import completed, log_miss
 from bayescbm.life.stages.quadrature import AGE, nodes_for, shares
