@@ -11,8 +11,9 @@ from bayescbm.caveats import Caveat
 _PHRASES = {
     "odd_readings": ("Some readings are odd.",),
     "sampling": ("The sampler had ", "The chains disagree", "The effective sample size is only"),
-    "threshold": ("failed while reading well short of", "moves away from the threshold"),
+    "threshold": ("failed while reading well short of",),
     "misfit": (
+        "moves away from the threshold",
         " was left out. ",
         "It does not suit the data",
         "The chain of readings forecasts lives poorly",

@@ -314,11 +314,11 @@ class Model(Fittable):
         """Check the model against its data. Together, the checks may fail 1 right model in 10."""
         return []
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Any]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         """List the caveats that deserve a `FitWarning`. Plain text will do for one."""
         return []
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Any]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         """List milder caveats. Here, a parameter with a default prior is still None."""
         return []
 

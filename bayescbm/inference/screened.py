@@ -1,7 +1,6 @@
 """A table of units in service, after a model has looked for odd readings in it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pandas as pd
 from bayescbm.caveats import Caveat
 from bayescbm.data.readings import label_keys
 
-ODD = "Some readings are odd."
 _SHOWN = 3
 
 
@@ -28,7 +26,7 @@ class Screened:
     odd: pd.DataFrame | None = None
 
     @property
-    def caveats(self) -> list[Any]:
+    def caveats(self) -> list[Caveat]:
         """The flags, for a forecast."""
         return [] if self.odd is None else flagged(self.odd["flag"])
 
@@ -49,9 +47,9 @@ class Screened:
         )
 
 
-def flagged(flags: pd.Series) -> list[Any]:
+def flagged(flags: pd.Series) -> list[Caveat]:
     """Put the flags of some units into one caveat."""
     said = [f"{unit!r}, {flag}" for unit, flag in flags.iloc[:_SHOWN].items()]
     more = f" So are those of {len(flags) - _SHOWN:,} more units." if len(flags) > _SHOWN else ""
-    finding = f"{ODD} Unit {'. Unit '.join(said)}.{more}"
+    finding = f"Some readings are odd. Unit {'. Unit '.join(said)}.{more}"
     return [Caveat("odd_readings", finding, "Check them against their source.")] if said else []

@@ -152,7 +152,7 @@ class Degradation(Model):
         Histories.of(Records(readings=records.readings), self.measure, self.covariates)
         return replace(records, lives=censor_zero_failures(records.lives, self.resolution))
 
-    def screened(self, records: Records) -> tuple[Records, list[str]]:
+    def screened(self, records: Records) -> tuple[Records, list[Caveat]]:
         whole = conditions.on_every_row(records.readings, self.condition_names, records)
         sound = whole[~np.isnan(screening.Signal(self.measure, 1.0, self.limit).values(whole))]
         settled = self.settled(self.recorded(Records(readings=sound)))
@@ -434,10 +434,10 @@ class Degradation(Model):
         way = self._progress(recorded, values)[0]
         return examine(expected, recorded, way, (self.measure, fit.time_unit), rng)
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [*self._indicator.serious_caveats(self, records)]
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         histories = self.recorded(records)
         way, end = self._progress(histories, self.medians(posterior))
         found = failed_short(histories, self.limits(histories))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import Caveat
 from bayescbm.data.lives import bounds
 from bayescbm.data.odd_readings import Norms, Verdict, is_code, judge
 from bayescbm.data.readings import check_readings, label_keys
@@ -59,7 +60,7 @@ class Signal(NamedTuple):
         return None if self.limit is None else self.sign * self.limit
 
 
-def for_fit(records: Records, signal: Signal) -> tuple[Records, list[str]]:
+def for_fit(records: Records, signal: Signal) -> tuple[Records, list[Caveat]]:
     """Leave out what is no wear, and what was read after a failure or a repair."""
     readings, lives = records.readings, records.lives
     if not len(readings):

@@ -179,11 +179,11 @@ class Onset(Degradation):
         level = _steadiness(histories, onsets, noise + self._least_noise, self.measure)
         return [*level, *super().examine(fit)]
 
-    def warnings(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         worn = self._worn(self.recorded(records))[0]
         return self.model.warnings(layout.as_records(self.model, worn), posterior)
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[str]:
+    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         worn, onsets = self._worn(self.recorded(records))
         found = self.model.remarks(layout.as_records(self.model, worn), posterior)
         if np.isfinite(onsets).any() or records.empty:
