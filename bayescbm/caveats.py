@@ -5,9 +5,9 @@ from typing import Self
 
 # From the kind that can change the advice most, to the one that can change it least.
 KINDS = {
-    "sampling": "the draws may not follow the posterior",
     "threshold": "units did not fail at the stated threshold",
     "misfit": "the model fails a check against its data",
+    "sampling": "the draws may not follow the posterior",
     "records": "some records may be missing, doubled or misread",
     "odd_readings": "some readings do not follow their unit's course",
     "prior": "the priors, and not the data, drive the result",
@@ -17,6 +17,7 @@ KINDS = {
     "assumption": "the result rests on something that the data cannot confirm",
     "search": "a better option may lie outside those that were tried",
     "precision": "a simulation or an approximation leaves a figure rough",
+    "minor_model": "a model that counts for little in an ensemble does not suit the data",
     "other": "plain text, from your own code or from a fit saved without kinds",
 }
 
@@ -37,6 +38,7 @@ class Caveat(str):
     kind: str
     finding: str
     remedy: str
+    _about: tuple[tuple[str, ...], "Caveat"] | None = None  # its subjects, and itself without them
 
     def __new__(cls, kind: str, finding: str, remedy: str = "") -> Self:
         """Join the parts."""
@@ -46,12 +48,15 @@ class Caveat(str):
         caveat.kind, caveat.finding, caveat.remedy = kind, finding, remedy
         return caveat
 
-    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str]]:
-        return type(self), (self.kind, self.finding, self.remedy)
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str], dict[str, object]]:
+        return type(self), (self.kind, self.finding, self.remedy), vars(self)
 
-    def about(self, subject: str) -> "Caveat":
+    def about(self, subject: str, *others: str) -> "Caveat":
         """Give the same caveat with its subject, such as a part or a member, named in front."""
-        return Caveat(self.kind, f"{subject}: {self.finding}", self.remedy)
+        subjects = (subject, *others)
+        named = Caveat(self.kind, f"{', '.join(subjects)}: {self.finding}", self.remedy)
+        named._about = subjects, self
+        return named
 
     def to_dict(self) -> dict[str, str]:
         """Give the three parts, as ``Caveat(**parts)`` takes them."""
@@ -64,7 +69,19 @@ def as_caveat(text: str) -> Caveat:
 
 
 def gathered(*groups: Iterable[str]) -> tuple[Caveat, ...]:
-    """Join groups of caveats: each once, and first those that can change the advice most."""
+    """Join groups of caveats: each once, and first those that can change the advice most.
+
+    One that is said of several subjects names them all, unless it is also said of the whole.
+    """
     order = list(KINDS)
-    distinct = dict.fromkeys(as_caveat(text) for group in groups for text in group)
+    subjects: dict[Caveat, list[str]] = {}
+    of_the_whole = set()
+    for caveat in (as_caveat(text) for group in groups for text in group):
+        own, plain = caveat._about or ((), caveat)
+        subjects.setdefault(plain, []).extend(own)
+        of_the_whole |= set() if own else {plain}
+    distinct = dict.fromkeys(
+        plain if plain in of_the_whole else plain.about(*dict.fromkeys(named))
+        for plain, named in subjects.items()
+    )
     return tuple(sorted(distinct, key=lambda caveat: order.index(caveat.kind)))

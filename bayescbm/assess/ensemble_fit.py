@@ -140,8 +140,8 @@ class EnsembleFit(Fit):
             helps = bool(own < (1 - _LEAST_GAIN) * age)
             verdict = "improve on age alone" if helps else "add nothing to age alone"
             text = (
-                f"The readings {verdict}: on held-out units the CRPS is {number(own)} with them, "
-                f"and {number(age)} without."
+                f"The readings {verdict}: on units that the fit had not seen, the error of the "
+                f"forecasts (CRPS) is {number(own)} with them, and {number(age)} without."
             )
             if not helps:
                 text = Caveat("misfit", text, "Try another measure, or replace by age.")
@@ -150,30 +150,35 @@ class EnsembleFit(Fit):
 
     def _of_members(self, chosen: Callable[[Fit], Iterable[Caveat]]) -> list[Caveat]:
         """Pass on some caveats of each member, with its name. A light one passes on few."""
-        who: dict[Caveat, list[str]] = {}
+        found = []
         for name in self.weights.sort_values(ascending=False).index:
             for caveat in chosen(self.members[name]):
-                if self._is_weighty(name) or caveat.kind in ("sampling", "odd_readings"):
-                    who.setdefault(caveat, []).append(self._titled(name))
-        return [
-            caveat if caveat.kind == "odd_readings" else caveat.about(", ".join(names))
-            for caveat, names in who.items()
-        ]
+                if caveat.kind == "odd_readings":
+                    found.append(caveat)
+                elif caveat.kind == "sampling":  # said once, with the worst figures
+                    found += [x.about(self._titled(name)) for x in self.diagnostics.problems]
+                elif self._is_weighty(name):
+                    found.append(caveat.about(self._titled(name)))
+        return list(gathered(found))
 
     def _light_misfits(self) -> list[Caveat]:
-        """Name the failed checks of the members that count for little."""
-        found = []
-        for name, member in self.members.items():
-            failed = ", ".join(x.check for x in member.findings or () if not x.passed)
-            if failed and not self._is_weighty(name):
-                text = f"It does not suit the data ({failed}), but counts for little."
-                caveat = Caveat("misfit", text, "You may leave it out.")
-                found.append(caveat.about(self._titled(name)))
-        return found
+        """Name the members that fail a check, and count for little."""
+        caveat = Caveat(
+            "minor_model",
+            "It does not suit the data, but counts for little.",
+            "You may leave it out.",
+        )
+        return [
+            caveat.about(self._titled(name))
+            for name, member in self.members.items()
+            if failures(member.findings or ()) and not self._is_weighty(name)
+        ]
 
     @property
     def _failed_checks(self) -> list[Caveat]:
-        return failures(self._own_checks) + self._of_members(lambda x: x._failed_checks)
+        of_sampler = [x for x in self.caveats if x.kind == "sampling"]
+        of_members = self._of_members(lambda x: failures(x._findings))
+        return failures(self._own_checks) + of_members + of_sampler
 
     def _titled(self, name: str) -> str:
         return f"{name} (weight {self.weights[name]:.0%})"

@@ -1,5 +1,6 @@
 """The checks that every fit goes through."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,37 +49,29 @@ class Diagnostics:
 
     @property
     def problems(self) -> tuple[Caveat, ...]:
-        """The failed checks, in words."""
+        """The failed checks, as one caveat: they are all signs of draws that have not settled."""
         if self.method not in ("NUTS", OWN):
             return ()
-        found = []
+        ess = min(self.ess_bulk, self.ess_tail)
+        signs = {
+            f"the sampler had {counted(self.divergences, 'divergence')}": self.divergences > 0,
+            f"the chains disagree (R-hat {self.rhat:.3f}, above {MOST_RHAT})": (
+                not self.rhat <= MOST_RHAT
+            ),
+            f"the effective sample size is only {ess:.0f} (under {LEAST_ESS})": (
+                not ess >= LEAST_ESS
+            ),
+        }
+        if not (seen := [sign for sign, shows in signs.items() if shows]):
+            return ()
+        finding = (
+            "The calculation has not settled, so the estimates and their intervals may be off: "
+            f"{'; '.join(seen)}."
+        )
+        remedy = "Take more draws, or use firmer priors."
         if self.divergences:
-            found.append(
-                Caveat(
-                    "sampling",
-                    f"The sampler had {counted(self.divergences, 'divergence')}, so it may have "
-                    "missed part of the posterior.",
-                    "Firmer priors usually help.",
-                )
-            )
-        if not self.rhat <= MOST_RHAT:
-            found.append(
-                Caveat(
-                    "sampling",
-                    f"The chains disagree (R-hat {self.rhat:.3f}, above {MOST_RHAT}).",
-                    "Take more draws, or use firmer priors.",
-                )
-            )
-        if not (ess := min(self.ess_bulk, self.ess_tail)) >= LEAST_ESS:
-            found.append(
-                Caveat(
-                    "sampling",
-                    f"The effective sample size is only {ess:.0f} (under {LEAST_ESS}), so "
-                    "intervals are rough.",
-                    "Take more draws.",
-                )
-            )
-        return tuple(found)
+            remedy = "State firmer priors, or choose a simpler model."
+        return (Caveat("sampling", finding, remedy),)
 
     @property
     def ok(self) -> bool:
@@ -157,7 +150,9 @@ def no_time_scale(parameter: str) -> Caveat:
     return Caveat("prior", "Nothing sets the time scale.", f"State a prior on {parameter}.")
 
 
-def prior_caveats(model: Description, posterior: xr.Dataset) -> list[Caveat]:
+def prior_caveats(
+    model: Description, posterior: xr.Dataset, said: Collection[str] = ()
+) -> list[Caveat]:
     """Say which parameters the data left as they were, and which it pulled away from the prior."""
     unmoved, found, laws = [], [], prior_distributions(model)
     for name, prior in model.priors().items():
@@ -169,18 +164,19 @@ def prior_caveats(model: Description, posterior: xr.Dataset) -> list[Caveat]:
             found.append(
                 Caveat(
                     "prior",
-                    f"The data pulls {in_words(name)} far into the tail of its prior, {prior}.",
+                    f"The records disagree with the prior on {in_words(name)}: they pull it far "
+                    f"into the tail of its prior, {prior}.",
                     "Check that prior and its units.",
                 )
             )
         elif score.std() > 0.8 and abs(score.mean()) < 0.7:
             unmoved.append(in_words(name))
-    if unmoved:
+    if unmoved and NO_FAILURES not in said:  # which is why
         found.append(
             Caveat(
                 "prior",
                 f"The data says little about {', '.join(unmoved)}: the prior drives that.",
-                "See how much the priors matter (fit.sensitivity).",
+                "State what you know of it, or see how much the priors matter (fit.sensitivity).",
             )
         )
     return found

@@ -23,7 +23,7 @@ from bayescbm.errors import silenced, warn
 from bayescbm.inference import for_arviz, storage, survivors
 from bayescbm.inference.description import Description
 from bayescbm.inference.diagnostics import OWN, Diagnostics, convergence, flattened
-from bayescbm.inference.findings import Finding, failures, findings_table
+from bayescbm.inference.findings import Finding, Symptoms, failures, findings_table, traced
 from bayescbm.inference.history import Changes, Entry, extended, fingerprint, history_table
 from bayescbm.inference.loo import Loo
 from bayescbm.inference.screened import Screened
@@ -47,6 +47,7 @@ class Fittable(Description, ABC):
 
     observed: ClassVar[str] = "lives"  # the name of the graph's observed variable
     _by_age_alone: ClassVar[bool] = False  # whether it models lives, and takes no readings
+    _symptoms: ClassVar[Symptoms] = {}  # so that checks that fail for one cause give one caveat
 
     @property
     def independent_priors(self) -> bool:
@@ -433,11 +434,14 @@ class Fit:
 
     @cached_property
     def _findings(self) -> tuple[Finding, ...]:
-        return tuple(self.model.examine(self)) if self.findings is None else self.findings
+        if self.findings is not None:
+            return self.findings
+        return traced(self.model.examine(self), self.model._symptoms)
 
     @property
     def _failed_checks(self) -> list[Caveat]:
-        return [*failures(self._findings), *self.diagnostics.problems]
+        of_sampler = [x for x in self.caveats if x.kind == "sampling"]
+        return [*failures(self._findings), *of_sampler]
 
     @property
     def _entry(self) -> Entry:

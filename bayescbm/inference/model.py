@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from bayescbm.caveats import Caveat, as_caveat, gathered
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import Bounds, bounds, check_lives, no_lives
 from bayescbm.data.readings import check_readings, no_readings
 from bayescbm.data.records import Records
@@ -22,7 +22,7 @@ from bayescbm.inference import external_draws
 from bayescbm.inference.compiled import INTERPRETED, Problem, using_pytensor
 from bayescbm.inference.description import Belief, Description, prior_distributions
 from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_caveats
-from bayescbm.inference.findings import Finding, failures
+from bayescbm.inference.findings import Finding, failures, traced
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.foreign_priors import as_prior
 from bayescbm.inference.graph import Graph, Inputs
@@ -311,7 +311,7 @@ class Model(Fittable):
         return posterior
 
     def examine(self, fit: Fit) -> list[Finding]:
-        """Check the model against its data. Together, the checks may fail 1 right model in 10."""
+        """Check the model against its data. Together, the checks may fail 1 right model in 25."""
         return []
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
@@ -364,12 +364,11 @@ class Model(Fittable):
         for caveat in serious:
             warn(caveat)
         unlearnt = diagnostics.method == "prior"
-        of_priors = [_NO_DATA] if unlearnt else prior_caveats(model, posterior)
+        of_priors = [_NO_DATA] if unlearnt else prior_caveats(model, posterior, serious)
         caveats = gathered(serious, of_priors, self.remarks(records, posterior))
         sampling = {f"{dim}s": posterior.sizes[dim] for dim in ("draw", "chain")}
         fit = Fit(model, self, records, posterior, statistics, diagnostics, caveats, seed, sampling)
-        found = () if records.empty else tuple(model.examine(fit))
-        found = tuple(x if x.passed else x._replace(finding=as_caveat(x.finding)) for x in found)
+        found = () if records.empty else traced(model.examine(fit), model._symptoms)
         return replace(fit, findings=found, caveats=gathered(failures(found), caveats))
 
     def ready_for(self, records: Records) -> Self:

@@ -77,7 +77,7 @@ def test_a_failed_check_stands_in_the_advice(tmp_path):
     outcome(fit).write(tmp_path)
     page = page_in(tmp_path)
     box = page[page.index('class="brief"') : page.index("</section>")]
-    assert box.count("Failed check.") == (~fit.checks()["passed"]).sum() > 0
+    assert box.count("Failed check.") == 1 and not fit.checks()["passed"]["modes"]
     assert opening(page)["How sure"].startswith("Treat this with care")
     assert "Work list" not in page
 

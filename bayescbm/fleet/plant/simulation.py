@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbm.caveats import as_caveat
+from bayescbm.caveats import as_caveat, gathered
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.fleet.plant.components import KINDS, Component, Plant
 from bayescbm.fleet.plant.events import (
@@ -181,7 +181,7 @@ def simulate(
         ),
         phases=phases,
         time_unit="days",
-        caveats=tuple(
+        caveats=gathered(
             as_caveat(caveat).about(component.name)
             for component in plant.components
             for caveat in _caveats(component, phases[component.name])

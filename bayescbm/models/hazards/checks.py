@@ -9,7 +9,7 @@ from scipy import special
 
 from bayescbm.caveats import Caveat
 from bayescbm.inference.diagnostics import NO_FAILURES, no_time_scale
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import ALARM, Finding
 from bayescbm.life.hazards.tracks import Hazard, Tracks
 from bayescbm.life.nonparametric import nonparametric_survival
 from bayescbm.models.hazards import chain
@@ -22,7 +22,7 @@ from bayescbm.numerics.quadrature import gauss_legendre
 from bayescbm.prior import Prior
 from bayescbm.support.text import counted, listed, number, percent
 
-_ALARM = 0.02  # the chance of a false alarm in each check
+SYMPTOMS = {"proportionality": ("curve",)}
 _SLICES = 8  # of a spell in which a failure came unseen
 _LEAST_FAILURES, _LEAST_MOVES = 8, 40
 _LEAST_CHANGE = 0.2  # in the log hazard of one standard deviation, from first failure to last
@@ -82,7 +82,7 @@ def of_chain(found: Histories, posterior: xr.Dataset, bands: chain.Bands) -> lis
         return [Finding("chain", True, "The next reading depends on the present one alone.")]
     if abs(ageing) > abs(memory):
         text = (
-            f"From the same band, the risk of old units {'rises' if ageing > 0 else 'falls'} "
+            f"At the same reading, the risk of old units {'rises' if ageing > 0 else 'falls'} "
             "faster than that of young ones."
         )
         remedy = "Try age_bands, or more of them."
@@ -98,7 +98,7 @@ def of_chain(found: Histories, posterior: xr.Dataset, bands: chain.Bands) -> lis
             "Try its rate of change as a further covariate, or a degradation model such as "
             "GeneralPath."
         )
-    lead = "The chain of bands misses how readings move, so forecasts and cost rates are in doubt."
+    lead = "The model misses how readings move between visits, so forecasts and costs are in doubt."
     return [Finding("chain", False, Caveat("misfit", f"{lead} {text}", remedy))]
 
 
@@ -107,7 +107,7 @@ def _leaning(following: np.ndarray, other: np.ndarray, freedom: float) -> float:
     products, sizes = following * other, (following @ following, other @ other)
     if min(sizes) < 1e-12 or freedom <= 0:
         return 0.0
-    clear = freedom * products.sum() ** 2 > special.chdtri(1, _ALARM / 2) * (products @ products)
+    clear = freedom * products.sum() ** 2 > special.chdtri(1, ALARM / 2) * (products @ products)
     return float(clear * products.sum() / np.sqrt(np.prod(sizes)))
 
 
@@ -189,7 +189,7 @@ def _proportionality(spells: Spells, hazard: Hazard, covariates: Sequence[str]) 
     evidence = score**2 / np.maximum(variance, failures @ (seen @ net) ** 2)
     evidence *= np.abs(score) > _LEAST_CHANGE * variance
     worst = int(evidence.argmax())
-    if special.chdtrc(1, evidence[worst]) * len(covariates) > _ALARM:
+    if special.chdtrc(1, evidence[worst]) * len(covariates) > ALARM:
         return Finding("proportionality", True, "Each covariate has one effect at every age.")
     name = covariates[worst]
     return Finding(
@@ -197,7 +197,7 @@ def _proportionality(spells: Spells, hazard: Hazard, covariates: Sequence[str]) 
         False,
         Caveat(
             "misfit",
-            f"The hazards are not proportional: the coefficient of {name!r} "
+            f"A reading does not mean the same at every age: the coefficient of {name!r} "
             f"{'rises' if score[worst] > 0 else 'falls'} with age, so the risk of young and of "
             "old units is misjudged.",
             f"Try a further covariate that is {name!r} times age, or, if it marks groups, a fit "
@@ -307,7 +307,7 @@ def mild_caveats(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset) ->
                 "precision",
                 "Covariates of 0 lie so far from the data that the scale there is out of range. "
                 "Forecasts are unaffected.",
-                "Subtract a usual value from each covariate to read it.",
+                "To get a scale that you can quote, subtract a usual value from each reading.",
             )
         )
     return found

@@ -16,7 +16,7 @@ from bayescbm.data.lives import Bounds, censor_zero_failures
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError, silenced
 from bayescbm.inference.description import Belief, Description
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs
 from bayescbm.inference.loo import MOST_PARETO_K, smoothed_weights
@@ -77,6 +77,8 @@ class WeibullPHM(HazardOptions):
         A typical `age`, and the `centres` and `spreads` of the covariates. Left out, these are
         taken from the data.
     """
+
+    _symptoms = checks.SYMPTOMS
 
     @property
     def tuning(self) -> Tuning:  # type: ignore[override]
@@ -180,9 +182,10 @@ class WeibullPHM(HazardOptions):
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         tracks = self.fitted_tracks(records)
-        return checks.serious_caveats(self, tracks, posterior) + checks.forecast_caveats(
-            self, tracks, posterior
-        )
+        poor = checks.forecast_caveats(self, tracks, posterior)
+        if poor:  # the check of the chain may know why
+            poor = failures(checks.of_chain(self.histories(records), posterior, self.bands)) or poor
+        return checks.serious_caveats(self, tracks, posterior) + poor
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return checks.mild_caveats(self, self.histories(records).tracks, posterior)

@@ -63,6 +63,7 @@ class Lifetime(Model):
     share: Belief = parameter(Support.UNIT, default=1.0)
 
     _by_age_alone = True
+    _symptoms = model_checks.SYMPTOMS
     life_class: ClassVar[type[ShiftedLife]]
     default_shape: ClassVar[prior.Prior]
     # A shape is this family's way of writing a Weibull slope: slope = factor * shape ** power.
@@ -238,11 +239,11 @@ class Lifetime(Model):
         )
         other = "Weibull" if name == "LogNormal" else "LogNormal"
         falling = f"{name}(share=None), if only some units can fail, or {other}"
+        others = model_checks.alike(seen, lives, [self.by], name)
         return [
             model_checks.curve(seen, fit.time_unit, (falling, f"{_TWO_MODES}, or {other}")),
-            model_checks.modes(seen, lives, _TWO_MODES, by_label=True),
-            *model_checks.trend(seen, lives),
-            *model_checks.groups(seen, lives, [self.by], name),
+            model_checks.modes(seen, lives, _TWO_MODES, len(others), by_label=True),
+            *others,
         ]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:

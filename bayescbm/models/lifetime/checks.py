@@ -12,15 +12,15 @@ from scipy import special, stats
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.time_units import AGES
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import ALARM, Finding, traced
 from bayescbm.life.base import Life
 from bayescbm.models import residuals
 from bayescbm.models.lifetime import labels
 from bayescbm.models.residuals import Residuals
 from bayescbm.support.text import counted, number, span
 
-# The chance of a false alarm in each check. Modes get more, as missing one costs the most.
-ALARM, _MODES_ALARM = 0.01, 0.03
+# Unlike groups, or lives that drift, look like a mixture of modes. Any of them bends the curve.
+SYMPTOMS = {"groups": ("modes", "curve"), "trend": ("modes", "curve"), "modes": ("curve",)}
 _PIECES = 20  # into which a lot that failed within an interval is spread
 # A column that is known only once a life has ended cannot show that groups differ.
 _AFTERWARDS = (
@@ -112,13 +112,21 @@ def curve(seen: LifeResiduals, time_unit: str | None, others: tuple[str, str]) -
     )
 
 
-def modes(seen: LifeResiduals, lives: pd.DataFrame, remedy: str, *, by_label: bool) -> Finding:
-    """Look for a further way of failing: in the ages, and in the labels if there are any."""
+def modes(
+    seen: LifeResiduals, lives: pd.DataFrame, remedy: str, others: int, *, by_label: bool
+) -> Finding:
+    """Look for a further way of failing: in the ages, and in the labels if there are any.
+
+    Missing one costs the most, so this check takes the level that is left if fewer than two
+    `others`, of trend and groups, are made.
+    """
+    level = ALARM if others > 1 else 2 * ALARM
     found, column = seen.residuals, labels.column_of(lives) if by_label else None
     if column is not None:
+        level /= 2
         names = labels.single(lives)[seen.row]
         known = found.failed & (names != "")
-        if _apart(found.end[known], names[known], found.weight[known]) < ALARM:
+        if _apart(found.end[known], names[known], found.weight[known]) < level:
             ages = pd.Series(seen.age[known]).groupby(names[known]).median().sort_values()
             return Finding(
                 "modes",
@@ -127,10 +135,10 @@ def modes(seen: LifeResiduals, lives: pd.DataFrame, remedy: str, *, by_label: bo
                     "misfit",
                     f"The modes in {column!r} strike at different ages, {ages.index[0]!r} early "
                     f"and {ages.index[-1]!r} late, which one distribution cannot follow.",
-                    "Try FailureModes() (--family modes).",
+                    "Fit each mode by itself, with FailureModes() (--family modes).",
                 ),
             )
-    if residuals.second_mode(found) > _MODES_ALARM:
+    if residuals.second_mode(found) > level:
         return Finding("modes", True, "The failures show no further mode.")
     remedy = "FailureModes() (--family modes)" if column else remedy
     return Finding(
@@ -145,6 +153,16 @@ def modes(seen: LifeResiduals, lives: pd.DataFrame, remedy: str, *, by_label: bo
     )
 
 
+def alike(
+    seen: LifeResiduals, lives: pd.DataFrame, used: Collection[str | None], model: str
+) -> list[Finding]:
+    """Check that the lives are alike: from one to the next, and from group to group."""
+    found = trend(seen, lives) + groups(seen, lives, used, model)
+    # Unlike groups that are listed one after the other look like a trend down the rows.
+    by_row = len(found) > 1 and (order := _order(lives)) is not None and order[1] < 1
+    return list(traced(found, {"groups": ("trend",)} if by_row else {}))
+
+
 def trend(seen: LifeResiduals, lives: pd.DataFrame) -> list[Finding]:
     """Test whether an asset's successive lives grow shorter or longer, if their order is known."""
     if (order := _order(lives)) is None:
@@ -157,7 +175,7 @@ def trend(seen: LifeResiduals, lives: pd.DataFrame) -> list[Finding]:
         "misfit",
         f"{lead}Successive lives grow {'shorter' if sign > 0 else 'longer'}, so a "
         "replacement does not leave the asset as it was when new.",
-        "Try Repairable (--family repairable).",
+        "Treat the jobs as repairs, with Repairable (--family repairable).",
     )
     return [Finding("trend", False, caveat)]
 
@@ -192,7 +210,7 @@ def groups(
         f"Lives differ by {name!r}: {str(levels[worst])!r} had "
         f"{counted(observed[worst], 'failure')}, where the model expects "
         f"{number(expected[worst], 2)}.",
-        f"Try {model}(by={name!r}) (--by){measured}.",
+        f"Give each {name!r} its own advice, with {model}(by={name!r}) (--by){measured}.",
     )
     return [Finding("groups", False, caveat)]
 

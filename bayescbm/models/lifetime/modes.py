@@ -83,6 +83,7 @@ class FailureModes(Model):
     tuning = Tuning(500, 0.9, retries=(0.99,))
 
     _by_age_alone = True
+    _symptoms = model_checks.SYMPTOMS
 
     def __post_init__(self) -> None:
         if isinstance(given := self.modes, Mapping):
@@ -247,11 +248,11 @@ class FailureModes(Model):
         seen = model_checks.life_residuals(life, bounds(lives), np.random.default_rng(0))
         weak = "a `share` for the early mode"
         more = f"FailureModes({len(self.names) + 1})" if self.unlabelled else "finer modes"
+        others = model_checks.alike(seen, lives, (), "Weibull")
         return [
             model_checks.curve(seen, fit.time_unit, (weak, f"{weak}, or {more}")),
-            model_checks.modes(seen, lives, f"{weak}, or {more}", by_label=False),
-            *model_checks.trend(seen, lives),
-            *model_checks.groups(seen, lives, (), "Weibull"),
+            model_checks.modes(seen, lives, f"{weak}, or {more}", len(others), by_label=False),
+            *others,
         ]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:

@@ -49,6 +49,7 @@ class NormalUpdate(Model):
     mean: Belief = parameter(Support.REAL)  # always set from the two above and the sample size
 
     _by_age_alone = True
+    _symptoms = model_checks.SYMPTOMS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -146,11 +147,10 @@ class NormalUpdate(Model):
         seen = model_checks.life_residuals(
             self.life(middle), bounds(lives), np.random.default_rng(0)
         )
-        found = [
+        return [
             model_checks.curve(seen, fit.time_unit, ("LogNormal", "Weibull")),
-            *model_checks.trend(seen, lives),
+            *model_checks.alike(seen, lives, (), "Weibull"),
         ]
-        return found + model_checks.groups(seen, lives, (), "Weibull")
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         return ["mean", "sd"]

@@ -6,15 +6,16 @@ from scipy import special
 from bayescbm.caveats import Caveat
 from bayescbm.data.repairs import Runs
 from bayescbm.errors import DataError
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import ALARM, Finding
 from bayescbm.life.repairs.process import Draws, Repair, age_left, lags
 from bayescbm.life.repairs.trend import laplace
 from bayescbm.models import residuals
 from bayescbm.models.residuals import Residuals
 from bayescbm.support.text import counted, number
 
-_CURVE_ALARM, _ASSETS_ALARM = 0.01, 0.02  # the chance of a false alarm
-_BETTER = 3.0  # a gain in log-likelihood: twenty times as likely
+SYMPTOMS = {"assets": ("curve", "trend"), "repair": ("curve", "trend"), "curve": ("trend",)}
+# The gain in log-likelihood that either of two rivals has by chance, from an edge of its range.
+_BETTER = special.chdtri(1, ALARM) / 2
 _CARRY_OVERS = np.array(
     [0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.17, 0.25, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 1]
 )
@@ -51,7 +52,7 @@ def _virtual_ages(
 
 
 def _curve(found: Residuals, runs: Runs, repair: Repair) -> Finding:
-    if residuals.curve(found) > _CURVE_ALARM:
+    if residuals.curve(found) > ALARM:
         return Finding("curve", True, f"The fitted curve agrees with the records. {laplace(runs)}")
     others = " or ".join(text for kind, text in _TRY.items() if kind != repair)
     return Finding(
@@ -71,7 +72,7 @@ def _trend(found: Residuals, began: np.ndarray) -> list[Finding]:
     if not np.ptp(began):
         return []
     p, sign = residuals.slope(found, began)
-    if p > _CURVE_ALARM:
+    if p > ALARM:
         return [Finding("trend", True, "The model leaves no trend in the running age unexplained.")]
     caveat = Caveat(
         "misfit",
@@ -134,7 +135,7 @@ def _assets(found: Residuals, asset: np.ndarray, names: np.ndarray) -> list[Find
     expected, k = expected * seen.sum() / expected.sum(), 1 / _SPREADS
     varied = special.gammaln(seen + k) - special.gammaln(k) + k * np.log(k)
     gain = (varied - (seen + k) * np.log(expected + k) + expected).sum(axis=1).max()
-    if gain <= 0 or special.chdtrc(1, 2 * gain) / 2 > _ASSETS_ALARM:
+    if gain <= 0 or special.chdtrc(1, 2 * gain) / 2 > ALARM:
         return [Finding("assets", True, "The assets are alike in their repairs.")]
     worst = ((seen - expected) / np.sqrt(expected + 1)).argmax()
     caveat = Caveat(

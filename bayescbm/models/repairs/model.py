@@ -62,6 +62,7 @@ class Repairable(Model):
     carry_over: Belief = parameter(Support.UNIT)
 
     observed = "repairs"
+    _symptoms = model_checks.SYMPTOMS
     tuning = Tuning(500, 0.9, retries=(0.99, 0.999))
 
     def __post_init__(self) -> None:

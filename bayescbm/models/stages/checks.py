@@ -14,7 +14,7 @@ from bayescbm.data.lives import bounds
 from bayescbm.data.records import Records
 from bayescbm.data.source import refuse
 from bayescbm.inference.diagnostics import no_time_scale
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import FALSE_ALARMS, Finding
 from bayescbm.life.stages.laws import ABSENT, FAMILY
 from bayescbm.life.stages.life import completed
 from bayescbm.models.lifetime.base import Lifetime
@@ -22,7 +22,8 @@ from bayescbm.models.stages.equations import grade_codes
 from bayescbm.prior import Prior, Support
 from bayescbm.support.text import counted, number, span
 
-_ALARM = 0.04  # a bound on the chance of a false alarm in each check
+# One wrong stage upsets both counts. The further off comes first, and so names the cause.
+SYMPTOMS = {"inspections": ("failures",), "failures": ("inspections",)}
 _SIMULATED, _LEAST_ALIKE = 3000, 20  # units, and those that must fit a record to judge it further
 _MOST_STEPS = 2500  # inspections and ends of lives: a larger fleet is sampled
 _LEAST_GAP = 0.15  # between counts, as a share: less may be the error of the simulation
@@ -78,11 +79,14 @@ def examine(
     ).reshape(-1, len(Outcome._fields) + 1)
     failing = table[:, 0] == _FAILURE
     lead = "In a sample of the units, " if (steps[:-1] >= _MOST_STEPS).any() else "In the records, "
-    return [
+    judged = [
         _judged(check, table[part], lead, records.time_unit)
         for check, part in (("inspections", ~failing), ("failures", failing))
         if part.any()
     ]
+    if not any(found.passed for _, found in judged):
+        judged.sort(key=lambda x: x[0])
+    return [found for _, found in judged]
 
 
 class _Pool:
@@ -126,8 +130,10 @@ class _Pool:
             last, warned = age, warned or grade > 0
 
 
-def _judged(check: str, table: np.ndarray, lead: str, time_unit: str | None) -> Finding:
-    """Find the worst count: of each kind of outcome, at all ages and in each third of them."""
+def _judged(
+    check: str, table: np.ndarray, lead: str, time_unit: str | None
+) -> tuple[float, Finding]:
+    """Find the worst count, with its p-value: of each outcome, at all ages and in each third."""
     kind, warned, age, seen, expected, weight = table.T
     tests = []
     for (what, after), remedy in _REMEDIES.items():
@@ -151,10 +157,10 @@ def _judged(check: str, table: np.ndarray, lead: str, time_unit: str | None) -> 
             )
             tests.append((_surprise(count, mean, chance), text, remedy))
     p, text, remedy = min(tests)
-    if p * len(tests) > _ALARM:
-        return Finding(check, True, f"The {check} agree with what the model expects.")
+    if p * len(tests) > FALSE_ALARMS / 2:
+        return p, Finding(check, True, f"The {check} agree with what the model expects.")
     found = f"The model does not follow the {check}. {text}"
-    return Finding(check, False, Caveat("misfit", found, f"Try {remedy}."))
+    return p, Finding(check, False, Caveat("misfit", found, f"Try {remedy}."))
 
 
 def _surprise(count: float, mean: float, chance: float) -> float:

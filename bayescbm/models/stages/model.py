@@ -95,6 +95,7 @@ class ThreeStage(Model):
     nodes: int | None = None
 
     tuning = Tuning(400, 0.9)
+    _symptoms = model_checks.SYMPTOMS
 
     def __post_init__(self) -> None:
         for name, stage in zip(STAGES, (self.normal, self.minor, self.severe), strict=True):

@@ -59,7 +59,7 @@ def test_a_right_model_seldom_raises_an_alarm():
         alarms += bool(
             failed(model.fit(lives.assign(site=rng.choice(list("abc"), size)), seed=1, draws=50))
         )
-    assert alarms <= 22  # which a rate of 10% would keep to 49 times in 50
+    assert alarms <= 13  # which a rate of 5% would keep to 49 times in 50
 
 
 def test_an_age_far_beyond_the_data_is_named(pump_fit, pump_costs):
