@@ -1,4 +1,4 @@
-"""Each plain graph is the oracle of its kernel."""
+"""Each plain graph, with its units' variables integrated out here, is the oracle of its kernel."""
 
 import inspect
 from dataclasses import replace
@@ -9,15 +9,16 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import special, stats
+from scipy.stats import qmc
 
 import bayescbm as cbm
 from bayescbm.models.degradation.paris import equations
 from tests.simulated import cracks
 
 pytestmark = pytest.mark.slow
-QUICK, COPIES, AGES = {"mode": "FAST_COMPILE"}, 4000, [0.0, 30.0, 65.0]
+QUICK, COPIES, AGES = {"mode": "FAST_COMPILE"}, 2048, [0.0, 30.0, 65.0]
+ADAPTING, ROUNDS = 4, 8
 CRACK = cracks.TRUTH | {"noise": 0.04, "noise_growth": 1.0, "wander": 0.12}
 WEAR = {"drift": 1.0, "drift_spread": 0.15, "diffusion": 1.5, "start": 0.0, "start_spread": 3.0}
 CURVED = {"trend": "power", "power": 1.1, "reference_age": 50.0}
@@ -48,6 +49,15 @@ MODELS["paris_learnt"] = (
     cbm.Paris("y", **CRACK | {"noise": 0.0}, geometry="learnt", departure=0.5),
     GROWING,
 )
+# The most that a unit's log-likelihood may be off. Beyond `TIGHT` it is a known approximation: a
+# crack's wander is scaled to one estimate of its rate, which these few readings leave rough.
+TIGHT = 0.007
+ALLOWED = dict.fromkeys(("paris", "paris_indirect", "paris_exact"), 0.035)
+ALLOWED |= dict.fromkeys(("paris_plate", "paris_learnt"), 0.09)
+# An onset is summed over 32 cells, and a gamma process's rise from an unread start is normal.
+AFTER_ONSET = {"paris": 0.07, "gamma": 0.035} | dict.fromkeys(
+    ("wiener", "wiener_noisy", "general_path"), 0.015
+)
 LOADED = {"covariates": "load", "coefficients": {"load": 0.1}}
 # Failed, running, found failed and entered late, all with readings; then one that was never read.
 LIVES = pd.DataFrame(
@@ -76,7 +86,14 @@ def tables(values, copies=1):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernel_is_the_plain_graph_with_its_units_integrated_out(name):
     model, values = MODELS[name]
-    integrate_out(model, partial(tables, values))
+    integrate_out(model, partial(tables, values), ALLOWED.get(name, TIGHT))
+
+
+@pytest.mark.parametrize("name", ["paris", "paris_plate", "paris_learnt"])
+def test_cracks_that_share_one_rate_need_no_estimate_of_it(name):
+    model, values = MODELS[name]
+    model = replace(model, rate_spread=0.0, wander=0.25, noise=0.08 * (name == "paris"))
+    integrate_out(model, partial(tables, values), TIGHT)
 
 
 @pytest.mark.parametrize("name", ["paris_plate", "wiener_noisy", "gamma", "general_path"])
@@ -89,7 +106,7 @@ def test_and_so_it_is_under_each_units_conditions(name):
         own = usual * np.tile([0.93, np.nan, 1.05, 0.97, 1.1], copies)
         return lives.assign(load=np.tile([1, -1, 0, -0.5, 0.5], copies), threshold=own), readings
 
-    integrate_out(replace(model, **LOADED), conditioned)
+    integrate_out(replace(model, **LOADED), conditioned, ALLOWED.get(name, TIGHT))
 
 
 @pytest.mark.parametrize("name", ["paris", "wiener", "wiener_noisy", "gamma", "general_path"])
@@ -105,33 +122,73 @@ def test_and_after_a_healthy_stage(name):
     integrate_out(
         model,
         partial(tables, [values[0], values[0] + (values[1] - values[0]) / 4, 0.8 * values[2]]),
+        AFTER_ONSET[name],
     )
 
 
-def integrate_out(model, tables):
+def integrate_out(model, tables, allowed):
     fast = model.build(*tables(1))
     (kernel,) = fast.compile_fn(fast.logp(sum=False), **QUICK)({})
-    graph = model.build(*tables(COPIES), latent=True)
+    exact, error = marginal_likelihoods(model.build(*tables(COPIES), latent=True))
+    assert error.max() < allowed / 3
+    assert kernel == pytest.approx(exact, abs=allowed)
+
+
+def marginal_likelihoods(graph):
+    """Integrate out the variables of each of the five units, by adaptive importance sampling.
+
+    Each copy of a unit in the graph takes one quasi-random point. Give the logs and their errors.
+    """
     assert not graph.potentials and None not in graph.coords.values()
-    graph = remove_value_transforms(graph)
-    draws = pm.draw(graph.free_RVs, random_seed=np.random.default_rng(1), **QUICK)
-    point = {rv.name: x for rv, x in zip(graph.free_RVs, draws, strict=True)}
-    terms = graph.logp(graph.observed_RVs, sum=False)
-    with np.errstate(all="ignore"):
-        terms = graph.compile_fn(terms, inputs=graph.value_vars, on_unused_input="ignore", **QUICK)(
-            point
-        )
-    logs, labels = np.zeros(5 * COPIES), np.array(graph.coords["unit"])
-    for rv, term in zip(graph.observed_RVs, terms, strict=True):
-        (dim,) = graph.named_vars_to_dims[rv.name]
-        owners = (
-            labels[graph["reading_unit"].get_value()] if dim == "reading" else graph.coords[dim]
-        )
-        np.add.at(logs, np.array(owners), term)
-    weights = np.exp(logs.reshape(COPIES, 5) - kernel)
-    error = weights.std(axis=0) / COPIES**0.5
-    # The kernels are approximate after the last reading, so 5% is allowed beside the noise.
-    assert error.max() < 0.15 and (abs(weights.mean(axis=0) - 1) < 0.05 + 4 * error).all()
+    owners = [owner_of(graph, rv) for rv in graph.basic_RVs]
+    terms = graph.logp(graph.basic_RVs, sum=False)
+    terms = graph.compile_fn(terms, inputs=graph.value_vars, on_unused_input="ignore", **QUICK)
+    drawn = prior_draws(graph)
+    flat, ends = np.concatenate(drawn), np.cumsum([len(x) for x in drawn])
+    of_flat = np.concatenate(owners[: len(drawn)])
+    order = np.argsort(of_flat, kind="stable")
+    places = [order[of_flat[order] % 5 == unit].reshape(COPIES, -1) for unit in range(5)]
+    weights, found, rng = np.ones((5, COPIES)), [], np.random.default_rng(1)
+    for _ in range(ADAPTING + ROUNDS):
+        logs = np.zeros((5, COPIES))
+        for unit, own in enumerate(places):
+            if own.size:
+                flat[own], logs[unit] = proposed(flat[own], weights[unit], rng)
+        point = dict(zip([x.name for x in graph.value_vars], np.split(flat, ends), strict=False))
+        with np.errstate(all="ignore"):
+            joint = sum(map(partial(np.bincount, minlength=5 * COPIES), owners, terms(point)))
+        logs = np.nan_to_num(joint.reshape(COPIES, 5).T, nan=-np.inf) - logs
+        weights = special.softmax(logs, axis=1)
+        found.append(special.logsumexp(logs, axis=1) - np.log(COPIES))
+    found = np.array(found[ADAPTING:])
+    return special.logsumexp(found, axis=0) - np.log(ROUNDS), stats.sem(found)
+
+
+def owner_of(graph, variable):
+    (dim,), units = graph.named_vars_to_dims[variable.name], np.array(graph.coords["unit"])
+    labels = np.array(graph.coords[dim])
+    return (
+        units[graph["reading_unit"].get_value()[labels]] if dim in ("reading", "step") else labels
+    )
+
+
+def prior_draws(graph):
+    """Draw the free variables, in the sampler's coordinates."""
+    values = [
+        rv if (way := graph.rvs_to_transforms[rv]) is None else way.forward(rv, *rv.owner.inputs)
+        for rv in graph.free_RVs
+    ]
+    return pm.draw(values, random_seed=np.random.default_rng(1), **QUICK)
+
+
+def proposed(points, weights, rng):
+    """Give new points, with heavier tails than the weighted ones, and their log density."""
+    while weights.sum() ** 2 < 100 * (weights**2).sum():  # temper, until enough carry the weight
+        weights = np.sqrt(weights + 1e-300)
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=weights)))
+    scores = stats.t.ppf(qmc.Sobol(len(root), bits=52, rng=rng).random(len(points)), 6)
+    density = stats.t.logpdf(scores, 6).sum(axis=1) - np.log(root.diagonal()).sum()
+    return np.average(points, axis=0, weights=weights) + scores @ root.T, density
 
 
 @pytest.mark.parametrize("name", ["paris", "wiener", "gamma", "general_path"])
