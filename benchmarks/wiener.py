@@ -1,9 +1,10 @@
 """Costs, coverage and speed of the Wiener model and its policies.
 
-python -m benchmarks.wiener [speed] [policy] [hard] [public] [--public DIR]
+python -m benchmarks.wiener [speed] [line] [policy] [hard] [public] [--public DIR]
 """
 
 import resource
+import time
 from functools import partial
 
 import numpy as np
@@ -105,6 +106,23 @@ def public(folder):
             print(f"\n{file}: {fit.diagnostics}\n{cbm.backtest(fit)}", flush=True)
 
 
+class ByKernel(cbm.Wiener):
+    @property
+    def _process(self):
+        return super()._process._replace(closed_form=None)
+
+
+def line(_):
+    """Time the linear trend's closed form against its kernel, on readings alone."""
+    for units in (15, 100, 1000):
+        readings = letot_fleet(np.random.default_rng(0), units)[1].groupby("unit").head(10)
+        for model in (cbm.Wiener("wear", 100), ByKernel("wear", 100)):
+            model.fit(None, readings[readings["unit"] < 15], seed=1)  # compiles
+            start = time.process_time()
+            model.fit(None, readings, seed=1)
+            print(f"{type(model).__name__}, {units} units: {time.process_time() - start:.2f} CPU s")
+
+
 def speed(_):
     rng = np.random.default_rng(3)
     past = letot_fleet(rng, 60)
@@ -128,4 +146,4 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    run(__doc__, {"speed": speed, "policy": policy, "hard": hard, "public": public})
+    run(__doc__, {"speed": speed, "line": line, "policy": policy, "hard": hard, "public": public})

@@ -1,4 +1,4 @@
-"""The readings as one observed variable, whose density is a process's compiled kernel."""
+"""The readings as one observed variable, whose density is a process's kernel or its closed form."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,6 +26,7 @@ from bayescbm.models.degradation.kernels.convention import (
     for_each_theta,
     symbol,
 )
+from bayescbm.models.degradation.process import Process
 
 ARGUMENTS = ("settings", "units", "table", "late", "written_for")
 _BLOCK, _CANDIDATES, _LEAST_CANDIDATES = 256, 8, 128  # units at once, and paths to choose from
@@ -117,10 +118,16 @@ def inputs(
     return Inputs(arrays, {"record": histories.names}, histories.count)
 
 
-def logp(terms: UnitTerms, values: Tensor, theta: Tensor, late: Tensor, **given: Tensor) -> Tensor:
+def logp(
+    process: Process, closed: bool, values: Tensor, theta: Tensor, late: Tensor, **given: Tensor
+) -> Tensor:
     """Give each record's log-likelihood, and refuse other values than those laid out."""
-    theta = _ONLY_ITS_OWN(theta, pt.all(pt.eq(values, given["written_for"])))
-    found, _ = terms(theta, given["settings"], given["units"], given["table"])
+    settings = _ONLY_ITS_OWN(given["settings"], pt.all(pt.eq(values, given["written_for"])))
+    if closed and process.closed_form:
+        named = {name: theta[..., at] for at, name in enumerate(process.parameters)}
+        found = process.closed_form.terms(named, settings, given["units"])
+    else:
+        found, _ = UnitTerms(process.kernels)(theta, settings, given["units"], given["table"])
     records = found.shape[0] - late.shape[0]
     return found[:records][late].inc(-found[records:])
 

@@ -48,6 +48,7 @@ from bayescbm.models.degradation.kernels.convention import (
     UPPER,
     VALUE,
 )
+from bayescbm.models.degradation.latent import Opening, opened
 from bayescbm.models.degradation.process import Indicator, Process
 from bayescbm.models.hazards.options import by_covariate, covariate_names
 from bayescbm.prior import Support
@@ -198,9 +199,8 @@ class Degradation(Model):
     def failure_ages(self, readings: pd.DataFrame) -> pd.Series:
         """Give the age at which each unit's readings first cross the limit, if they do."""
         histories = Histories.of(Records(readings=check_readings(readings)), self.measure)
-        model = replace(self._wear, covariates=(), coefficients={}, reference=None).settled(
-            histories
-        )
+        plain = replace(self._wear, covariates=(), coefficients={}, reference=None)
+        model = plain.settled(histories)
         ages, limits, direction = {}, model.limits(histories), model.direction
         for unit, label in enumerate(histories.labels):
             times, values = histories.of_unit(unit).T
@@ -353,6 +353,8 @@ class Degradation(Model):
         own = self._acceleration.inputs(likelihood.conditions_of(histories))
         if "own" in own:
             own["past"] = self._past(histories)
+        if (closed := self._process.closed_form) and closed.holds(self, inputs.arrays["units"]):
+            own["closed_form"] = np.ones(())  # another set of inputs, and so another graph
         names = {"covariate": list(self.covariates)} if self.covariates else {}
         return replace(inputs, arrays={**inputs.arrays, **own}, coords={**inputs.coords, **names})
 
@@ -375,15 +377,15 @@ class Degradation(Model):
             columns = [pt.broadcast_to(x, data["units"].shape[:1]) for x in columns]
         graph.observe(
             "readings",
-            partial(likelihood.logp, likelihood.UnitTerms(process.kernels)),
+            partial(likelihood.logp, process, "closed_form" in data),
             data["values"],
             random=self._replicate,
             theta=pt.stack(columns, axis=-1),
             **{name: data[name] for name in (*likelihood.ARGUMENTS, "past") if name in data},
         )
 
-    def latent_model(self, records: Records) -> pm.Model:
-        return self._process.graph(self, records)
+    def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
+        return self._process.graph(self, records, opening)
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         off = {name for name, (belief, _) in self.parameters().items() if belief == 0}

@@ -59,6 +59,13 @@ def from_states(model: AnyModel, request: Request, rng: np.random.Generator) -> 
     return as_paths(model, request, life, trace)
 
 
+class ClosedForm(NamedTuple):
+    """A likelihood in stock tensor operations, for the cases in which that beats the kernel."""
+
+    holds: Callable[[AnyModel, np.ndarray], bool]  # for a model's options, and these `units`
+    terms: Callable[[Theta, Tensor, Tensor], Tensor]  # from (theta, settings, units)
+
+
 class Process(NamedTuple):
     """A law of wear."""
 
@@ -72,7 +79,7 @@ class Process(NamedTuple):
     typical_life: Callable[[Theta], np.ndarray]  # or anything that rises with it
 
     # Its graph, with each unit's variables in it, and what that expects of the data.
-    graph: Callable[..., pm.Model]  # ``graph(model, records, opening=latent.opened)``
+    graph: Callable[..., pm.Model]  # from (model, records, opening), as in `latent.py`
     expectation: Callable[[AnyModel, Histories, Values, np.random.Generator], Expectation]
 
     # Its kernels, which `kernels/convention.py` describes.
@@ -89,6 +96,7 @@ class Process(NamedTuple):
 
     # What few processes need.
     feasible: Callable[[AnyModel, Histories], Any] = lambda model, histories: True  # for each unit
+    closed_form: ClosedForm | None = None
     keeps_lives: bool = False  # whether a recorded life stands, though a reading passed the limit
     wrapped: Kernel | None = None  # another process's `log_likelihood`, if this one's calls it
 

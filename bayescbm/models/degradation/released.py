@@ -8,11 +8,8 @@ from dataclasses import fields
 from types import SimpleNamespace
 
 import numpy as np
-import pymc as pm
 
-from bayescbm.data.records import Records
 from bayescbm.models.degradation import threshold
-from bayescbm.models.degradation.latent import Opening, opened
 from bayescbm.models.degradation.process import AnyModel
 
 
@@ -38,10 +35,6 @@ def _kernels(self: AnyModel) -> SimpleNamespace:
         keeps_lives=process.keeps_lives,
         wrapped=process.wrapped,
     )
-
-
-def _latent_model(self: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
-    return self._process.graph(self, records, opening)
 
 
 _ON_ALL: dict[str, object] = {
@@ -75,7 +68,6 @@ _ON_WEAR: dict[str, object] = {
     "states": _OfProcess(lambda self: self.kernels.states),
     "own_effects": _OfProcess(lambda self: self.kernels.own_effects),
     "effect_names": _OfProcess(lambda self: self.kernels.effect_names),
-    "latent_model": _latent_model,
     "possible": lambda self, histories: np.full(
         len(histories.units), self._process.feasible(self, histories)
     ),

@@ -22,7 +22,7 @@ import pytensor.tensor as pt
 from bayescbm.data.records import Records
 from bayescbm.inference.graph import Tensor
 from bayescbm.models.degradation import latent
-from bayescbm.models.degradation.general_path import curve
+from bayescbm.models.degradation.general_path import learnt
 from bayescbm.models.degradation.general_path.learnt_kernel import BENDS
 from bayescbm.models.degradation.latent import (
     Fleet,
@@ -138,23 +138,23 @@ def _log_life(fleet: Fleet, lives: Lives) -> Tensor:
 def write_learnt(model: AnyModel, records: Records, opening: Opening = opened) -> pm.Model:
     """Write the graph of a `GeneralPath` with a learnt trend on some records."""
     model = model.ready_for(records)
-    knots = model.knots or curve.USUAL_KNOTS
+    knots = model.knots or learnt.USUAL_KNOTS
     with opening(model, records) as fleet:
         theta, steps, life = fleet.theta, fleet.steps, unit_life(fleet)
-        slopes = curve.slopes_at_knots([pt.exp(vars(theta)[name]) for name in BENDS], knots)
+        slopes = learnt.slopes_at_knots([pt.exp(vars(theta)[name]) for name in BENDS], knots)
         start = unit_start(fleet)
         end = fleet.each("threshold", latent.normal, theta.threshold, theta.threshold_spread)
         shape = fleet.each("shape", latent.normal, np.float64(0), theta.shape_spread)
         new, bridge = pt.zeros(fleet.size), pt.zeros(steps.count)
         if fleet.has("wander") and steps.count:
             lives = life[steps.unit]
-            kept, added = curve.bridge_step(steps.begins / lives, steps.ends / lives)
+            kept, added = learnt.bridge_step(steps.begins / lives, steps.ends / lives)
             moves = pt.sqrt(added + 1e-18) * pm.Normal("wander_steps", shape=steps.count)
             bridge = steps.fading(new, kept, moves)
 
         def level_at(ages: np.ndarray, own: np.ndarray | slice, wandered: Tensor) -> Tensor:
             share = ages / life[own]
-            gone, steep = curve.along(share, slopes, knots)
+            gone, steep = learnt.along(share, slopes, knots)
             ahead = shape[own] * share * (1 - share) + theta.wander * wandered
             usual = start[own] + (end[own] - start[own]) * gone
             return usual + picked(theta.threshold - theta.start, own) * steep * ahead

@@ -18,7 +18,7 @@ from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR, TRENDS
 from bayescbm.models.degradation import released, threshold
 from bayescbm.models.degradation.checks import APART, CURVES, Expectation, Values, trends_of
 from bayescbm.models.degradation.conditions import Theta
-from bayescbm.models.degradation.general_path import curve, equations, kernel, learnt, learnt_kernel
+from bayescbm.models.degradation.general_path import equations, kernel, learnt, learnt_kernel
 from bayescbm.models.degradation.general_path.learnt_kernel import BENDS
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels import trends
@@ -28,6 +28,7 @@ from bayescbm.models.degradation.threshold import spread_prior
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
+_LEAST = 0.01  # of the fleet's way from start to threshold
 _SHAPES = {"power": (1.0, 0.6), "exponential": (2.0, 0.9), "logarithmic": (3.0, 1.2)}
 
 
@@ -140,7 +141,7 @@ class GeneralPath(Degradation):
             return model
         if any(self.parameters()[name].belief is not None for name in BENDS):
             return model
-        return replace(model, knots=curve.placed_knots(histories, model.direction))
+        return replace(model, knots=learnt.placed_knots(histories, model.direction))
 
 
 def _knots(stated: tuple[float, ...] | None) -> tuple[float, ...] | None:
@@ -181,8 +182,30 @@ def _default_priors(model: GeneralPath, records: Records) -> dict[str, Belief]:
 def _at_threshold(
     model: GeneralPath, theta: Theta, limit: Tensor, own: Tensor, xp: ModuleType
 ) -> Theta:
-    moved = curve.ending_at(limit, theta, model.trend, model.knots or curve.USUAL_KNOTS, xp)
-    return threshold.INDICATOR.at_threshold(model, theta, limit, own, xp) | moved
+    """Give the life and the shape of the typical path, if it ends at another threshold.
+
+    A learnt curve keeps its shape, and takes as long as the fleet's does to get there.
+    """
+    moved = threshold.INDICATOR.at_threshold(model, theta, limit, own, xp)
+    way = xp.maximum((limit - theta["start"]) / (theta["threshold"] - theta["start"]), _LEAST)
+    if model.trend == "linear":
+        share = way
+    elif model.trend == "learnt":
+        knots = model.knots or learnt.USUAL_KNOTS
+        slopes = learnt.slopes_at_knots([xp.exp(theta[name]) for name in BENDS], knots)
+        share = learnt.share_of_life(way, slopes, knots, xp)
+    elif model.trend == "power":
+        share = way ** (1 / theta["shape"])
+    else:
+        rise, undone = (
+            (xp.expm1, xp.log1p) if model.trend == "exponential" else (xp.log1p, xp.expm1)
+        )
+        shape = undone(way * rise(theta["shape"]))
+        return moved | {
+            "median_life": theta["median_life"] * shape / theta["shape"],
+            "shape": shape,
+        }
+    return moved | {"median_life": theta["median_life"] * share}
 
 
 def _layout(model: GeneralPath, histories: Histories) -> Arrays:

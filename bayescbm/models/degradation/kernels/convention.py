@@ -39,7 +39,7 @@ from bayescbm.numerics.compiling import c_function, entry, inlined, inner
 type Kernel = Callable[..., None]
 type Pointer = types.CPointer
 
-# Columns of `readings`. A family may add its own after these.
+# Columns of `readings`. A process may add its own after these.
 TIME, VALUE = range(2)
 # Columns of `units`. Its readings are rows FIRST to STOP, the last at age LAST. It failed between
 # LOWER and UPPER, and LOWER is negative if nothing is known of that. If EXACT, it began at START.

@@ -28,9 +28,7 @@ type Builder = ir.IRBuilder
 type Value = ir.Value
 type Values = Sequence[Value]
 
-MOST_PARAMETERS = (
-    16  # the most parameters that a model can have; LLVM is quick only with a power of 2
-)
+MOST_PARAMETERS = 16  # of a process; LLVM is quick only with a power of 2
 _REAL, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 

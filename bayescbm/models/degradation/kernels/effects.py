@@ -246,11 +246,11 @@ def gap_score(score: float, lower: float, upper: float, margin: float, later: fl
 
 @inlined
 def conditional_normal(
-    surprise: float, variance: float, shared: float, own: float, score: float
+    innovation: float, variance: float, shared: float, own: float, score: float
 ) -> float:
-    """Draw a normal variable about its mean, given the `surprise` in another.
+    """Draw a normal variable about its mean, given the `innovation` in another.
 
     The other has this `variance`, this one has its `own`, and their covariance is `shared`.
     """
     slope = shared / variance if variance > 0 else 0.0
-    return slope * surprise + score * math.sqrt(max(own - slope * shared, 0.0))
+    return slope * innovation + score * math.sqrt(max(own - slope * shared, 0.0))

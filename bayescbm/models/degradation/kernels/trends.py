@@ -40,7 +40,7 @@ _DIVISORS = np.array([np.prod(np.delete(x - _AROUND, at)) for at, x in enumerate
 
 
 class Ends(Protocol):
-    """The parameters that every family with a threshold has."""
+    """The parameters that every process with a threshold has."""
 
     threshold: Number
     threshold_spread: Number

@@ -116,6 +116,7 @@ class Onset(Degradation):
             layout=_layout,
             passage=lambda _: (BROWNIAN, LINEAR),  # with no diffusion
             simulate=lambda _, request, rng: sampling.simulate(model, request, rng),
+            closed_form=None,
             wrapped=wear.log_likelihood,
         )
 
@@ -253,9 +254,9 @@ def _layout(model: Onset, histories: Histories) -> Arrays:
     return layout.in_blocks(model._wear, histories, noise, head)
 
 
-def _graph(model: Onset, records: Records) -> pm.Model:
+def _graph(model: Onset, records: Records, _opening: object) -> pm.Model:
     opening = partial(equations.opened, model, model._least_noise)
-    return model._wear._process.graph(model._wear, records, opening)
+    return model._wear.latent_model(records, opening)
 
 
 def _expectation(

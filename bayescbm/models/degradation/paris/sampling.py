@@ -8,16 +8,17 @@ from bayescbm.life.degradation.crossing import FIELDS, State, store, surge_memor
 from bayescbm.models.degradation.kernels import effects, regression
 from bayescbm.models.degradation.kernels.convention import EXACT, FIRST, STOP, Request
 from bayescbm.models.degradation.kernels.dual import named
-from bayescbm.models.degradation.paris.filtering import ahead, surge_ahead
 from bayescbm.models.degradation.paris.kernel import (
     Crack,
     CrackPrior,
     ParisParameters,
     Settings,
+    ahead,
     all_known,
     begun,
     ending,
     margin_at,
+    surge_ahead,
     tabulate_starts,
 )
 from bayescbm.models.degradation.paris.levels import level_of, log_size_at
@@ -71,8 +72,8 @@ def _state(unit: Crack, offset: float, start: float, now: tuple, scores: tuple) 
     prior, pace, (rate_score, gap_score, surge_score, level_score) = unit.prior, unit.pace, scores
     rate, mean, variance, end, end_variance = _gap(rate_score, unit, offset, now)
     power, spread = prior.power, math.sqrt(variance + end_variance)
-    surprise = spread * effects.above(gap_score, (mean - end) / spread)
-    level, gap = mean - surprise * variance / spread**2, end - mean + surprise
+    wider = spread * effects.above(gap_score, (mean - end) / spread)
+    level, gap = mean - wider * variance / spread**2, end - mean + wider
     if prior.gain_variance > 0:  # the level given that the unit works, then its end above that
         level += level_score * math.sqrt(variance * end_variance) / spread
         reached = math.log(max(1 + power * level, 1e-12)) / power if abs(power) > 1e-9 else level

@@ -41,7 +41,7 @@ class WienerState(NamedTuple):
 
     since: Tensor
     gap: Tensor  # from the level to the fleet's threshold
-    doubt: Tensor  # the standard deviation of a unit's own threshold about that
+    blur: Tensor  # the standard deviation of a unit's own threshold about that
     drift: Tensor
     power: Tensor
     reference: Tensor
@@ -70,8 +70,8 @@ def new_units(units: Units, law: latent.Law) -> WienerState:
     drift = units.each("drift", law, factor * theta.drift, factor * theta.drift_spread)
     diffusion = units.each("diffusion", positive, theta.diffusion, theta.diffusion_spread)
     gap = units.model.direction * (theta.threshold - start)
-    doubt = pt.sqrt(theta.threshold_spread**2 + (BLUR * theta.noise) ** 2 + 1e-200)
-    return WienerState(np.float64(0), gap, doubt, drift, power, reference, diffusion)
+    blur = pt.sqrt(theta.threshold_spread**2 + (BLUR * theta.noise) ** 2 + 1e-200)
+    return WienerState(np.float64(0), gap, blur, drift, power, reference, diffusion)
 
 
 def after_readings(fleet: Fleet, unit: WienerState) -> WienerState:
@@ -123,13 +123,13 @@ def _passage(age: Tensor, unit: WienerState) -> tuple[Tensor, Tensor, Tensor]:
     For a line these give the inverse Gaussian law, with a normal threshold integrated out. A curve
     is replaced by its tangent at that age.
     """
-    since, gap, doubt, drift, power, reference, diffusion = unit
+    since, gap, blur, drift, power, reference, diffusion = unit
     age = pt.maximum(age, 1e-12 * reference)
     rise = drift * (power_trend(age, power, reference) - power_trend(since, power, reference))
-    spread = pt.sqrt(doubt**2 + diffusion**2 * pt.maximum(age - since, 1e-12 * age))
+    spread = pt.sqrt(blur**2 + diffusion**2 * pt.maximum(age - since, 1e-12 * age))
     margin, jitter = (gap - rise) / spread, diffusion**2 / spread
     speed = drift * power * (age / reference) ** (power - 1) + margin * jitter
     # An uncertain threshold may lie behind the level, which would make the speed negative.
-    softness = jitter * (0.75 * doubt / spread + 1e-6)
+    softness = jitter * (0.75 * blur / spread + 1e-6)
     speed = (speed + pt.sqrt(speed**2 + softness**2)) / 2
     return margin, spread, pt.maximum(speed, 1e-12 * jitter)

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
@@ -12,6 +13,7 @@ from bayescbm import prior
 from bayescbm.caveats import Caveat
 from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.graph import Tensor
 from bayescbm.life.degradation.crossing import BROWNIAN, TRENDS
 from bayescbm.models.degradation import released, threshold
 from bayescbm.models.degradation.checks import (
@@ -24,13 +26,24 @@ from bayescbm.models.degradation.checks import (
     trends_of,
     varied,
 )
+from bayescbm.models.degradation.conditions import Theta
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels import trends
+from bayescbm.models.degradation.kernels.convention import (
+    EXACT,
+    FIRST,
+    LAST,
+    LOWER,
+    START,
+    STOP,
+    UPPER,
+)
 from bayescbm.models.degradation.kernels.effects import FAMILIES
 from bayescbm.models.degradation.model import Degradation
-from bayescbm.models.degradation.process import Arrays, Process, middle
+from bayescbm.models.degradation.process import Arrays, ClosedForm, Process, middle
 from bayescbm.models.degradation.threshold import spread_prior
 from bayescbm.models.degradation.wiener import equations, kernel
+from bayescbm.models.tensors import log_normal_density
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
@@ -197,6 +210,37 @@ def _layout(model: Wiener, histories: Histories) -> Arrays:
     return units, readings
 
 
+def _is_regression(model: Wiener, units: np.ndarray) -> bool:
+    """Tell whether the likelihood is that of normal lines, with nothing added by the lives.
+
+    With lives, the plain graph takes twice as long to compile, and loses on a small fleet.
+    """
+    plain = (model.trend, model.effects, model.noise, model.diffusion_spread)
+    known_until = units[:, LAST] if model.threshold_spread == 0 else 0.0
+    no_lives = (units[:, LOWER] <= known_until) & np.isinf(units[:, UPPER])
+    return plain == ("linear", "normal", 0, 0) and len(units) > 0 and bool(no_lives.all())
+
+
+def _regression(x: Theta, settings: Tensor, units: Tensor) -> Tensor:
+    """Integrate a normal start and a normal drift out of each unit's tabulated sums."""
+    origin, log_size, yy, y1, ones, yt, t1, tt = (units[:, trends.ORIGIN + at] for at in range(8))
+    last, unread, weight = units[:, LAST], 1 - units[:, EXACT], x["diffusion"] ** -2
+    yt, t1, tt = yt * last, t1 * last, tt * last**2
+    start, variance = unread * (settings[0] * x["start"] - origin), unread * x["start_spread"] ** 2
+    growth, of_start = 1 + variance * weight * ones, weight * (y1 - start * ones)
+    left, drift, of_drifts = variance / growth, x["drift"], x["drift_spread"] ** 2
+    precision = weight * (tt - left * weight * t1**2)
+    information = weight * (yt - (start + left * of_start) * t1)
+    shrink = 1 / (1 + of_drifts * precision)
+    gain = shrink * (drift * (2 * information - precision * drift) + of_drifts * information**2)
+    gain += left * of_start**2 - weight * (yy - start * (2 * y1 - start * ones))
+    size = log_size + (units[:, STOP] - units[:, FIRST]) * pt.log(x["diffusion"])
+    least = trends.LEAST_START_SPREAD * (x["threshold"] - x["start"])
+    spread = pt.sqrt(x["start_spread"] ** 2 + least**2)
+    scored = settings[1] * units[:, EXACT] * log_normal_density(units[:, START], x["start"], spread)
+    return 0.5 * (gain + pt.log(shrink / growth)) - size + scored
+
+
 def _expectation(
     model: Wiener, histories: Histories, x: Values, rng: np.random.Generator
 ) -> Expectation:
@@ -262,4 +306,5 @@ PROCESS = Process(
     settings=_settings,
     layout=_layout,
     passage=lambda model: (BROWNIAN, TRENDS.index(model.trend)),
+    closed_form=ClosedForm(_is_regression, _regression),
 )

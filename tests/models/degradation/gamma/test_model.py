@@ -46,3 +46,19 @@ def test_a_repeated_reading_is_a_step_too_small_to_see():
 def test_a_gamma_process_refuses_a_signal_that_heals():
     with pytest.raises(cbm.DataError, match=r"row 3 \(10\).*Wiener"):
         cbm.GammaProcess("wear", 100).fit(None, READINGS.assign(wear=[4, 6, 14, 10, 39]))
+
+
+@pytest.mark.parametrize(("age", "reading"), [(105.0, 66.0), (120.0, 66.0), (66.0, 92.0)])
+def test_lasting_since_the_last_reading_tells_of_the_threshold(age, reading):
+    fit = cbm.GammaProcess("wear", 100, drift=1, diffusion=1, start=0, threshold_spread=10).fit()
+    table = pd.DataFrame({"unit": "a", "time": [65.0, age], "wear": [reading, np.nan]})
+    gaps = np.linspace(0, 100, 4001)
+    chances = stats.norm.pdf(gaps, 100 - reading, 10)
+
+    def working(time):
+        return np.trapezoid(chances * stats.gamma.cdf(gaps, time - 65), gaps)
+
+    waits = [1.0, 3, 8, 15]
+    expected = [working(age + wait) / working(age) for wait in waits]
+    found = fit.remaining_life(table).survival(waits).to_numpy().ravel()
+    assert found == pytest.approx(expected, abs=0.02)  # in this weight, a rise is taken for normal

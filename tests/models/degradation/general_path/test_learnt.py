@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import bayescbm as cbm
 from bayescbm.errors import silenced
-from bayescbm.models.degradation.general_path import curve
+from bayescbm.models.degradation.general_path import learnt
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import evaluate
 from tests.simulated.wear import CASES, learnt_curve
@@ -144,9 +144,9 @@ def test_knots_move_only_to_a_sharp_turn():
 
     def knots(wear):
         table = readings[["unit"]].assign(time=readings["age"], wear=wear + noise)
-        return curve.placed_knots(Histories.of(model.tables(lives, table), "wear"), 1.0)
+        return learnt.placed_knots(Histories.of(model.tables(lives, table), "wear"), 1.0)
 
-    assert knots(share**2) == curve.USUAL_KNOTS
+    assert knots(share**2) == learnt.USUAL_KNOTS
     assert np.sum(np.abs(np.array(knots(np.maximum(share - 0.6, 0) / 0.4)) - 0.6) < 0.07) >= 2
 
 

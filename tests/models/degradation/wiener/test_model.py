@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from scipy import integrate, stats
 
@@ -268,3 +269,20 @@ def test_noisy_readings_and_a_wrong_threshold_are_pointed_out():
 def test_bad_models_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         cbm.Wiener("wear", 100, **options)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_plain_graph_of_a_line_agrees_with_the_kernel(sign):
+    values = {"drift": 1.1, "drift_spread": 0.2, "diffusion": 0.7, "start": sign, "start_spread": 2}
+    line = cbm.Wiener("wear", sign * 100, **values)
+    filtered = cbm.Wiener("wear", sign * 100, noise=1e-9, exact_start=True, **values)
+    when_new = pd.DataFrame({"unit": "b", "time": [0.0, 9, 12], "wear": [2.5, 11, 16]})
+    tables = [x.assign(wear=sign * x["wear"]) for x in (READINGS, when_new)]
+    assert line.loglik(None, tables[0]) == pytest.approx(np.log(normal_density(start=(1, 2))))
+    both = pd.concat(tables)
+    assert line.loglik(None, both) == pytest.approx(filtered.loglik(None, both), abs=1e-9)
+    # Stock operations have second derivatives, which the kernel has not.
+    graph = line.with_parameters({"drift": cbm.prior.LogNormal(0, 1)}).build(None, both)
+    assert (
+        pytensor.grad(pytensor.grad(graph.logp(), *graph.value_vars), *graph.value_vars).ndim == 0
+    )
