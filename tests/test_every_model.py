@@ -153,7 +153,8 @@ def test_any_route_gives_the_same_records_and_defaults(name, seed):
 @every_model
 def test_results_can_be_pickled_and_shared_by_threads(name):
     fit, costs = fitted(name).thin(20), cbm.Costs(**CASES[name].costs)
-    plan, left = cbm.decide.age_replacement(fit.life(), costs), fit.remaining_life(in_service(name))
+    choose = cbm.decide.overhaul if fit.records.of_repairs else cbm.decide.age_replacement
+    plan, left = choose(fit.life(), costs), fit.remaining_life(in_service(name))
     fit_copy, plan_copy, left_copy = pickle.loads(pickle.dumps((fit, plan, left)))
     assert plan_copy.advice == plan.advice and left_copy.mean().equals(left.mean())
 

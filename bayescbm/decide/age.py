@@ -4,23 +4,24 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayescbm.caveats import as_caveat
+from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.decide.costs import Costs, Objective, cycle_loss, cycle_totals, require_stakes
 from bayescbm.decide.search import search
 from bayescbm.decide.time_plan import ReplacementPlan, labelled, plan_fields
-from bayescbm.life.base import Life, require_fleet_life
+from bayescbm.decide.units import require_renewed_life
+from bayescbm.life.base import Life
 from bayescbm.life.lifetime.competing import Competing
 from bayescbm.numerics.quadrature import gauss_legendre
 from bayescbm.support import checks, limits
 from bayescbm.support.cores import on_all_cores
-from bayescbm.support.text import percent
+from bayescbm.support.text import counted, percent
 
 _LEVELS = np.concatenate([np.geomspace(1e-9, 0.1, 17)[:-1], np.geomspace(0.1, 30, 24)])
 _ORDER, _PART = 4, 25
@@ -267,7 +268,7 @@ def age_replacement(
     AgeReplacement
         A `Decision` with ``best == {"age": ...}``. An infinite age means run to failure.
     """
-    require_fleet_life(life)
+    require_renewed_life(life)
     require_stakes(costs, objective)
     life = life.thin(limits.DECISION_DRAWS)
     curve = AgeCurve(life, costs, objective)
@@ -290,6 +291,9 @@ def age_replacement(
     fields = plan_fields(life, costs, objective, "age", curve.losses, found, median, reached)
     least = _least_of_each_draw(curve, ages, found.losses.reshape(*life.shape, -1))
     fields["informed"] = labelled(life, objective, least.ravel())
+    # A cap moves with the data, and can force a dearer age, so information has no price under it.
+    if math.isfinite(latest) and _may_bind(curve, share, best == latest):
+        fields["informed"] *= np.nan
     return AgeReplacement(
         **fields,
         curve=curve,
@@ -297,6 +301,12 @@ def age_replacement(
         failure_probability=1 - planned,
         capped=math.isfinite(latest) and best == latest,
     )
+
+
+def _may_bind(curve: AgeCurve, share: float, binds: bool) -> bool:
+    """Tell whether a cap on failures sets the age now, or would in more than a few draws."""
+    own = curve.knots[curve.at_knots[0].argmin(axis=-1)]
+    return binds or np.mean(1 - curve.life.survival_values(own[..., None]) > share) > 0.02
 
 
 def _least_of_each_draw(curve: AgeCurve, ages: np.ndarray, losses: np.ndarray) -> np.ndarray:
@@ -333,7 +343,10 @@ def mode_removal(life: Life, costs: Costs) -> pd.DataFrame:
         rate, with a 90% interval from `lower` to `upper`. ``attrs["caveats"]`` holds the caveats.
     """
     if not isinstance(life, Competing):
-        raise TypeError("This needs fit.life() from a FailureModes.")
+        raise TypeError(
+            "This needs fit.life() from a FailureModes. For one way of failing, "
+            "decide.compare_policies gives what can be saved."
+        )
     now, rows, caveats = age_replacement(life, costs), {}, list(life.caveats)
     for mode in life.modes:
         plan = age_replacement(life.without(mode), costs)
@@ -350,5 +363,28 @@ def mode_removal(life: Life, costs: Costs) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(
         rows, "index", columns=["age", "expected", "saving", "lower", "upper"]
     )
-    table.attrs["caveats"] = caveats
+    table.attrs["caveats"] = list(gathered(caveats, _decided_by_masking(life, table["saving"])))
     return table.rename_axis("mode")
+
+
+def _decided_by_masking(life: Competing, saving: pd.Series) -> list[Caveat]:
+    """Say if the modes could change places, were the failures of unknown cause shared otherwise."""
+    if life.suspects is None:
+        return []
+    suspects = life.suspects[saving.index]
+    masked = suspects[suspects.sum(axis=1) > 1]
+    known = suspects.sum() - masked.sum()
+    guessed = masked * (known + 0.5)
+    fitted = (known + guessed.div(guessed.sum(axis=1), axis=0).sum()).clip(lower=1e-9)
+    # What removing a mode saves goes roughly by the number of its failures.
+    least, most = saving * known / fitted, saving * suspects.sum() / fitted
+    for ahead, behind in combinations(saving.sort_values(ascending=False).index, 2):
+        if most[behind] > least[ahead] and (masked[ahead] | masked[behind]).any():
+            finding = (
+                f"The cause of {counted(len(masked), 'failure')} of {len(suspects):,} is masked, "
+                "and the fit takes one cause to be as hard to tell as another. If "
+                f"{behind!r} is more often masked, removing it saves more than removing {ahead!r}."
+            )
+            remedy = "Find the cause of some of those failures before you choose between the two."
+            return [Caveat("assumption", finding, remedy)]
+    return []

@@ -121,8 +121,11 @@ class Decision(Advice, Policy):
 
     @property
     def evpi(self) -> float:
-        """The expected value of perfect information: the most that any further data could gain."""
-        return float(self.gain(self.informed, self.draws).clip(min=0).mean())
+        """The expected value of perfect information: the most that any further data could gain.
+
+        It is NaN where it cannot be priced, as under a cap or a target.
+        """
+        return float(self.gain(self.informed, self.draws).clip(min=0).mean(skipna=False))
 
     def gain(self, option: xr.DataArray, baseline: xr.DataArray) -> xr.DataArray:
         """Give how much better one objective is than another."""
@@ -175,11 +178,11 @@ class Decision(Advice, Policy):
         worth = f"{rounding.rough(self.evpi)} {per(self.time_unit)}"
         if self.objective != "cost":
             worth = f"{rounding.rough(100 * self.evpi)} percentage points"
-        return {
+        facts = {
             f"Expected {self.objective}": self.stated(self.expected),
             "Its 90% interval": spread if self._width else "none: the model's values are known",
-            "Value of perfect information": worth,
         }
+        return facts if np.isnan(self.evpi) else facts | {"Value of perfect information": worth}
 
     def to_dict(self) -> dict[str, Any]:
         """Give the main results as plain values."""

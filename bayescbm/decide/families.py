@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.caveats import Caveat
@@ -14,7 +14,7 @@ from bayescbm.decide.decision import Decision
 from bayescbm.decide.degradation import simulation
 from bayescbm.decide.degradation.adaptive import best_policy
 from bayescbm.decide.degradation.monitoring import adaptive_inspection, periodic_inspection
-from bayescbm.decide.ensemble import WeightedPolicy
+from bayescbm.decide.ensemble import SIGNALS_ACT, WeightedPolicy
 from bayescbm.decide.hazards.control_limit import control_limit
 from bayescbm.decide.hazards.policy import RiskLimit, RiskModel, RiskRule, risk_model
 from bayescbm.decide.overhauls import overhaul
@@ -24,6 +24,7 @@ from bayescbm.decide.stages.search import StageModel
 from bayescbm.decide.units import is_repaired
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
+from bayescbm.support.text import percent
 
 _BY_COST_ONLY = Caveat(
     "search",
@@ -94,6 +95,31 @@ def _wear_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
     return Contenders(fit, plans, (_FEW_DRAWS,))
 
 
+def _ensemble_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+    """Only a member that models the readings can simulate them, and all must meet its units."""
+    members, weights = cast(EnsembleFit, fit).members, cast(EnsembleFit, fit).weights
+    reading = weights[[family_of(x) is not _FAMILIES[-1] for x in members.values()]]
+    if not len(reading):
+        return Contenders(fit, {})
+    name = str(reading.idxmax())
+    if reading.sum() < SIGNALS_ACT:
+        finding = (
+            "Policies that use readings are left out: the members that follow them carry only "
+            f"{percent(reading.sum())} of the weight."
+        )
+        remedy = f"To see them all the same, compare on fit.members[{name!r}]."
+        return Contenders(fit, {}, (Caveat("search", finding, remedy),))
+    few, plans, caveats = family_of(members[name]).contenders(members[name], costs, objective)
+    if not plans:
+        return Contenders(fit, {}, caveats)
+    finding = (
+        f"Inspections can be simulated only under one model, so every policy is costed under the "
+        f"member {name!r}, which carries {percent(weights[name])} of the weight."
+    )
+    remedy = "For the others' view of plans without readings, compare on fit.life()."
+    return Contenders(few, plans, (*fit.caveats, Caveat("assumption", finding, remedy), *caveats))
+
+
 def _risk_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
     if objective != "cost":
         return Contenders(fit, {}, (_BY_COST_ONLY,))
@@ -108,7 +134,7 @@ def _stage_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
 
 
 _FAMILIES = (
-    Family(lambda fit: isinstance(fit, EnsembleFit), _by_weight),
+    Family(lambda fit: isinstance(fit, EnsembleFit), _by_weight, _ensemble_plans),
     Family(is_repaired, overhaul),
     Family(lambda fit: isinstance(fit.model, simulation.Monitored), best_policy, _wear_plans),
     Family(lambda fit: isinstance(fit.model, RiskModel), _by_risk, _risk_plans),

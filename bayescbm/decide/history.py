@@ -16,7 +16,7 @@ from bayescbm.decide.costs import Costs, cycle_loss
 from bayescbm.decide.hazards.control_limit import ControlLimit, control_limit
 from bayescbm.decide.hazards.policy import RiskModel
 from bayescbm.decide.hazards.replay import Replay, replay_limits
-from bayescbm.decide.units import pooled_by, unit_groups
+from bayescbm.decide.units import is_repaired, pooled_by, unit_groups
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 from bayescbm.support.rounding import rough, timed
@@ -53,6 +53,11 @@ def compare_with_history(
     """
     if not len(fit.records.lives):
         raise ValueError("A comparison with history needs a fit to lives, and this has none.")
+    if is_repaired(fit):
+        raise ValueError(
+            "These assets are repaired, and this compares ways of replacing units. Use "
+            "decide.overhaul, or decide.compare_policies."
+        )
     checks.probability("mass", mass)
     if not isinstance(fit.model, RiskModel):
         return comparison(fit, costs, None, None, running, mass)

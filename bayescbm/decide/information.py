@@ -283,9 +283,10 @@ def _decided(fit: Fit, choose: Callable[[Fit], Decision]) -> tuple[Decision, Lif
         )
     if math.isnan(decision.evpi):
         raise ValueError(
-            "This decision does not price other options in each draw, so information has no value "
-            "for it that can be worked out. Use periodic_inspection in place of "
-            "adaptive_inspection, and give failure_finding costs as well as a target."
+            "The value of information cannot be worked out for this decision. A cap on failures, "
+            "or a target, moves with the data and can force a dearer plan, so value the trial "
+            "without it: failure_finding then needs costs. In place of adaptive_inspection, which "
+            "prices no other option, use periodic_inspection."
         )
     if decision.basis is not None:
         return decision, decision.basis

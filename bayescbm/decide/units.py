@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.data.lives import counts
 from bayescbm.data.readings import label_keys, last_rows
 from bayescbm.data.repairs import no_repairs
@@ -252,15 +253,45 @@ class RepairedUnits(Units):
         return self  # they are simulated no times
 
 
+def model_for[M](fit: Fit, kind: type[M], needs: str) -> M:
+    """Give a fit's model, or refuse one that a decision cannot use and say what would suit it."""
+    if not isinstance(fit, Fit) or not isinstance(fit.model, kind):
+        raise _unsuited(fit, needs)
+    return fit.model
+
+
 def repaired_life(source: Fit | Life) -> RepairedLife:
     """Give the repair process of a fit, or the life itself if it is one."""
     life = source.life() if isinstance(source, Fit) and is_repaired(source) else source
     if not isinstance(life, RepairedLife):
-        given = source.model if isinstance(source, Fit) else source
-        raise TypeError(f"This needs the fit of a Repairable, not a {type(given).__name__}.")
+        raise _unsuited(source, "a Repairable")
     return life
+
+
+def _unsuited(source: object, needs: str) -> TypeError:
+    given = source.model if isinstance(source, Fit) else source
+    instead = "decide.overhaul(fit, costs)"
+    if not is_repaired(source):
+        instead = (
+            "decide.age_replacement(fit.life(), costs), or decide.compare_policies(fit, costs)"
+        )
+    if isinstance(source, EnsembleFit):
+        instead += ", or pass one of fit.members"
+    return TypeError(
+        f"This needs the fit of {needs}, not a {type(given).__name__}. For that, use {instead}."
+    )
 
 
 def draw_count(life: Life) -> int:
     """Count a life's posterior draws."""
     return math.prod(life.sizes.get(dim, 1) for dim in DRAWS)
+
+
+def require_renewed_life(life: Life) -> None:
+    """Refuse anything but the life of one kind of unit that a failure renews."""
+    require_fleet_life(life)
+    if is_repaired(life):
+        raise ValueError(
+            "This policy puts in a new unit at each failure, and these assets are repaired, so "
+            "they go on ageing. Use decide.overhaul(fit, costs), which follows the repairs."
+        )

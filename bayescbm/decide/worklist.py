@@ -3,21 +3,28 @@
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
-from bayescbm.caveats import gathered
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation.simulation import HealthyAtFirst
-from bayescbm.decide.extrapolation import with_reach
+from bayescbm.decide.extrapolation import oldest_behind, with_reach
 from bayescbm.decide.families import usual_policy
 from bayescbm.decide.policy import as_policy
 from bayescbm.decide.units import Units
 from bayescbm.inference.fit import Fit
+from bayescbm.support import checks
 from bayescbm.support.text import listed
 
+RUN_TO_FAILURE = "run to failure"
+_ALL_BUT_SURE = 0.9
 
-def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) -> pd.DataFrame:
+
+def next_action(
+    fit: Fit, readings: pd.DataFrame, costs: Costs, *, within: float | None = None, **options: Any
+) -> pd.DataFrame:
     """Say for each unit in service whether to inspect or replace it, and at what age.
 
     The policy suits the model: see "The work list" in the manual.
@@ -30,6 +37,9 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
         `unit`, `time` and the model's readings. A unit's last `time` is its age now.
     costs : Costs
         What inspections, replacements and failures cost.
+    within : float, optional
+        The time ahead over which to give the risk of a unit that is run to failure. By default it
+        is a round figure near a fifth of such units' usual remaining life.
     **options
         What the model's usual policy takes, or else a `plan` to follow in its place: the result of
         any decision, a policy of your own, or an age. For a pooled fit, `plan` may also be a dict
@@ -40,8 +50,9 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
     DataFrame
         One row for each `unit`: the `action` ("inspect", "replace" or "overhaul"), its age `at`,
         the unit's `age` now, the `risk` that it fails before then, and its median
-        `remaining_life` with a 90% interval from `remaining_lower` to `remaining_upper`. The
-        `flag` says what is odd about a unit's readings, and is empty if nothing is. With an
+        `remaining_life` with a 90% interval from `remaining_lower` to `remaining_upper`. Where the
+        action is "run to failure", `at` is infinite and the risk is over the time `risk_within`.
+        The `flag` says what is odd about a unit's readings, and is empty if nothing is. With an
         `Onset`, `begun` is the chance that the unit has begun to wear.
         A plan for shutdowns adds the `shutdown`, where 1 is the next, and the time it is `due_in`.
         ``attrs["caveats"]`` holds what the fit warns of.
@@ -53,7 +64,10 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
     screened = fit.model.screened_units(fit, fit.model.working(readings, fit.time_unit))
     units = Units.listed(fit, screened.table)
     policy = usual_policy(fit, costs, **options) if plan is None else as_policy(plan)
-    table = screened.applied(work := policy.work_list(units))
+    work = _left_to_fail(policy.work_list(units), units, within)
+    table = screened.applied(work)
+    if "risk_within" in table:
+        table["risk_within"] = table["risk_within"].where(table["action"] == RUN_TO_FAILURE)
     if "shutdown" in table:  # what odd readings make urgent waits for none
         urgent = (table["at"] - table["age"] < 0.999 * table["due_in"]).to_numpy()
         table.loc[urgent, "shutdown"], table.loc[urgent, "due_in"] = pd.NA, 0.0
@@ -62,9 +76,40 @@ def next_action(fit: Fit, readings: pd.DataFrame, costs: Costs, **options: Any) 
             table["begun"] = table["unit"].map(member.model.begun(member, screened.table))
     # What the forecast says of the screened readings, the flags say better.
     own = [x for x in gathered(work.attrs.get("caveats", [])) if x.kind != "odd_readings"]
-    caveats = gathered(fit.caveats, screened.caveats, own)
+    caveats = gathered(fit.caveats, screened.caveats, own, _too_late(table))
     table.attrs["caveats"] = list(with_reach(caveats, _reached(table), fit))
+    table.attrs["repaired"] = fit.records.of_repairs
     return table
+
+
+def _left_to_fail(work: pd.DataFrame, units: Units, within: float | None) -> pd.DataFrame:
+    """Name the jobs that never come, and give those units' risk over a stated time."""
+    if within is not None:
+        checks.positive("within", within)
+    if not (never := np.isinf(work["at"])).any():
+        return work
+    if within is None:
+        usual = float(work["remaining_life"][never].median())
+        usual = usual if 0 < usual < math.inf else oldest_behind(units.source) or 5.0
+        within = float(f"{usual / 5:.1g}")
+    risk = 1 - units.remaining.predictive().survival(within).to_numpy()
+    work["action"], work["risk"] = (
+        work["action"].mask(never, RUN_TO_FAILURE),
+        work["risk"].mask(never, risk),
+    )
+    work["risk_within"] = within
+    return work
+
+
+def _too_late(table: pd.DataFrame) -> list[Caveat]:
+    """Name the units that a plan made for others leaves until they have all but surely failed."""
+    late = table["unit"][(table["risk"] > _ALL_BUT_SURE) & table["action"].eq("replace")]
+    finding = (
+        f"{listed(late, 5)} will most likely fail before the planned replacement, so for them the "
+        "plan is no better than running to failure."
+    )
+    remedy = "If their readings or conditions differ from the fleet's, leave `plan` out."
+    return [Caveat("assumption", finding, remedy)] if len(late) else []
 
 
 def _reached(table: pd.DataFrame) -> float:

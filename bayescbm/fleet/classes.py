@@ -20,6 +20,8 @@ from bayescbm.data.source import copy_of, refuse, require
 from bayescbm.decide.age import age_replacement
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Decision
+from bayescbm.decide.overhauls import overhaul
+from bayescbm.decide.units import is_repaired
 from bayescbm.errors import DataError, silenced, warn
 from bayescbm.inference.description import encode
 from bayescbm.inference.fit import Fit
@@ -106,7 +108,8 @@ def advise_classes(
     model : Model, optional
         The default is ``Weibull()``. Default priors follow each class's own data.
     decide : callable, optional
-        ``decide(fit, costs)`` gives a Decision. The default is age replacement.
+        ``decide(fit, costs)`` gives a Decision. The default is age replacement, or the
+        overhaul of assets that are repaired.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where to run the classes. The results do not depend on it.
     folder : str or path, optional
@@ -221,9 +224,7 @@ def _work(job: _Job) -> Result:
             raise DataError("The costs have no entry for this class.")
         with silenced():
             fit = job.saved or job.model.fit(*job.tables, **job.sampling)
-            plan = (
-                job.decide(fit, job.costs) if job.decide else age_replacement(fit.life(), job.costs)
-            )
+            plan = (job.decide or _by_age)(fit, job.costs)
             lower, upper = plan.interval()
             row = plan.best | {"expected": plan.expected, "lower": lower, "upper": upper}
             row |= {name: getattr(plan, name) for name in _FIGURES[3:] if hasattr(plan, name)}
@@ -240,16 +241,20 @@ def _work(job: _Job) -> Result:
     return row, fit if job.keeps_fit and job.saved is None else None
 
 
+def _by_age(fit: Fit, costs: Costs) -> Decision:
+    return overhaul(fit, costs) if is_repaired(fit) else age_replacement(fit.life(), costs)
+
+
 def _ranked(table: pd.DataFrame) -> pd.DataFrame:
     last = [*_FIGURES, "data", "checks_passed", "caveats", "error"]
     table = table.reindex(columns=[*table.columns.difference(last, sort=False), *last])
     table = table.astype(dict.fromkeys(("data", "caveats", "error"), "str"))
     table["checks_passed"] = table["checks_passed"].eq(True)
     failed = table["error"].notna()
-    doubts = {"could not be done": failed, "failed a check": ~failed & ~table["checks_passed"]}
+    troubles = {"could not be done": failed, "failed a check": ~failed & ~table["checks_passed"]}
     said = [
         f"{counted(rows.sum(), 'class', 'classes')} {what}: {listed(table.index[rows], 5)}."
-        for what, rows in doubts.items()
+        for what, rows in troubles.items()
         if rows.any()
     ]
     if said:

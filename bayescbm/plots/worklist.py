@@ -42,8 +42,7 @@ def unit_forecasts(
         ax.axvline(min(median, 2 * end), color=style.BLUE, lw=1.2)
         ax.axvline(min(job["at"], 2 * end), color=style.ORANGE, ls=":", lw=2, label="Next action")
         ax.set_xlim(0, end or None)
-        action = job["action"] if math.isfinite(job["at"]) else "run to failure"
-        title = f"{key[:16]}: {action}{' (flagged)' if job['flag'] else ''}"
+        title = f"{key[:16]}: {job['action']}{' (flagged)' if job['flag'] else ''}"
         ax.set_title(style.literal(title), loc="left", fontsize=10, fontweight="bold")
         ax.locator_params(nbins=4)
         ax.tick_params(labelsize=8)

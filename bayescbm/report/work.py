@@ -29,17 +29,13 @@ def soonest_first(work: pd.DataFrame) -> pd.DataFrame:
 
 def work_section(work: pd.DataFrame, time_unit: str | None, shown: Sequence[str] = ()) -> Section:
     """Show a work list, with its caveats but for those already `shown`."""
-    jobs = work.to_dict("records")
-    waits = [job["at"] - job["age"] for job in jobs]
+    jobs, repaired = work.to_dict("records"), work.attrs.get("repaired", False)
     columns = {
-        "What to do": [_action(job).capitalize() for job in jobs],
+        "What to do": [_action(job, repaired).capitalize() for job in jobs],
         "When": [_when(job, time_unit) for job in jobs],
         tables.with_unit("Age now", time_unit): map(rounding.recorded, work["age"]),
-        "Risk of failing first": [
-            percent(max(risk, 1e-4)) if 0 < wait < math.inf else ""
-            for risk, wait in zip(work["risk"], waits, strict=True)
-        ],
-        f"{'Next repair in' if 'overhaul' in set(work['action']) else 'Life left'}"
+        "Risk of failing first": [_risk(job, time_unit) for job in jobs],
+        f"{'Next repair in' if repaired else 'Life left'}"
         f"{f', {time_unit}' if time_unit else ''} (90% interval)": tables.estimates(
             work, "remaining_life", "remaining_lower", "remaining_upper"
         ),
@@ -79,10 +75,15 @@ def _name(unit: object) -> str:
     return f"unit {unit}" if str(unit)[:1].isdigit() else str(unit)  # or it reads as a count
 
 
-def _action(job: dict[Any, Any]) -> str:
-    if math.isfinite(job["at"]):
-        return job["action"]
-    return "repair as needed" if job["action"] == "overhaul" else "run to failure"
+def _action(job: dict[Any, Any], repaired: bool) -> str:
+    return "repair as needed" if repaired and math.isinf(job["at"]) else job["action"]
+
+
+def _risk(job: dict[Any, Any], time_unit: str | None) -> str:
+    risk = percent(max(job["risk"], 1e-4))
+    if math.isinf(job["at"]):
+        return f"{risk} in {rounding.lasting(rounding.exact(job['risk_within']), time_unit)}"
+    return risk if job["at"] > job["age"] else ""
 
 
 def _when(job: dict[Any, Any], time_unit: str | None) -> str:

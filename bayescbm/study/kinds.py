@@ -58,9 +58,7 @@ class Kind:
 
 
 KINDS = {
-    "age_replacement": Kind(
-        lambda: decide.age_replacement, lambda: analyses.AgeAnalysis, repairs=True
-    ),
+    "age_replacement": Kind(lambda: decide.age_replacement, lambda: analyses.AgeAnalysis),
     "block_replacement": Kind(
         lambda: decide.block_replacement,
         lambda: analyses.BlockAnalysis,

@@ -61,7 +61,9 @@ class Study(StudyInputs):
     def kind_name(self) -> object:
         """The kind of decision that the study asks for, or that suits its model."""
         usual = "work_list" if self._is_ensemble else "age_replacement"
-        return self.layout.decision.get("kind", "overhaul" if self.of_repairs else usual)
+        kind = self.layout.decision.get("kind", usual)
+        # For an asset that is repaired, renewal by age is an overhaul.
+        return "overhaul" if self.of_repairs and kind == "age_replacement" else kind
 
     @property
     def kind(self) -> Kind:

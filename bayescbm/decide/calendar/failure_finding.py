@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import optimize
+from scipy import integrate, optimize
 
 from bayescbm.caveats import Caveat
 from bayescbm.data.time_units import conversion
@@ -24,9 +24,11 @@ from bayescbm.decide.units import Units
 from bayescbm.life.base import Life
 from bayescbm.life.failure_ages import Failing, failing_share
 from bayescbm.support import checks, rounding
-from bayescbm.support.text import number, percent
+from bayescbm.support.text import listed, number, percent
 
 _TESTS = 32  # that are summed one by one. Euler and Maclaurin's formula gives the rest.
+_SHORTER = np.geomspace(1e-3, 1, 200)  # shares of the fleet's wait, for a unit's own
+_CLEARLY = 1.05  # the factor by which the fleet's wait must miss, for a unit to get its own
 _HAIR = 1e-9  # of an interval, so that a test that has just been made is not due again
 
 
@@ -133,9 +135,28 @@ class FailureFinding(TimePlan):
         return np.full(age.shape, np.inf)
 
     def work_list(self, units: Units) -> pd.DataFrame:
-        at = units.ages + _until_test(units.ages, self._interval_for(units))
-        action = np.where(np.isinf(at), "replace", "inspect")
-        return work_table(units.remaining, units.ages, action, at, self.caveats)
+        wait, caveats = _until_test(units.ages, self._interval_for(units)), self.caveats
+        if math.isfinite(self.best["interval"]):
+            wait, usual = self._own_waits(units, wait), wait
+            caveats += _tested_sooner(units.last["unit"][wait < usual])
+        return work_table(units.remaining, units.ages, "inspect", units.ages + wait, caveats)
+
+    def _own_waits(self, units: Units, usual: np.ndarray) -> np.ndarray:
+        """Shorten the wait of each unit that fails so readily that the fleet's is too long."""
+        waits = usual[:, None] * _SHORTER
+        failed = 1 - units.remaining.predictive().survival_values(waits)
+        hidden = integrate.cumulative_trapezoid(failed, waits, initial=0)
+        hidden += failed[:, :1] * waits[:, :1] / 2
+        own, ratio = usual, conversion(self.time_unit, units.time_unit)
+        if self.objective == "cost":
+            rates = (self.costs.inspection + self.costs.downtime_cost * hidden / ratio) / waits
+            cheapest = usual * _SHORTER[rates.argmin(axis=1)]
+            own = np.where(rates[:, -1] > _CLEARLY * rates.min(axis=1), cheapest, usual)
+        if self.target is None:
+            return own
+        shares = np.maximum.accumulate(hidden / waits, axis=1)
+        within = usual * _SHORTER[np.maximum((shares <= self.target).sum(axis=1) - 1, 0)]
+        return np.where(shares[:, -1] > _CLEARLY * self.target, np.minimum(own, within), own)
 
     def renewal_process(self, units: Units) -> RenewalProcess:
         process = _Tested(units, self._interval_for(units))
@@ -253,8 +274,11 @@ def failure_finding(
     fields = fields_of(curve.unit, "interval", curve, found, median)
     capped = target is not None and found.best == latest
     plan = FailureFinding(**fields, target=target, capped=capped, downtime=downtime)
-    # A target alone puts no price on anything, so information has none.
-    return plan if costs.inspection else replace(plan, informed=plan.informed * np.nan)
+    # A target moves with the data, and can force a dearer plan, so information has no price then.
+    free = target is None or (
+        costs.inspection and not capped and (plan.chance_of_meeting or 0) > 0.98
+    )
+    return plan if free else replace(plan, informed=plan.informed * np.nan)
 
 
 def _check(costs: Costs, target: float | None, confidence: float | None) -> None:
@@ -310,3 +334,13 @@ def _some_never_fail(share: float) -> Caveat:
         "that can fail, which errs on the safe side.",
         "If every unit can fail in the end, fit a model without a `share`.",
     )
+
+
+def _tested_sooner(names: pd.Series) -> tuple[Caveat, ...]:
+    finding = (
+        f"The plan's interval suits a fleet of all ages, and is too long for {listed(names, 5)}, "
+        "so the list tests them sooner. The plan's cost, the spares and the plant leave out such "
+        "further tests."
+    )
+    remedy = "Make the list again after each test, or replace old units by age."
+    return (Caveat("assumption", finding, remedy),) if len(names) else ()

@@ -12,8 +12,8 @@ from bayescbm.decide.calendar.cycles import UnitCycle
 from bayescbm.decide.costs import Costs, Objective, require_stakes
 from bayescbm.decide.search import Loss, Optimum
 from bayescbm.decide.time_plan import ReplacementPlan, plan_fields
-from bayescbm.decide.units import Units
-from bayescbm.life.base import Life, require_fleet_life
+from bayescbm.decide.units import Units, require_renewed_life
+from bayescbm.life.base import Life
 from bayescbm.life.failure_ages import failing_share
 
 DRAWS = 4000
@@ -85,7 +85,7 @@ class CalendarReplacement(ReplacementPlan):
 
 def checked_life(life: Life) -> Life:
     """Give as many draws as a calendar's equations can afford, of a life that can end."""
-    require_fleet_life(life)
+    require_renewed_life(life)
     life = life.thin(DRAWS)
     if not failing_share(life).any():
         raise ValueError("Units with this life never fail, so there is nothing to plan.")

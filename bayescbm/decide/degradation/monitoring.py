@@ -81,10 +81,7 @@ class Monitoring(ConditionBased, Decision):
         )
 
     def facts(self) -> Mapping[str, str]:
-        facts = dict(super().facts())
-        if math.isnan(self.evpi):
-            del facts["Value of perfect information"]
-        return facts | {
+        return dict(super().facts()) | {
             "Monte Carlo error of the cost": number(self.error, 2),
             "Inspections of each unit": number(self.inspections, 2),
             "Units that fail": percent(self.failure_probability),

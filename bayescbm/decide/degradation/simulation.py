@@ -12,7 +12,8 @@ from scipy import special
 
 from bayescbm.assess.backtest import Measured
 from bayescbm.decide.costs import Costs
-from bayescbm.inference.fit import Fit, model_of
+from bayescbm.decide.units import model_for
+from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
 from bayescbm.life.degradation.passage import PassageLife
 from bayescbm.life.degradation.paths import Paths
@@ -70,7 +71,7 @@ class HealthyAtFirst(Protocol):
 def monitored(fit: Fit) -> Monitored:
     """Give a fit's model, if it has a signal to inspect."""
     needs = "a degradation model, such as Paris or Wiener"
-    return model_of(fit, Monitored, needs)  # type: ignore[type-abstract]
+    return model_for(fit, Monitored, needs)  # type: ignore[type-abstract]
 
 
 def require_same_signal(chosen_on: Fit, fit: Fit) -> None:

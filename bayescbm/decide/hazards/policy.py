@@ -14,7 +14,7 @@ from bayescbm.data.records import Records
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
 from bayescbm.decide.renewals import Ending, RenewalProcess, Renewals
-from bayescbm.decide.units import Units
+from bayescbm.decide.units import Units, model_for
 from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.life.hazards.tracks import Hazard, Tracks
@@ -55,13 +55,7 @@ class RiskModel(Protocol):
 
 def risk_model(fit: Fit) -> RiskModel:
     """Give a fit's model, which must have covariates."""
-    model = fit.model if isinstance(fit, Fit) else fit
-    if model is fit or not isinstance(model, RiskModel):
-        raise TypeError(
-            f"A control limit needs the fit of a WeibullPHM, not a {type(model).__name__}. "
-            "For a model of age alone, use decide.age_replacement(fit.life(), costs)."
-        )
-    return model
+    return model_for(fit, RiskModel, "a WeibullPHM")  # type: ignore[type-abstract]
 
 
 class RiskRule(NamedTuple):

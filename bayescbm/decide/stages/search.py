@@ -15,7 +15,8 @@ from bayescbm.decide.costs import OBJECTIVES, Costs, Objective, objective_of
 from bayescbm.decide.renewals import downtimes_of
 from bayescbm.decide.search import NEGLIGIBLE, expected
 from bayescbm.decide.stages.cycles import MINOR, SEVERE, UPTIME, cycles
-from bayescbm.inference.fit import Fit, model_of
+from bayescbm.decide.units import model_for
+from bayescbm.inference.fit import Fit
 from bayescbm.life.stages.life import StagedLife
 from bayescbm.support import checks, limits
 from bayescbm.support.text import suggestion
@@ -73,7 +74,7 @@ class StageModel(Protocol):
 
 def stage_model(fit: Fit) -> StageModel:
     """Give a fit's model, which must have stages."""
-    return model_of(fit, StageModel, "a ThreeStage")  # type: ignore[type-abstract]
+    return model_for(fit, StageModel, "a ThreeStage")  # type: ignore[type-abstract]
 
 
 class EventLosses(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -53,7 +54,11 @@ class Competing(Life):
     ----------
     modes : dict
         Each mode's own Life, were it the only one.
+    suspects : DataFrame or None
+        For each failure behind named modes, whether each mode could have caused it.
     """
+
+    suspects: pd.DataFrame | None = None
 
     def __init__(self, modes: Mapping[str, Life]) -> None:
         self.modes = dict(modes)

@@ -231,7 +231,12 @@ class FailureModes(Model):
         }
 
     def life(self, fit: Fit, mode: object = None, *, without: object = None) -> Life:
-        life = self._life(fit.posterior)
+        life, lives = self._life(fit.posterior), fit.records.lives
+        if not self.unlabelled and len(lives):
+            rows = bounds(lives)
+            failures = np.flatnonzero(rows.failed).repeat(rows.weight[rows.failed].astype(int))
+            suspects = labels.candidates(lives, self.names)[failures] > 0
+            life.suspects = pd.DataFrame(suspects, columns=list(self.names))
         if mode is not None:
             checks.one_of("mode", str(mode), life.modes)
             return life.modes[str(mode)]
