@@ -44,6 +44,12 @@ class World(NamedTuple):
     new: dict | None = None  # further columns of a new unit
 
     @property
+    def unit(self):
+        """A table of one new unit, which has not been read."""
+        unread = {"wear": np.nan, "size": np.nan, "grade": None}
+        return pd.DataFrame({"unit": ["new"], "time": 0.0} | unread | (self.new or {}))
+
+    @property
     def life(self):
         return self.fit.life(**{"group": self.new["site"]} if "site" in (self.new or {}) else {})
 
@@ -133,7 +139,7 @@ def counts(cycle, horizon, size=3000):
 
 def assert_followed(found, plan, cycle_of, pool, horizon):
     """The spares and the plant must do the jobs that units from the pool would need."""
-    units = pd.DataFrame({"time": [0.0], "count": 4} | (found.new or {}))
+    units = found.unit.assign(count=4)
     forecast = fleet.forecast_demand(
         found.fit, units, period=horizon, periods=1, policy=plan, seed=1
     )
@@ -198,8 +204,7 @@ def test_a_plan_without_readings(name, policy):
         return np.where(lives < best, 700, 100).sum() / np.minimum(lives, best).sum()
 
     agrees(plan.expected, lambda pool: np.mean([rate(x) for x in pool]), found.lives)
-    new = pd.DataFrame({"unit": ["new"], "time": 0.0} | (found.new or {}))
-    job = decide.next_action(found.fit, new, COSTS, plan=plan).iloc[0]
+    job = decide.next_action(found.fit, found.unit, COSTS, plan=plan).iloc[0]
     assert job["at"] == approx(best if policy == "tests" else wait(np.zeros(1)).item())
     within = job["at"] if math.isfinite(job["at"]) else job["risk_within"]
     agrees(job["risk"], lambda pool: np.mean(pool < within), found.lives, slack=0.1)
@@ -237,7 +242,7 @@ def test_a_plan_that_inspects_at_intervals(name, policy):
 
     if policy == "periodic":
         agrees(plan.expected, rate, pool, slack=0.03)
-    work = decide.next_action(found.fit, pd.DataFrame({"unit": [1], "time": 0.0}), COSTS, plan=plan)
+    work = decide.next_action(found.fit, found.unit, COSTS, plan=plan)
     assert (work["action"][0], work["at"][0]) == ("inspect", approx(interval))
     assert_followed(found, plan, cycle_of, pool, 400)
 
@@ -298,7 +303,7 @@ def plan_on(name, decision):
 
 @every_fit
 def test_a_plan_for_readings_is_refused_by_units_that_have_no_such_readings(name):
-    fit, new = world(name).fit, pd.DataFrame({"unit": ["new"], "time": 0.0})
+    fit, new = world(name).fit, world(name).unit
     part = fleet.Component("part", fit, failure=fleet.Event(), planned=fleet.Event())
     for home, decision in (
         ("three_stages", "inspect_and_replace"),

@@ -51,13 +51,13 @@ def compare_with_history(
         its `setting`, and its `basis`. Rows from the model have credible intervals. Those from
         the records have a Bayesian bootstrap over lives, with the rule held fixed.
     """
-    if not len(fit.records.lives):
-        raise ValueError("A comparison with history needs a fit to lives, and this has none.")
     if is_repaired(fit):
         raise ValueError(
             "These assets are repaired, and this compares ways of replacing units. Use "
             "decide.overhaul, or decide.compare_policies."
         )
+    if not len(fit.records.lives):
+        raise ValueError("A comparison with history needs a fit to lives, and this has none.")
     checks.probability("mass", mass)
     if not isinstance(fit.model, RiskModel):
         return comparison(fit, costs, None, None, running, mass)

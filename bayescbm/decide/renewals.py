@@ -1,5 +1,6 @@
 """Renewal processes: the jobs that units will need under a policy, simulated one after another."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from enum import IntEnum
@@ -9,17 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import interpolate
 
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.units import RepairedUnits, Units, draw_count
-from bayescbm.life.base import DRAWS, Life, require_fleet_life
+from bayescbm.life.base import DRAWS, Life
 from bayescbm.support import limits
 
 # From units' ages, and the running time from now: the running time until their planned renewal.
 type Wait = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # Nodes in the log of the cumulative hazard, against which a Weibull's log age is a straight line.
-_LEAST, _MOST, _NODES = -14.0, 3.2, 345
+_LEAST, _MOST, _NODES, _STRIDE = -14.0, 3.2, 345, 43
 _STEP = (_MOST - _LEAST) / (_NODES - 1)
 _LOG_LONGEST = 200.0
 
@@ -122,15 +124,23 @@ class RenewalProcess(ABC):
 
 
 class QuantileTable:
-    """Each draw's life at fixed levels of the cumulative hazard, to draw very many units from."""
+    """Each draw's life at fixed levels of the cumulative hazard, to draw very many units from.
+
+    A life of several units has a row for each unit within each draw.
+    """
 
     def __init__(self, life: Life) -> None:
-        require_fleet_life(life)
-        ages = life.inverse_values(np.exp(np.linspace(_LEAST, _MOST, _NODES)))
-        ages = np.broadcast_to(ages, (*life.shape, _NODES)).reshape(-1, _NODES)
-        with np.errstate(divide="ignore"):
-            self._log_ages = np.log(ages).clip(-_LOG_LONGEST, _LOG_LONGEST)
-        self.draws = len(ages)
+        self.draws, levels = math.prod(life.shape), np.linspace(_LEAST, _MOST, _NODES)
+        # Inverting can take a search. So a few nodes are found, and the ages between evaluated.
+        few = _log_ages(life, levels[::_STRIDE])
+        if not (np.all(np.diff(few) > 0) and np.abs(few).max() < _LOG_LONGEST):
+            self._log_ages = _log_ages(life, levels)
+            return
+        between = interpolate.make_interp_spline(levels[::_STRIDE], few, 1, axis=1)(levels)
+        reached = life.cumulative_hazard_values(np.exp(between).reshape(*life.shape, _NODES))
+        reached = np.log(reached.reshape(-1, _NODES).clip(1e-300))
+        pairs = zip(np.maximum.accumulate(reached, axis=1), between, strict=True)
+        self._log_ages = np.array([np.interp(levels, *pair) for pair in pairs])
 
     def __call__(self, draw: np.ndarray, level: np.ndarray) -> np.ndarray:
         """Give the life in each draw at which the cumulative hazard reaches `level`."""
@@ -139,6 +149,12 @@ class QuantileTable:
         flat, at = self._log_ages.ravel(), draw * _NODES + node
         below = flat[at]
         return np.exp(np.minimum(below + (place - node) * (flat[at + 1] - below), _LOG_LONGEST))
+
+
+def _log_ages(life: Life, log_levels: np.ndarray) -> np.ndarray:
+    ages = np.broadcast_to(life.inverse_values(np.exp(log_levels)), (*life.shape, log_levels.size))
+    with np.errstate(divide="ignore"):
+        return np.log(ages.reshape(-1, log_levels.size)).clip(-_LOG_LONGEST, _LOG_LONGEST)
 
 
 class _TimeBased(RenewalProcess):
@@ -184,7 +200,12 @@ class TimedReplacements(_TimeBased):
         turn = pd.Series(draw).groupby(draw).cumcount().to_numpy()
         lead = [remaining.sizes[dim] for dim in DRAWS if dim in remaining.dims]
         levels = rng.standard_exponential((*lead, rows.size, (turn.max() + 1) * each))
-        lives = remaining.inverse_values(levels).reshape(-1, rows.size, turn.max() + 1, each)
+        if levels.shape[-1] > _NODES:
+            cells = np.arange(levels[..., 0].size).reshape(*levels.shape[:-1], 1)
+            lives = QuantileTable(remaining)(cells, levels)
+        else:
+            lives = remaining.inverse_values(levels)
+        lives = lives.reshape(-1, rows.size, turn.max() + 1, each)
         lives = lives[draw * len(lives) // self.draws, :, turn]
         return self._ended(self.units.ages[rows, None], lives, self._waits[rows, None], 0.0)
 

@@ -154,8 +154,8 @@ class Units:
         if self.all_new or not (by := pooled_by(few)):
             return few.life()
         heads = (self.whole or self)._group_heads
-        own = label_keys(heads[by]) == label_keys([self.group]) if by in heads else [True]
-        return few.remaining_life(heads).isel(unit=int(np.argmax(own)))
+        lives = few.remaining_life(heads)
+        return lives.isel(unit=int(np.argmax(label_keys(heads[by]) == label_keys([self.group]))))
 
     @property
     def caveats(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from bayescbm import pf
 from bayescbm.decide.degradation.simulation import draws_of, simulated
 from bayescbm.decide.renewals import QuantileTable
 from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life
+from bayescbm.life.base import Life, require_fleet_life
 from bayescbm.life.repairs.process import RepairedLife
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.support import checks
@@ -96,6 +96,7 @@ class AssumedCurve:
     critical = 1.0
 
     def __init__(self, life: Life, initial: float, exponent: float) -> None:
+        require_fleet_life(life)
         self.life, self._curve = life.thin(_MOST_DRAWS), (initial, 1.0, exponent)
         self._table = QuantileTable(self.life)
 
