@@ -19,7 +19,7 @@ from bayescbm import decide, extend, fleet
 from bayescbm.errors import silenced
 from tests.simulated import calendars, cases, cracks, repairs, stages, wear
 
-COSTS = cbm.Costs(100, 700, inspection=4, downtime_cost=8)
+COSTS = cbm.Costs(100, 700, inspection=4, downtime_cost=200)
 POOL, BATCHES = 4000, 8
 SIGNALS = {
     "wiener": wear.wiener_unit,
@@ -119,12 +119,15 @@ def test_every_family_is_here():
     assert set(DECISIONS) | {"choose", "next_action"} == set(decide.__all__)
 
 
-def agrees(found, statistic, pool, slack=0.01):
+def agrees(found, statistic, pool, slack=0.01, floor=0.0):
     """Set figures beside a statistic of the simulated units, with its error from batches."""
     batches = np.array([statistic(x) for x in np.array_split(pool, BATCHES, axis=1)])
     error = batches.std(axis=0, ddof=1) / math.sqrt(BATCHES)
     true = batches.mean(axis=0)
-    assert np.all(np.abs(found - true) <= 5 * error + slack * np.abs(true).max()), (found, true)
+    assert np.all(np.abs(found - true) <= 5 * error + slack * np.abs(true).max() + floor), (
+        found,
+        true,
+    )
 
 
 def counts(cycle, horizon, size=3000):
@@ -207,7 +210,9 @@ def test_a_plan_without_readings(name, policy):
     job = decide.next_action(found.fit, found.unit, COSTS, plan=plan).iloc[0]
     assert job["at"] == approx(best if policy == "tests" else wait(np.zeros(1)).item())
     within = job["at"] if math.isfinite(job["at"]) else job["risk_within"]
-    agrees(job["risk"], lambda pool: np.mean(pool < within), found.lives, slack=0.1)
+    agrees(
+        job["risk"], lambda pool: np.mean(pool < within), found.lives, slack=0.03, floor=2 / POOL
+    )
     assert_followed(found, plan, cycle_of, found.lives, int(10.4 * every))
 
 

@@ -53,7 +53,7 @@ def test_by_cost_too_and_never_where_age_tells_nothing():
     age = 50 * plan.best["interval"]
     wait = decide.next_action(fit, units + age, costs, plan=plan)["at"][0] - age
     waits = np.linspace(1, plan.best["interval"], 200)
-    rates = [5 / x + 10 * hidden_share(age, x) for x in waits]
+    rates = [5 / x + (10 - plan.expected) * hidden_share(age, x) for x in waits]
     assert wait == approx(waits[np.argmin(rates)], rel=0.04)
     ageless = cbm.Weibull(1, 1000).fit()
     for plan in (

@@ -149,9 +149,12 @@ class FailureFinding(TimePlan):
         hidden += failed[:, :1] * waits[:, :1] / 2
         own, ratio = usual, conversion(self.time_unit, units.time_unit)
         if self.objective == "cost":
-            rates = (self.costs.inspection + self.costs.downtime_cost * hidden / ratio) / waits
+            # Time spent failed also puts off all that a position would otherwise cost.
+            lost = max(self.costs.downtime_cost - self.expected, 0.0) * hidden / ratio
+            rates = (self.costs.inspection + lost) / waits
             cheapest = usual * _SHORTER[rates.argmin(axis=1)]
-            own = np.where(rates[:, -1] > _CLEARLY * rates.min(axis=1), cheapest, usual)
+            frailer = hidden[:, -1] / usual > _CLEARLY * float(self.unavailability().mean())
+            own = np.where(frailer & (rates[:, -1] > _CLEARLY * rates.min(axis=1)), cheapest, usual)
         if self.target is None:
             return own
         shares = np.maximum.accumulate(hidden / waits, axis=1)
