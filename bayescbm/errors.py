@@ -13,6 +13,21 @@ class DataError(ValueError):
     """Input that cannot be used. The message names the place, the cause and the remedy."""
 
 
+class NoRecords(DataError):
+    """A file that holds no record, or none that passed a filter."""
+
+    file, finding, filtered = "", "", False
+
+    @classmethod
+    def of(
+        cls, file: str, finding: str, remedy: str = "", *, filtered: bool = False
+    ) -> "NoRecords":
+        """Word the error, and keep its parts."""
+        error = cls(f"{file}: {finding[0].lower()}{finding[1:]} {remedy}".strip())
+        error.file, error.finding, error.filtered = file, finding, filtered
+        return error
+
+
 class Stalled(DataError):
     """A fit that was stopped, because it would have taken very long and not been sound."""
 

@@ -2,6 +2,7 @@
 
 import gc
 import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -10,6 +11,7 @@ from typer import Argument, Option
 
 from bayescbm.cli import options
 from bayescbm.cli.terminal import deliver, plain_errors, say, step
+from bayescbm.support.files import holding
 from bayescbm.support.text import suggestion
 from bayescbm.version import __version__
 
@@ -218,22 +220,35 @@ def update(
     as_json: options.Json = False,
     **_reading: object,
 ) -> None:
-    """Add new records to a saved fit, and give the same kind of advice again."""
-    with plain_errors():
-        from bayescbm.assess.loading import load
-        from bayescbm.study.study import folder_for, revised, updated
+    """Add new records to a saved fit, and give the same kind of advice again.
 
-        with step("Opening the fit"):
-            saved = load(fit / "fit.nc" if fit.is_dir() else fit)
-        earlier = saved.notes.get("study", {}).get("data", {})
-        named = options.stated(context.params, "readings", "in_service")
-        files = {key: {"file": str(path)} for key, path in named.items()}
-        data = files | (options.lives_entry(lives, context.params, earlier) if lives else {})
-        costs = options.stated(context.params, "preventive", "failure")
-        study = revised(saved, fit.name, data, costs)
-        with step("Updating"):
-            new = updated(saved, study, seed, context.params["resolution"])
-        _decide(study, new, out or (None if as_json else folder_for(new)), as_json)
+    --end ages the units that ran on: to a date, to an age, or with +30 by so much.
+    """
+    with plain_errors(), ExitStack() as locks:
+        file = fit / "fit.nc" if fit.is_dir() else fit
+        target = None if out is None else out / "fit.nc"
+        if target is not None and file.is_file() and target.resolve() == file.resolve():
+            with step("Waiting for any other run on this folder"):
+                locks.enter_context(holding(file.parent))
+        found = _stamp(target)
+
+        from bayescbm.study.outcome import Outcome
+        from bayescbm.study.study import folder_for
+
+        study, new = _updated(file, fit.name, lives, context.params)
+        with step("Deciding"):
+            outcome = Outcome.of(study, new)
+        if out is None and not as_json:
+            locks.enter_context(holding(Path()))
+            out = folder_for(new)
+        if out is not None:
+            locks.enter_context(holding(out))
+        if _stamp(target) != found:
+            raise ValueError(
+                f"Another run wrote to {out} while this one worked, and its records would be "
+                f"lost. Nothing was written. To keep both, update {out} with these records."
+            )
+        deliver(outcome, out, as_json)
 
 
 @app.command()
@@ -280,6 +295,32 @@ def template(
         say(f"Edit it, then: bayescbm run {study}")
 
 
+def _stamp(file: Path | None) -> tuple[int, int] | None:
+    """Give what changes when a file is replaced."""
+    return (file.stat().st_ino, file.stat().st_mtime_ns) if file and file.exists() else None
+
+
+def _updated(
+    file: Path, name: str, lives: Path | None, given: dict[str, Any]
+) -> tuple["Study", "Fit"]:
+    """Give a saved fit's study with the files that the options name, and the fit with those."""
+    from bayescbm.assess.loading import load
+    from bayescbm.study.study import revised, updated
+
+    with step("Opening the fit"):
+        saved = load(file)
+    earlier = saved.notes.get("study", {}).get("data", {})
+    named = options.stated(given, "readings", "in_service")
+    data = {key: {"file": str(path)} for key, path in named.items()}
+    end = given["end"] and (given["as_of"] or given["end"])
+    if lives:
+        further = (given["end"] or "").strip().startswith("+")  # which only the fit can place
+        data |= options.lives_entry(lives, given | {"end": None} if further else given, earlier)
+    study = revised(saved, name, data, options.stated(given, "preventive", "failure"))
+    with step("Updating"):
+        return study, updated(saved, study, given["seed"], given["resolution"], end)
+
+
 def _family(word: str) -> dict[str, Any]:
     """Give the `model` table that --family stands for."""
     if word in _FAMILIES:
@@ -319,6 +360,8 @@ def _study_of_lives(
 
 
 def _advise(study: "Study", out: Path | None, as_json: bool, name: str | None = None) -> None:
+    from bayescbm.study.outcome import Outcome
+
     with step("Reading"):
         _ = study.tables
     with step("Fitting (the first fit of each model also compiles it)"):
@@ -327,15 +370,10 @@ def _advise(study: "Study", out: Path | None, as_json: bool, name: str | None = 
 
         fit = study.fit()
     stem = re.sub(r"[^\w-]+", "-", (name or study.file).split(".")[0]).strip("-")[:60]
-    _decide(study, fit, out or (None if as_json else Path(f"{stem or 'study'}-report")), as_json)
-
-
-def _decide(study: "Study", fit: "Fit | None", out: Path | None, as_json: bool) -> None:
-    from bayescbm.study.outcome import Outcome
-
+    folder = out or (None if as_json else Path(f"{stem or 'study'}-report"))
     with step("Deciding"):
         outcome = Outcome.of(study, fit)
-    deliver(outcome, out, as_json)
+    deliver(outcome, folder, as_json)
 
 
 def main() -> None:

@@ -36,7 +36,8 @@ def plain_errors() -> Iterator[None]:
         say("Error: there is not enough memory for this. Use fewer rows or draws.", error=True)
         raise typer.Exit(2) from None
     except (ValueError, OSError) as error:
-        say(f"Error: {error}", error=True)
+        plain = isinstance(error, OSError) and error.filename is None and error.strerror
+        say(f"Error: {plain or error}", error=True)
         raise typer.Exit(2) from None
 
 

@@ -1,5 +1,6 @@
 """Tables for spreadsheets, in which text must stay text."""
 
+import io
 from pathlib import Path
 
 import pandas as pd
@@ -33,12 +34,14 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
             flat = flat.map(_defused).rename(columns=_defused)
             flat.to_csv(scratch, index=False, encoding="utf-8-sig")
             return
-        with pd.ExcelWriter(scratch, engine="openpyxl") as workbook:
+        # In memory, since a workbook that fails to close leaves its file open.
+        with pd.ExcelWriter(image := io.BytesIO(), engine="openpyxl") as workbook:
             flat.map(_storable).rename(columns=_storable).to_excel(workbook, index=False)
             for row in workbook.book.active.iter_rows():
                 for cell in row:
                     if cell.data_type in "fe":
                         cell.data_type = "s"
+        scratch.write_bytes(image.getbuffer())
 
 
 def _defused(cell: object) -> object:

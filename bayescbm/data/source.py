@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bayescbm.errors import DataError
 from bayescbm.support.text import plain_name, suggestion
 
+QUIET = "bayescbm_quiet"  # in `attrs`, marks the table of a file without records
 _ROWS_SHOWN = 5
 
 
@@ -128,6 +129,8 @@ def copy_of(table: object, what: str) -> pd.DataFrame:
             f"The {what} must be a pandas DataFrame, not {type(table).__name__}. "
             f"For a file, use bayescbm.read_{what}(path)."
         )
+    if QUIET in table.attrs and not len(table):
+        raise DataError(table.attrs[QUIET]["why"])
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"The {what} table has two columns named {twice!r}. Rename one.")

@@ -14,10 +14,12 @@ import xarray as xr
 
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import Bounds
+from bayescbm.data.merging.ageing import End, aged
 from bayescbm.data.merging.tables import Merged, merge
 from bayescbm.data.readings import last_rows
 from bayescbm.data.records import Records
 from bayescbm.data.service import in_service
+from bayescbm.data.source import QUIET
 from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import silenced, warn
 from bayescbm.inference import for_arviz, storage, survivors
@@ -262,6 +264,7 @@ class Fit:
         lives: pd.DataFrame | None = None,
         readings: pd.DataFrame | None = None,
         *,
+        end: End = None,
         seed: int | None = None,
         draws: int | None = None,
         chains: int | None = None,
@@ -276,6 +279,10 @@ class Fit:
         ----------
         lives, readings : DataFrame, optional
             The new records.
+        end : date, float, str or dict of them by unit, optional
+            How far the units in service ran, though the new records do not list them: to a date,
+            to an age, or with "+30" by 30 more than when this fit last saw them. "last" states
+            that the records are complete as they are.
         seed, draws, chains, progress
             As for `Model.fit`. Left out, they are those of this fit.
 
@@ -287,14 +294,20 @@ class Fit:
         Raises
         ------
         DataError
-            If a new row may as well repeat an old life as be another.
+            If a new row may as well repeat an old life as be another, or if new repairs need
+            an `end`.
         """
         self._refuse_own_draws("update")
-        new = self.stated.tables(*(in_time_unit(x, self.time_unit) for x in (lives, readings)))
+        if end is None and isinstance(lives, pd.DataFrame):
+            end = lives.attrs.get(QUIET, {}).get("end")
+        given = (None if isinstance(x, pd.DataFrame) and x.empty else x for x in (lives, readings))
+        new = self.stated.tables(*(in_time_unit(x, self.time_unit) for x in given))
         batch, caveats = fingerprint(new), []
         if batch and batch in (entry.followed_by for entry in self.past):
             new, caveats = Records(readings=new.readings), [_SENT_BEFORE]
-        records, of_merging = self.stated.merged(self.unscreened or self.records, new)
+        old = self.unscreened or self.records
+        records, of_merging = self.stated.merged(old, new)
+        records, older, of_ageing = aged(old, records, end)
         for caveat in (caveats := caveats + of_merging):
             warn(caveat)
         fit = self.stated.fit_records(
@@ -307,8 +320,8 @@ class Fit:
         return replace(
             fit,
             notes=self.notes,
-            caveats=(*caveats, *fit.caveats),
-            past=extended(self.past, self._entry._replace(followed_by=batch)),
+            caveats=(*caveats, *of_ageing, *fit.caveats),
+            past=extended(self.past, self._entry._replace(followed_by=batch, aged=older)),
             previous=replace(self, previous=None),
         )
 
@@ -346,6 +359,11 @@ class Fit:
         """Write the draws, data and model to one netCDF file, which `bayescbm.load` opens.
 
         An existing file is replaced only once the new one is complete.
+
+        Raises
+        ------
+        DataError
+            If another run has saved its own update there since this one opened the file.
         """
         storage.write(vars(self), path)
 

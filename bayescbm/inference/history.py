@@ -28,6 +28,7 @@ class Entry(NamedTuple):
     counts: Counts
     beliefs: dict[str, Sequence[float]]  # each parameter's 5% point, median and 95% point
     followed_by: str | None = None  # the `fingerprint` of the records that came next
+    aged: int = 0  # the running units that the `end` of those records made older
 
     @classmethod
     def of(cls, date: str | None, records: Records, draws: Mapping[str, np.ndarray]) -> Self:
@@ -120,6 +121,8 @@ class Changes:
         parts += [counted(readings, "reading")] if self.later.counts.readings else []
         since = f" since {self.earlier.date}" if self.earlier.date else ""
         said = [f"Added{since}: {', '.join(parts) or 'nothing'}."]
+        if aged := self.earlier.aged:
+            said.append(f"{counted(aged, 'unit')} in service ran on to the end of the records.")
         old, new = self.parameters["before"], self.parameters["after"]
         moved = old.index[~new["median"].between(old["lower"], old["upper"])]
         if len(moved):

@@ -1,7 +1,9 @@
 """Saved fits: one netCDF file, with no pickle. The format is described in docs/fits.md."""
 
 import hashlib
+import io
 import json
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
@@ -29,6 +31,16 @@ FORMAT_VERSION = 3
 _ATTRS = ("time_unit", LOGS, REPAIRS)
 
 
+class _Seen(threading.local):
+    """The digest of each file, as this thread last read or wrote it."""
+
+    def __init__(self) -> None:
+        self.digests: dict[Path, str] = {}
+
+
+_SEEN = _Seen()
+
+
 def write(fit: Mapping[str, Any], path: PathLike) -> None:
     """Write the fields of a fit atomically."""
     header, groups = _packed(fit)
@@ -40,8 +52,30 @@ def write(fit: Mapping[str, Any], path: PathLike) -> None:
         "sha256": _digest(text, _arrays(groups)),
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
+    # HDF5 crashes the process if a write to the disk fails, so it writes to memory.
+    tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf")
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+        _refuse_to_undo_an_update(Path(path), json.loads(text)["past"])
+        scratch.write_bytes(image.getbuffer())
+    _SEEN.digests[Path(path).resolve()] = str(attrs["sha256"])
+
+
+def _refuse_to_undo_an_update(file: Path, past: list[list[Any]]) -> None:
+    """Refuse to save an update over another of the same fit, which came since it was opened."""
+    import h5py
+
+    if not past or (seen := _SEEN.digests.get(file.resolve())) is None:
+        return
+    try:
+        with h5py.File(file) as saved:
+            digest, theirs = saved.attrs["sha256"], json.loads(saved.attrs["header"])["past"]
+    except (OSError, KeyError, ValueError):  # there is nothing to lose
+        return
+    if digest != seen and theirs and theirs[0][:3] == past[0][:3]:
+        raise DataError(
+            f"Another run has updated {file} since this one opened it, and its records would be "
+            "lost. Nothing was saved. Open the file again, and repeat this update."
+        )
 
 
 def _packed(fit: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -94,6 +128,7 @@ def read(path: PathLike, family: Callable[[str], type[Description]]) -> dict[str
         )
     if attrs.get("sha256") != _digest(str(attrs.get("header")), _arrays(groups)):
         raise damaged
+    _SEEN.digests[file.resolve()] = attrs["sha256"]
     header = upgraded(json.loads(attrs["header"]), found)
     try:
         return _fields(header, groups, family)

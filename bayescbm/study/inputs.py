@@ -10,16 +10,17 @@ import pandas as pd
 
 from bayescbm.data.lives import no_lives
 from bayescbm.data.merging.tables import merge
+from bayescbm.data.quiet import quiet_table
 from bayescbm.data.read.lives import read_lives
 from bayescbm.data.read.readings import read_readings
 from bayescbm.data.read.repairs import NoStatusError, read_repairs
 from bayescbm.data.read.work_orders import read_work_orders
 from bayescbm.data.records import Records
 from bayescbm.data.repairs import check_repairs
-from bayescbm.data.source import Source
+from bayescbm.data.source import QUIET, Source
 from bayescbm.data.time_units import in_time_unit, standard
 from bayescbm.decide.costs import Costs
-from bayescbm.errors import DataError
+from bayescbm.errors import DataError, NoRecords
 from bayescbm.study.objects import call, make_costs
 from bayescbm.study.schema import Layout
 from bayescbm.study.shipped_studies import data_path
@@ -105,7 +106,14 @@ class StudyInputs:
         reader = reader or _READERS.get(key.rpartition(".")[2], read_readings)
         if reader is read_readings:
             options["lives"] = lives
-        table = call(reader, options, self.file, key, data_path(name, self.folder))
+        try:
+            table = call(reader, options, self.file, key, data_path(name, self.folder))
+        except NoRecords as error:
+            if self.earlier.empty or key == "data.in_service":
+                raise
+            table = quiet_table(error, None)
+        if QUIET in table.attrs and self.earlier.empty:
+            raise DataError(table.attrs[QUIET]["why"])
         # The study's unit holds for a file that names none. Any other is converted to it.
         if self.layout.time_unit:
             table.attrs.setdefault("time_unit", standard(self.layout.time_unit))
@@ -115,7 +123,7 @@ class StudyInputs:
         """Read one of the files of a study of repairs."""
         if key in ("work_orders", "readings"):
             table = self.read(entry, f"data.{key}")
-            return check_repairs(table) if key == "work_orders" else table
+            return check_repairs(table) if key == "work_orders" and len(table) else table
         try:
             return self.read(entry, f"data.{key}", reader=read_repairs)
         except NoStatusError:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -140,7 +140,7 @@ class Outcome:
         failed = failed_checks(self.fit) if self.fit else []
         others = [x for x in self.decision.caveats if x not in failed]
         page = render(self.study.title, self.study.layout.description, brief, parts, failed, others)
-        with replacing_together(folder, _earlier_files(folder), last="fit.nc") as scratch:
+        with replacing_together(folder, _earlier_files(folder), key="fit.nc") as scratch:
             (scratch / "report.html").write_text(page, encoding="utf-8")
             if self.fit is not None:
                 self.fit.save(scratch / "fit.nc")
@@ -209,18 +209,18 @@ def _caveats(caveats: Sequence[str]) -> dict[str, list[str]]:
     return {"caveats": list(caveats), "caveat_kinds": [as_caveat(x).kind for x in caveats]}
 
 
-def _earlier_files(folder: Path) -> list[str]:
-    """Name the files that an earlier run wrote to a folder. All others there are the user's."""
+def _earlier_files(folder: Path) -> Iterator[str]:
+    """Name the files that an earlier run wrote to a folder. All others there are the user's.
+
+    The folder is looked at only once the names are asked for, when no other run can change it.
+    """
     try:
         result = json.loads((folder / "result.json").read_text(encoding="utf-8"))
     except (OSError, ValueError):
-        return []
-    if not isinstance(result, dict) or "advice" not in result:
-        return []
-    named = result.get("files", _FIRST_RELEASE_FILES)
-    return [
-        file.name for file in folder.iterdir() if isinstance(named, list) and file.name in named
-    ]
+        return
+    if isinstance(result, dict) and "advice" in result:
+        named = result.get("files", _FIRST_RELEASE_FILES)
+        yield from (x.name for x in folder.iterdir() if isinstance(named, list) and x.name in named)
 
 
 def _plain(value: object) -> object:

@@ -11,7 +11,7 @@ from typing import Any, Self
 from bayescbm.assess.loading import load
 from bayescbm.data.lives import censor_zero_failures
 from bayescbm.data.read.formats import decode
-from bayescbm.data.source import column_named
+from bayescbm.data.source import QUIET, column_named
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.study.analyses.base import Analysis
@@ -168,24 +168,43 @@ def revised(fit: Fit, file: str, data: dict[str, Any], costs: dict[str, float]) 
     return replace(Study.of(settings, file), earlier=fit.records)
 
 
-def updated(fit: Fit, study: Study, seed: int | None, resolution: float | None) -> Fit:
-    """Add the study's records to the fit. With none, the fit stays as it is."""
+def updated(
+    fit: Fit, study: Study, seed: int | None, resolution: float | None, end: str | None
+) -> Fit:
+    """Add the study's records to the fit, and age its units to `end`. Without either, keep it."""
     lives, readings = study.tables.get("lives"), study.tables.get("readings")
+    if lives is not None and not len(lives):
+        if end is None or end.strip().casefold() == "last":
+            raise DataError(
+                f"{lives.attrs[QUIET]['why']} If nothing happened, say how far the units in "
+                "service ran: to a date (--end 2024-12-31), or by so much (--end +30)."
+            )
+    elif lives is not None and study.layout.data.work_orders and not study.of_repairs:
+        end = None  # a log ages the lives that it covers, and knows which it does not
     if lives is not None and resolution is not None:
         lives = censor_zero_failures(lives, resolution)
-    if lives is not None or readings is not None:
-        fit = fit.update(lives, readings, seed=seed)
+    if any(x is not None for x in (lives, readings, end)):
+        fit = fit.update(lives, readings, end=end, seed=seed)
     return study.noted(fit)
 
 
 def folder_for(fit: Fit) -> Path:
-    """Name a folder for an update: a new one, or else one that holds an update of the same fit."""
+    """Name a folder for an update: a new one, or else one whose records the update has too."""
     for number in itertools.count(1):
         folder = Path("updated-report" if number == 1 else f"updated-report-{number}")
         with suppress(DataError):
-            if not folder.exists() or _origin(load(folder / "fit.nc")) == _origin(fit):
+            if not folder.exists() or _supersedes(fit, load(folder / "fit.nc")):
                 break
     return folder
+
+
+def _supersedes(fit: Fit, other: Fit) -> bool:
+    """Tell whether a fit is an update of another, or is the same update again."""
+    if _origin(fit) != _origin(other):
+        return False
+    ours, theirs = (x.history().drop(columns="date") for x in (fit, other))
+    same = fit.lives.equals(other.lives) and fit.readings.equals(other.readings)
+    return same or (len(theirs) < len(ours) and ours[: len(theirs)].equals(theirs))
 
 
 def _origin(fit: Fit) -> tuple:

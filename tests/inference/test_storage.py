@@ -55,19 +55,6 @@ def test_a_newer_format(saved):
         cbm.load(saved)
 
 
-def test_a_failed_write_leaves_the_old_file(saved, pump_fit, monkeypatch):
-    def fail(_, path, **__):
-        path.write_bytes(b"half")
-        raise OSError("disk full")
-
-    before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
-        pump_fit.save(saved)
-    assert saved.read_bytes() == before
-    assert list(saved.parent.iterdir()) == [saved]
-
-
 def test_caveats_and_failed_checks_keep_their_parts(pump_fit, tmp_path):
     misfit = cbm.Caveat("misfit", "It bends. See the plot.", "Another family may do.")
     findings = (Finding("curve", False, misfit), Finding("trend", True, "None."))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.data.lives import censor_zero_failures, check_lives, life_names
+from bayescbm.data.quiet import or_quiet
 from bayescbm.data.read import layouts, names
 from bayescbm.data.read.conventions import follow_convention
 from bayescbm.data.read.dates import (
@@ -43,6 +44,7 @@ _ROLES = (
 )
 
 
+@or_quiet
 def read_lives(
     path: Input,
     *,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayescbm.data.quiet import or_quiet
 from bayescbm.data.read import names
 from bayescbm.data.read.dates import (
     Date,
@@ -36,6 +37,7 @@ class NoStatusError(DataError):
     """No column says which rows are repairs."""
 
 
+@or_quiet
 def read_repairs(
     path: Input,
     *,

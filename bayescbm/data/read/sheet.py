@@ -17,7 +17,7 @@ from bayescbm.data.read.grid import Layout
 from bayescbm.data.read.numbers import MISSING, WrittenNumbers
 from bayescbm.data.source import Source, refuse
 from bayescbm.data.time_units import AGES
-from bayescbm.errors import DataError
+from bayescbm.errors import DataError, NoRecords
 from bayescbm.support.files import PathLike
 from bayescbm.support.text import counted, listed, plain_name, suggestion
 
@@ -72,7 +72,7 @@ class Sheet:
         self.headers: dict[str, str] = {}  # our name: the file's header
         self._written: dict[str, WrittenNumbers] = {}
         if self.cells.empty:
-            raise DataError(f"{self.file} has a header, but no rows below it.")
+            raise NoRecords.of(self.file, "It has a header, but no rows below it.")
         for name, header in mapped.items():
             self.headers[name] = self._find(header, f"read as {name!r}")
         self.stated = set(self.headers)  # the names that the user mapped

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayescbm.data.lives import check_lives, life_names
 from bayescbm.data.merging.logs import Log, note_logs, seconds
+from bayescbm.data.quiet import or_quiet
 from bayescbm.data.read import names
 from bayescbm.data.read.dates import (
     Date,
@@ -23,7 +24,7 @@ from bayescbm.data.read.sheet import Input, Sheet
 from bayescbm.data.read.status import FAILED, NOT_FAILED, TRUTHS, Words, words
 from bayescbm.data.readings import asset_keys
 from bayescbm.data.repairs import UNKNOWN_START
-from bayescbm.errors import DataError
+from bayescbm.errors import DataError, NoRecords
 from bayescbm.support import checks
 from bayescbm.support.text import counted, listed, plain_name
 
@@ -42,11 +43,13 @@ _PROGRESS = (
         " created approved waiting pending hold requested",
     ),
 )
+_IF_QUIET = "To update a fit after a spell without any, state may_be_quiet=True."
 _SAP_TYPES = {"pm01": "failure", "pm02": "preventive"}
 _NOT_ASSETS = r"(?i)tech|who|\bby\b|name|craft|crew|priority|remark|comment|note|cause|cost|hours"
 _NOT_ASSETS += "|duration|shift|code"
 
 
+@or_quiet
 def read_work_orders(
     path: Input,
     *,
@@ -58,6 +61,7 @@ def read_work_orders(
     all_failed: bool = False,
     installed: Dates = None,
     same_job: float = 0.0,
+    may_be_quiet: bool = False,
     columns: Mapping[str, str] | None = None,
     as_of: Date | None = None,
     unused: Words = None,
@@ -91,6 +95,8 @@ def read_work_orders(
         When the first life began. Without it that life has no known age, and is left out.
     same_job : float
         An order within this many days of a job's first order is part of that job.
+    may_be_quiet : bool
+        Accept a log with no order for this component. `Fit.update` then ages the running units.
     columns : dict, optional
         From `date`, `asset`, `type` and `text` to the file's headers. Any other name keeps a
         further column, such as ``{"site": "Plant"}``.
@@ -208,6 +214,9 @@ def _lives(cells: Sheet, orders: pd.DataFrame, jobs: pd.DataFrame) -> pd.DataFra
             f"The first life of {counted(unknown, 'asset')} {UNKNOWN_START}, at an unknown "
             "date, and was left out. To use it, state installed= (--installed)."
         )
+    if not known.any() and not len(jobs):
+        remedy = f"State installed=, if no unit has been replaced yet. {_IF_QUIET}"
+        raise NoRecords.of(cells.file, "No order replaced a unit.", remedy, filtered=True)
     if not known.any():
         raise DataError(f"{cells.file} gives no life with a known start. State installed=.")
     lives = lives.assign(installed=began).rename(columns={"date": "removed"})[known.to_numpy()]
@@ -308,9 +317,8 @@ def _classify(
         cells.require("text", "the text to search")
         wanted &= text.str.contains("|".join(map(_phrase, filters)), case=False)
         if not wanted.any():
-            raise DataError(
-                f"{cells.file}: no order's text holds {listed(filters)}. Try fewer words."
-            )
+            finding = f"No order's text holds {listed(filters)}."
+            raise NoRecords.of(cells.file, finding, f"Try fewer words. {_IF_QUIET}", filtered=True)
         cells.notes.append(
             f"{wanted.sum():,} of {counted(len(text), 'order')} mention {listed(filters)}. "
             "The others were not used."
