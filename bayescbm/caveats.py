@@ -17,9 +17,10 @@ KINDS = {
     "assumption": "the result rests on something that the data cannot confirm",
     "search": "a better option may lie outside those that were tried",
     "precision": "a simulation or an approximation leaves a figure rough",
-    "minor_model": "a model that counts for little in an ensemble does not suit the data",
+    "minor_model": "a model that counts for little in an ensemble misfits, or was left out",
     "other": "plain text, from your own code or from a fit saved without kinds",
 }
+FAILED_CHECKS = ("threshold", "misfit", "sampling")  # the kinds that a report sets by the advice
 
 
 class Caveat(str):

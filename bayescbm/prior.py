@@ -16,6 +16,7 @@ from bayescbm.support import checks
 from bayescbm.support.text import listed, number
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform", "bearing_life", "between"]
+_LEAST_KEPT = 1e-3  # of a prior that is cut to a parameter's range: about three sigmas
 
 
 @lru_cache(maxsize=512)
@@ -342,11 +343,27 @@ class SciPyPrior(Prior):
             | {k: x for k, x in limits.items() if math.isfinite(x)}
         )
 
+    def on(self, support: Support) -> Prior:
+        """Give the prior within the parameter's range too, if it is cut off already."""
+        if not self.is_truncated:
+            return super().on(support)
+        low, high = self._range(Support.REAL)
+        lower, upper = self._range(support)
+        if (lower, upper) == (low, high):
+            return self
+        kept, whole = np.diff(self._whole.cdf([[lower, upper], [low, high]])).ravel()
+        if not kept > _LEAST_KEPT * whole:
+            raise ValueError(f"{self} has almost no values that are {support.words}.")
+        return replace(self, lower=lower, upper=upper)
+
+    def _range(self, support: Support) -> tuple[float, float]:
+        low, high = map(float, self._whole.support())
+        return max(low, self.lower, support.low), min(high, self.upper, support.high)
+
     def distribution(self, support: Support = Support.REAL) -> rv_frozen:
         if not self.is_truncated:
             return self._whole
-        low, high = self._whole.support()
-        return _Truncated(self._whole, max(low, self.lower), min(high, self.upper))()
+        return _Truncated(self._whole, *self._range(support))()
 
     def widened(self, factor: float) -> Prior:
         law = self.distribution()

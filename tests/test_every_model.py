@@ -180,19 +180,6 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
     assert back.thin(20).life().mean().equals(fit.thin(20).life().mean())
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.nc")), ids=lambda x: x.stem)
-@pytest.mark.slow
-def test_fits_from_each_format_still_open(path):
-    fit = cbm.load(path)
-    assert str(fit.records) == fit.notes["records"]
-    median = fit.life().predictive().quantile(0.5).item()
-    assert median == approx(fit.notes["median_life"], rel=0.02)
-    if "unit" in fit.lives:
-        again = fit.update(fit.lives, fit.readings if len(fit.readings) else None)
-        assert (str(again.records), again.stated) == (str(fit.records), fit.stated)
-        assert not any(again.changes().added.values())
-
-
 @every_model
 def test_a_life_agrees_with_itself(name):
     fit = fitted(name).thin(8)

@@ -139,7 +139,9 @@ class Ensemble(Fittable):
         if not members:
             reasons = " ".join(f"{name}: {error}" for name, error in errors.items())
             raise DataError(f"No model could be fitted. {reasons}")
-        caveats = [Caveat("misfit", f"{name} was left out.", str(x)) for name, x in errors.items()]
+        caveats = [
+            Caveat("minor_model", f"{name} was left out.", str(x)) for name, x in errors.items()
+        ]
         held_out = HeldOut.of(tried).table if tried else pd.DataFrame()
         weights = np.full(len(members), 1 / len(members))
         if len(held_out):
@@ -169,7 +171,7 @@ class Ensemble(Fittable):
         )
         for problem in fit.diagnostics.problems:
             warn(problem)
-        caveats += failures(fit._own_checks) + fit._of_members(lambda x: x.caveats)
+        caveats += failures(fit._own_checks) + fit._of_members()
         found = gathered(caveats, fit._light_misfits())
         return replace(fit, findings=tuple(self.examine(fit)), caveats=found)
 

@@ -1,6 +1,6 @@
 """The result of fitting an ensemble."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -148,11 +148,11 @@ class EnsembleFit(Fit):
             found.append(Finding("readings", helps, text))
         return found
 
-    def _of_members(self, chosen: Callable[[Fit], Iterable[Caveat]]) -> list[Caveat]:
-        """Pass on some caveats of each member, with its name. A light one passes on few."""
+    def _of_members(self) -> list[Caveat]:
+        """Pass on the caveats of each member, with its name. A light one passes on few."""
         found = []
         for name in self.weights.sort_values(ascending=False).index:
-            for caveat in chosen(self.members[name]):
+            for caveat in self.members[name].caveats:
                 if caveat.kind == "odd_readings":
                     found.append(caveat)
                 elif caveat.kind == "sampling":  # said once, with the worst figures
@@ -173,12 +173,6 @@ class EnsembleFit(Fit):
             for name, member in self.members.items()
             if failures(member.findings or ()) and not self._is_weighty(name)
         ]
-
-    @property
-    def _failed_checks(self) -> list[Caveat]:
-        of_sampler = [x for x in self.caveats if x.kind == "sampling"]
-        of_members = self._of_members(lambda x: failures(x._findings))
-        return failures(self._own_checks) + of_members + of_sampler
 
     def _titled(self, name: str) -> str:
         return f"{name} (weight {self.weights[name]:.0%})"

@@ -1,7 +1,10 @@
 """Opening a saved fit, of one model or of an ensemble."""
 
+from dataclasses import replace
+
 from bayescbm.inference import storage
 from bayescbm.inference.description import Description
+from bayescbm.inference.findings import failures
 from bayescbm.inference.fit import Fit
 from bayescbm.models.families import family
 from bayescbm.support.files import PathLike
@@ -26,11 +29,19 @@ def load(path: PathLike) -> Fit:
     """
     fields = storage.read(path, _family)
     if "members" not in fields:
-        return Fit(**fields)
+        return _checked(Fit(**fields))
     from bayescbm.assess.ensemble_fit import EnsembleFit  # which loads kernels
 
     members = {name: Fit(**own) for name, own in fields.pop("members").items()}
     return EnsembleFit(**fields, members=members)
+
+
+def _checked(fit: Fit) -> Fit:
+    """Make the checks of a fit that was saved before there were any, so that they follow it."""
+    if fit.findings is not None:
+        return fit
+    found = fit._findings
+    return replace(fit, findings=found, caveats=(*failures(found), *fit.caveats))
 
 
 def _family(name: str) -> type[Description]:

@@ -61,7 +61,7 @@ def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
         return
     if outcome.changes is not None:
         say("\n".join(outcome.changes.sentences(now=False)) + "\n")
-    say(str(outcome.decision))
+    say(outcome.for_groups(str(outcome.decision)))
     if (worth := outcome.information) is not None:
         own = [f"Caution: {x}" for x in worth.caveats if x not in outcome.decision.caveats]
         say("\n".join(["", worth.advice, *own]))

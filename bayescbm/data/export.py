@@ -41,7 +41,7 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
                 for cell in row:
                     if cell.data_type in "fe":
                         cell.data_type = "s"
-        scratch.write_bytes(image.getbuffer())
+        scratch.write_bytes(image.getvalue())
 
 
 def _defused(cell: object) -> object:

@@ -3,18 +3,21 @@
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from multiprocessing import get_context
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 from rich.progress import track
 
 from bayescbm.assess.loading import load
+from bayescbm.caveats import gathered
 from bayescbm.data.readings import label_keys
 from bayescbm.data.source import copy_of, refuse, require
 from bayescbm.decide.age import age_replacement
@@ -37,6 +40,10 @@ type Decide = Callable[[Fit, Costs], Decision]
 type Result = tuple[dict[str, Any], Fit | None]  # a row of the table, and a fit to be saved
 
 _FIGURES = ["expected", "lower", "upper", "run_to_failure", "saving", "chance_of_saving"]
+_DIED: Result = (
+    {"error": "The worker died on this class, perhaps for want of memory. Run it by itself."},
+    None,
+)
 _SOURCE = source_key(__name__)
 
 
@@ -111,7 +118,8 @@ def advise_classes(
         ``decide(fit, costs)`` gives a Decision. The default is age replacement, or the
         overhaul of assets that are repaired.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Where to run the classes. The results do not depend on it.
+        Where to run the classes. The results do not depend on it. If a class kills its worker,
+        it gets an `error`, and the others are run again.
     folder : str or path, optional
         Each fit is saved here as it arrives. A later call uses those whose data, model and
         sampling are unchanged, and fits only the rest. It keeps their advice too, unless the
@@ -206,14 +214,74 @@ def _results(
         return
     if isinstance(executor, Cluster):
         executor = executor.get_executor(pure=False)
-    pending = {executor.submit(_work, job): job for job in jobs}
+    # A death fails other classes too, so each of the lost runs again with a worker to itself.
+    lost = []
+    with closing(_run(jobs, lambda _: executor, len(jobs))) as results:
+        for job, result in results:
+            if result is _DIED:
+                lost.append(job)
+            else:
+                yield job, result
+    if isinstance(executor, ProcessPoolExecutor):
+        yield from _in_pools_of_one(lost, executor)
+    elif len(lost) > 1:
+        yield from _run(lost, lambda _: executor, 1)
+    else:
+        yield from ((job, _DIED) for job in lost)
+
+
+def _run(
+    jobs: Sequence[_Job], executor_of: Callable[[int], Executor], lanes: int
+) -> Generator[tuple[_Job, Result], None, None]:
+    """Give the results as they come, with one job at a time in each of so many lanes."""
+    waiting, free = list(reversed(jobs)), list(range(lanes))
+    pending: dict[Future[Result], tuple[_Job, int]] = {}
+    done: SimpleQueue[Future[Result]] = SimpleQueue()
     try:
-        for future in as_completed(list(pending)):
-            job, error = pending.pop(future), future.exception()  # such as a worker that died
-            yield job, (({"error": repr(error)}, None) if error else future.result())
+        while waiting or pending:
+            while waiting and free:
+                job, lane = waiting.pop(), free.pop()
+                try:
+                    future = executor_of(lane).submit(_work, job)
+                except BrokenExecutor as error:
+                    (future := Future()).set_exception(error)
+                pending[future] = job, lane
+                future.add_done_callback(done.put)
+            job, lane = pending.pop(future := done.get())
+            free.append(lane)
+            yield job, _result_of(future)
     finally:
         for future in pending:
             future.cancel()
+
+
+def _result_of(future: Future[Result]) -> Result:
+    if future.cancelled():
+        return _DIED
+    if (error := future.exception()) is None:
+        return future.result()
+    died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"  # Dask's
+    return _DIED if died else ({"error": repr(error)}, None)
+
+
+def _in_pools_of_one(
+    jobs: Sequence[_Job], broken: ProcessPoolExecutor
+) -> Iterator[tuple[_Job, Result]]:
+    """Run jobs in processes like those of a pool that broke, and replace each that dies."""
+    like = vars(broken)  # a pool has no public account of how it was made
+    context = like.get("_mp_context") or get_context("spawn")
+    pools: dict[int, Executor] = {}
+
+    def pool_of(lane: int) -> Executor:
+        try:
+            pools[lane].submit(int).result()
+        except (KeyError, BrokenExecutor):
+            start = like.get("_initializer"), like.get("_initargs", ())
+            pools[lane] = stack.enter_context(ProcessPoolExecutor(1, context, *start))
+        return pools[lane]
+
+    with ExitStack() as stack:
+        yield from _run(jobs, pool_of, like.get("_max_workers", 1))
 
 
 def _work(job: _Job) -> Result:
@@ -230,7 +298,7 @@ def _work(job: _Job) -> Result:
             row |= {name: getattr(plan, name) for name in _FIGURES[3:] if hasattr(plan, name)}
             if "run_to_failure" in row:
                 row["saving"] = plan.gain(row["expected"], row["run_to_failure"])
-            caveats = " ".join(dict.fromkeys((*fit.caveats, *plan.caveats)))
+            caveats = " ".join(gathered(fit.caveats, plan.caveats))
             row |= {
                 "data": str(fit.records),
                 "checks_passed": fit.diagnostics.ok,

@@ -25,7 +25,7 @@ from bayescbm.errors import silenced, warn
 from bayescbm.inference import for_arviz, storage, survivors
 from bayescbm.inference.description import Description
 from bayescbm.inference.diagnostics import OWN, Diagnostics, convergence, flattened
-from bayescbm.inference.findings import Finding, Symptoms, failures, findings_table, traced
+from bayescbm.inference.findings import Finding, Symptoms, findings_table, traced
 from bayescbm.inference.history import Changes, Entry, extended, fingerprint, history_table
 from bayescbm.inference.loo import Loo
 from bayescbm.inference.screened import Screened
@@ -454,12 +454,7 @@ class Fit:
     def _findings(self) -> tuple[Finding, ...]:
         if self.findings is not None:
             return self.findings
-        return traced(self.model.examine(self), self.model._symptoms)
-
-    @property
-    def _failed_checks(self) -> list[Caveat]:
-        of_sampler = [x for x in self.caveats if x.kind == "sampling"]
-        return [*failures(self._findings), *of_sampler]
+        return () if self.records.empty else traced(self.model.examine(self), self.model._symptoms)
 
     @property
     def _entry(self) -> Entry:
@@ -482,11 +477,6 @@ class Fit:
         life.time_unit, life.caveats = self.time_unit, gathered(self.caveats, life.caveats)
         life.oldest = self.records.oldest
         return life
-
-
-def failed_checks(fit: Fit) -> list[Caveat]:
-    """Give the caveats that come from a failed check: of the model, or of the sampler."""
-    return fit._failed_checks
 
 
 def model_of[M](fit: Fit, kind: type[M], needs: str) -> M:

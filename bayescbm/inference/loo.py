@@ -12,6 +12,7 @@ from bayescbm.support.libraries import expect, private_interface
 from bayescbm.support.text import counted
 
 MOST_PARETO_K = 0.7
+_LEAST_DRAWS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,9 @@ def smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ratios = np.atleast_2d(log_ratios)
     weights, k = ratios - logsumexp(ratios, axis=-1, keepdims=True), np.zeros(len(ratios))
     varies = np.ptp(ratios, axis=-1) > 1e-9
-    if varies.any():
+    if ratios.shape[-1] < _LEAST_DRAWS:
+        k[varies] = np.inf  # too few to judge the tail by, so nothing is smoothed or trusted
+    elif varies.any():
         _check_sign()
         with np.errstate(all="ignore"):
             weights[varies], k[varies] = array_stats.psislw(-ratios[varies])

@@ -14,11 +14,10 @@ _PHRASES = {
     "threshold": ("failed while reading well short of",),
     "misfit": (
         "moves away from the threshold",
-        " was left out. ",
-        "It does not suit the data",
         "The chain of readings forecasts lives poorly",
         "The readings zigzag",
     ),
+    "minor_model": (" was left out. ", "It does not suit the data"),
     "records": (
         "An earlier update had these very lives",
         "The new lives repeat every failure age",

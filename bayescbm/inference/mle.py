@@ -1,5 +1,6 @@
 """Maximum likelihood on a model's own graph."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def maximise(problem: Problem) -> np.ndarray | None:
     point = problem.start
     # The posterior mode always exists, and is a safe place to set out from.
     for buffer in (with_prior, without):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(ValueError):  # from derivatives that overflow
             point = optimize.minimize(
                 loss,
                 point,
@@ -35,13 +36,18 @@ def maximise(problem: Problem) -> np.ndarray | None:
                 method="trust-exact",
                 options={"gtol": 1e-9, "maxiter": 500, "max_trust_radius": 10.0},
             ).x
-    value, gradient = loss(point)
-    curvature = hessian(point)
-    # On a slope that only flattens out, Newton's step never shrinks.
-    peaked = np.isfinite(value) and np.linalg.eigvalsh(curvature)[0] > 1e-7
-    if not peaked or np.abs(step := np.linalg.solve(curvature, gradient)).max() > 1e-3:
+    with np.errstate(all="ignore"):
+        (value, gradient), curvature = loss(point), hessian(point)
+    if not (np.isfinite(value) and np.isfinite(curvature).all()):
         return None
-    return point - step
+    bends, axes = np.linalg.eigh(curvature)
+    # On a slope that only flattens out, Newton's step never shrinks.
+    if bends[0] <= 1e-7 or np.abs(step := np.linalg.solve(curvature, gradient)).max() > 1e-3:
+        return None
+    # A slope that ends only where the numbers run out has derivatives like those of a peak.
+    strides = (axes * np.clip(0.1 / np.sqrt(bends), 1e-4, 0.1)).T
+    around = np.array([loss(point + side * x)[0] for x in strides for side in (1, -1)])
+    return point - step if (np.isfinite(around) & (around > value - 1e-6)).all() else None
 
 
 def estimates(problem: Problem, point: np.ndarray) -> dict[str, Any]:

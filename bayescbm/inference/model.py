@@ -30,7 +30,7 @@ from bayescbm.inference.mle import by_parameter, estimates, maximise
 from bayescbm.inference.screened import Screened
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.base import Life
-from bayescbm.prior import Prior
+from bayescbm.prior import Prior, SciPyPrior, Support
 from bayescbm.support import checks, limits
 from bayescbm.support.display import html_card
 from bayescbm.support.rounding import between
@@ -230,12 +230,17 @@ class Model(Fittable):
         problem = model.problem(model.sampling_inputs(records))
         _refuse_latent(problem, "mle")
         point = None if records.empty else maximise(problem)
-        if point is None:
+        found = {} if point is None else estimates(problem, point)
+        supports = {name: support for name, (_, support) in model.parameters().items()}
+        if not found or any(
+            supports.get(name) is Support.POSITIVE and not 1e-150 < x < 1e150
+            for name, x in by_parameter(found).items()
+        ):
             raise DataError(
                 f"The likelihood has no maximum on {records}: the data cannot settle every "
                 "parameter. Fix some of them, or use fit(), whose priors keep the answer finite."
             )
-        return estimates(problem, point)
+        return found
 
     # What a family must define.
 
@@ -422,7 +427,8 @@ class Model(Fittable):
             interval = ""
             if isinstance(belief, Prior):
                 edges = belief.on(support).distribution(support).interval(0.9)
-                text, interval = str(belief), between(*edges)
+                cut = belief.on(support) if isinstance(belief, SciPyPrior) else belief
+                text, interval = str(cut), between(*edges)
             else:
                 text = "set from the data's units" if belief is None else f"fixed at {belief:g}"
             own = name in given and given[name].belief not in (None, defaults.get(name))

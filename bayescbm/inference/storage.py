@@ -56,7 +56,7 @@ def write(fit: Mapping[str, Any], path: PathLike) -> None:
     tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf")
     with replacing(path) as scratch:
         _refuse_to_undo_an_update(Path(path), json.loads(text)["past"])
-        scratch.write_bytes(image.getbuffer())
+        scratch.write_bytes(image.getvalue())
     _SEEN.digests[Path(path).resolve()] = str(attrs["sha256"])
 
 

@@ -35,7 +35,7 @@ class Brief:
         if not np.abs(gain).max() > 1e-9 * abs(plan.expected):
             saves = f"Nothing: no plan that was tried does better. {plan.outlook}"
             return cls(action, when, saves, _worth_of_knowing(plan))
-        chance = float((gain > 0).mean()) if gain.size > 1 else None
+        chance = float((gain > 0).mean()) if _varies(gain) else None
         saves = _saves(plan, gain, baseline, name)
         return cls(action, when, saves, _sure(plan, gain, name), chance=chance)
 
@@ -70,6 +70,8 @@ def odds(chance: float, event: str) -> str:
 def savings(low: float, high: float, word: str = "saving") -> str:
     """Begin a sentence with the 90% interval of a saving, which may reach into a loss."""
     least, most = (rounding.figure(abs(x), high - low) for x in (low, high))
+    if least == most and low * high >= 0:
+        return f"The {word if high >= 0 else 'loss'} hardly varies: it is about {most}"
     if low >= 0:
         return f"With 90% certainty, the {word} is {least} to {most}"
     end = f"a {word}" if high > 0 else "a loss"
@@ -81,6 +83,11 @@ def leeway(what: str, ends: tuple[float, float], time_unit: str | None) -> str:
     if not ends[0] < ends[1]:
         return ""
     return f" An {what} of {rounding.near_best(ends, time_unit)} does nearly as well (within 1%)."
+
+
+def _varies(gain: np.ndarray) -> bool:
+    """Tell whether the draws differ. Those of known values may be many, and all alike."""
+    return bool(np.ptp(gain) > 1e-9 * np.abs(gain).max())
 
 
 def _saves(plan: Decision, gain: np.ndarray, baseline: xr.DataArray, name: str) -> str:
@@ -103,7 +110,7 @@ def _saves(plan: Decision, gain: np.ndarray, baseline: xr.DataArray, name: str) 
 
 
 def _sure(plan: Decision, gain: np.ndarray, name: str) -> str:
-    if gain.size == 1:
+    if not _varies(gain):
         return "The model's values were stated and not learnt, so this is only as sure as they are."
     low, high = np.quantile(gain, [0.05, 0.95])
     spread = f"{savings(low, high)} {per(plan.time_unit)}"

@@ -1,7 +1,7 @@
 """The parts of a report that do not depend on the decision."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayescbm import plots
 from bayescbm.assess.backtest import Backtest, Measured
+from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.account import summary as summary_of
 from bayescbm.data.source import Source
 from bayescbm.decide.costs import Costs
@@ -66,6 +67,21 @@ class Section:
     exported: pd.DataFrame | None = None
 
 
+def said_once(parts: Sequence[Section], shown: Sequence[str]) -> list[Section]:
+    """Leave out of each section the caveats that are `shown` above it, or in an earlier one."""
+    said, kept = gathered(shown), []
+    for part in parts:
+        text = []
+        for paragraph in part.text:
+            if isinstance(paragraph, Caveat):
+                before, said = said, gathered(said, [paragraph])
+                if said == before:
+                    continue
+            text.append(paragraph)
+        kept.append(replace(part, text=text))
+    return kept
+
+
 def life_section(fit: Fit, **options: Any) -> Section:
     """Show the life of a new unit against the records."""
     life = fit.thin(1000).life(**options).thin(1000)
@@ -78,7 +94,7 @@ def life_section(fit: Fit, **options: Any) -> Section:
     from bayescbm.plots.lifetime import life_plots  # Matplotlib is slow to import
 
     rows = fit.model.seen_lives(fit.records, **options)
-    text = ["Where the records follow the fitted curve, the model describes them well."]
+    text = ["The closer the records lie to the fitted curve, the better the model describes them."]
     seen = rows is not None and rows.weight.any()
     return Section("How long units last", text * bool(seen), life_plots(life, rows), [table])
 
@@ -183,7 +199,10 @@ def data_section(fit: Fit, files: Mapping[str, pd.DataFrame], costs: Costs | Non
 
 def checks_section(found: pd.DataFrame) -> Section:
     """Show each check of the model against its data."""
-    text = [f"{'Passed' if ok else 'FAILED'}: {finding}" for ok, finding in found.to_numpy()]
+    text = [
+        f"Passed: {finding}" if ok else f"FAILED ({check}): the cause is given with the advice."
+        for check, ok, finding in found.itertuples()
+    ]
     return Section("Does the model fit the data?", text or ["There is too little data to tell."])
 
 
@@ -221,13 +240,13 @@ def _labels(fit: Fit, names: pd.Index) -> list[str]:
     return [parameter_label(name, fit.notes) for name in names]
 
 
-def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
-    """Show the policies side by side, with their caveats but for those already `shown`."""
+def comparison_section(table: pd.DataFrame) -> Section:
+    """Show the policies side by side, with their caveats."""
     text = (
         "Each policy is at its best settings. Its price is what it is expected to lose against the "
         "best of them, with a 90% interval: a more convenient policy may be worth that much."
     )
-    caveats = [x for x in table.attrs["caveats"] if x not in shown]
+    caveats = gathered(table.attrs["caveats"])
     prices = table[["price", "price_lower", "price_upper"]]
     label = f"Price {per(table.attrs['time_unit'])}"
     if table.attrs["objective"] != "cost":
@@ -243,13 +262,13 @@ def comparison_section(table: pd.DataFrame, shown: Sequence[str]) -> Section:
     return Section("Other policies", [text, *caveats], figures, [readable], "comparison", table)
 
 
-def information_section(information: "InformationValue", shown: Sequence[str]) -> Section:
+def information_section(information: "InformationValue") -> Section:
     """Show what the trial, and others of other sizes, would be worth."""
     text = (
         "A trial pays only if that saving, over all units and the time for which the decision will "
         "stand, is more than the trial costs."
     )
-    caveats = [x for x in information.caveats if x not in shown]
+    caveats = gathered(information.caveats)
     table = information.by_size()
     return Section(
         "Is more data worth having?",

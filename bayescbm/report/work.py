@@ -1,12 +1,12 @@
 """The work list as a planner reads it."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayescbm.caveats import gathered
 from bayescbm.report import tables
 from bayescbm.report.sections import Section
 from bayescbm.support import rounding
@@ -27,8 +27,8 @@ def soonest_first(work: pd.DataFrame) -> pd.DataFrame:
     return work.iloc[order].reset_index(drop=True)
 
 
-def work_section(work: pd.DataFrame, time_unit: str | None, shown: Sequence[str] = ()) -> Section:
-    """Show a work list, with its caveats but for those already `shown`."""
+def work_section(work: pd.DataFrame, time_unit: str | None) -> Section:
+    """Show a work list, with its caveats."""
     jobs, repaired = work.to_dict("records"), work.attrs.get("repaired", False)
     columns = {
         "What to do": [_action(job, repaired).capitalize() for job in jobs],
@@ -43,7 +43,7 @@ def work_section(work: pd.DataFrame, time_unit: str | None, shown: Sequence[str]
         "Note": work["flag"],
     }
     text = "What to do next with each unit in service, soonest first."
-    caveats = [x for x in work.attrs.get("caveats", []) if x not in shown]
+    caveats = gathered(work.attrs.get("caveats", []))
     if len(work) > _MOST_SHOWN:
         text += f" These are the first {_MOST_SHOWN} of {len(work):,}. All are in work_list.csv."
     table = tables.readable("Unit", work["unit"], columns).head(_MOST_SHOWN)

@@ -54,9 +54,15 @@ def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "M
     arguments = {
         key: make_argument(value, file, f"{table}.{key}", _is_by_name(made, key, value))
         for key, value in values.items()
-        if key != "family" and (value != "default" or key in ("location", "share"))
+        if key != "family" and (value != "default" or not _is_plain_option(made, key))
     }
     return call(made, arguments, file, table)
+
+
+def _is_plain_option(made: type, key: str) -> bool:
+    """Tell whether "default" leaves a key out. For a parameter, it asks for the default prior."""
+    argument = inspect.signature(made).parameters.get(key)
+    return bool(argument and not {prior.Prior, type(None)} <= _alternatives(argument.annotation))
 
 
 def _is_by_name(made: type, key: str, value: object) -> bool:

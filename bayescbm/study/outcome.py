@@ -13,17 +13,18 @@ import numpy as np
 import pandas as pd
 
 from bayescbm import decide
-from bayescbm.caveats import as_caveat, gathered
+from bayescbm.caveats import FAILED_CHECKS, as_caveat, gathered
 from bayescbm.data.export import write_table
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.units import pooled_by
 from bayescbm.errors import DataError
 from bayescbm.inference.diagnostics import OWN
-from bayescbm.inference.fit import Fit, failed_checks
+from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import sections
 from bayescbm.report.brief import Brief
 from bayescbm.report.work import due_now, soonest_first, work_section
+from bayescbm.study.analyses.base import UNSEEN
 from bayescbm.study.running import UNSAID
 from bayescbm.study.study import Study
 from bayescbm.support.files import replacing_together
@@ -31,7 +32,7 @@ from bayescbm.support.files import replacing_together
 if TYPE_CHECKING:  # it loads every family's kernels
     from bayescbm.decide.information import InformationValue
 
-_MISFIT = "Treat this with care: a check failed, and these figures assume that the model fits."
+_MISFIT = "Treat this with care: a check failed, and these figures do not allow for that."
 # Its results did not list their files.
 _FIRST_RELEASE_FILES = ["fit.nc"] + [
     f"{x}.csv" for x in ("work_list", "candidates", "groups", "policies", "backtest", "covariates")
@@ -97,6 +98,43 @@ class Outcome:
             objective=plan.objective,
         )
 
+    @cached_property
+    def _groups(self) -> dict[str, Advice]:
+        return self.study.analysis.group_plans(self.fit, self.study)
+
+    @cached_property
+    def group_advice(self) -> str:
+        """What the largest groups of a pooled fit are to do."""
+        if self.fit is None or not self._groups:
+            return ""
+        said = [
+            f"{name}: {self.study.analysis.brief(self.fit, plan, self.study).action}"
+            for name, plan in self._groups.items()
+        ]
+        if more := self.fit.posterior.sizes["group"] - len(said):
+            said.append(f"The report has {more:,} more.")
+        return " ".join([f"Each {pooled_by(self.fit)} has its own plan.", *said])
+
+    def for_groups(self, advice: str) -> str:
+        """Put the known groups' plans before a decision's words, if it is for a new group."""
+        if self.fit is None or not self.group_advice:
+            return advice
+        return f"{self.group_advice}\nFor a new {pooled_by(self.fit)}: {advice}"
+
+    @property
+    def _failed_checks(self) -> list[str]:
+        return [x for x in gathered(self.decision.caveats) if x.kind in FAILED_CHECKS]
+
+    def _opening(self) -> Brief:
+        """Give the brief. That of a pooled fit has the figures of its largest group."""
+        name, plan = next(iter(self._groups.items()), (None, self.decision))
+        brief = self.study.analysis.brief(self.fit, plan, self.study)
+        if name is not None:
+            whose = f"For {name}, which has the most records:"
+            when, saves = f"{whose} {brief.when}", f"For {name}: {brief.saves}"
+            brief = replace(brief, action=self.group_advice, when=when, saves=saves)
+        return brief
+
     def _weighed(self, table: str) -> tuple[Fit, Decision]:
         if self.fit is None or self.plan is None:
             raise DataError(
@@ -108,7 +146,7 @@ class Outcome:
     def to_json(self, files: Sequence[str] = ()) -> str:
         """Give the results as strict JSON, in which an infinite value ("never") is null."""
         values = self.decision.to_dict() | {
-            "advice": self.decision.advice,
+            "advice": self.for_groups(self.decision.advice),
             **_caveats(self.decision.caveats),
             "time_unit": self.decision.time_unit,
             "reading_notes": self.study.reading_notes,
@@ -137,8 +175,9 @@ class Outcome:
         from bayescbm.report.html import render  # Matplotlib is slow to import
 
         brief, parts = self._report()
-        failed = failed_checks(self.fit) if self.fit else []
-        others = [x for x in self.decision.caveats if x not in failed]
+        shown = [x for x in self.decision.caveats if x != UNSEEN]  # the opening is of known groups
+        failed = self._failed_checks
+        others, parts = [x for x in shown if x not in failed], sections.said_once(parts, shown)
         page = render(self.study.title, self.study.layout.description, brief, parts, failed, others)
         with replacing_together(folder, _earlier_files(folder), key="fit.nc") as scratch:
             (scratch / "report.html").write_text(page, encoding="utf-8")
@@ -159,9 +198,9 @@ class Outcome:
     def _report(self) -> tuple[Brief, list[sections.Section]]:
         """Give the opening, and the sections: the work, its reasons, and then the model."""
         study, fit, decision = self.study, self.fit, self.decision
-        brief, parts = study.analysis.brief(fit, decision, study), []
+        brief, parts = self._opening(), []
         if (work := self.work) is not None and len(work.columns):
-            parts.append(work_section(work, decision.time_unit, decision.caveats))
+            parts.append(work_section(work, decision.time_unit))
             if self.plan is not None:
                 unsaid = UNSAID in work.attrs["caveats"]
                 now = "If the units that did not fail still run: " * unsaid
@@ -174,12 +213,15 @@ class Outcome:
             brief = replace(brief, changed=" ".join(said))
         parts += [*study.analysis.explain(fit, decision, study), *self._choices()]
         if fit is None:
-            return brief, parts
+            return brief.with_caveat(_MISFIT) if self._failed_checks else brief, parts
         basis, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
-        if len(checks) and checks["passed"].all():
+        if len(checks) and checks["passed"].all() and not self._failed_checks:
             basis.append("The model passed its checks.")
         if self.plan is not None:
-            parts.append(sections.figures_section(decision))
+            figures = sections.figures_section(decision)
+            if self._groups:
+                figures = replace(figures, title=f"The advice for a new {pooled_by(fit)}")
+            parts.append(figures)
             if fit.model.priors() and fit.diagnostics.method != OWN:
                 holds, section = sections.sensitivity(fit, self.plan, study.decide)
                 parts.append(section)
@@ -187,7 +229,7 @@ class Outcome:
                     basis.append(section.text[0])
                 else:
                     brief = brief.with_caveat(section.text[0])
-        if failed_checks(fit):
+        if self._failed_checks:
             brief = brief.with_caveat(_MISFIT)
         parts += [
             sections.checks_section(checks),
@@ -197,11 +239,11 @@ class Outcome:
         return brief.qualified(*basis), parts
 
     def _choices(self) -> list[sections.Section]:
-        parts, shown = [], self.decision.caveats
+        parts = []
         if self.comparison is not None:
-            parts.append(sections.comparison_section(self.comparison, shown))
+            parts.append(sections.comparison_section(self.comparison))
         if self.information is not None:
-            parts.append(sections.information_section(self.information, shown))
+            parts.append(sections.information_section(self.information))
         return parts
 
 

@@ -73,6 +73,8 @@ def between(lower: float, upper: float, unit: str = "") -> str:
     """Write an interval. The `unit`, such as "%", follows each end."""
     if math.isinf(upper) and math.isfinite(lower):
         return f"{rough(lower)}{unit} or more"
+    if lower == upper:
+        return f"{figure(lower)}{unit}"
     return " to ".join(f"{_in(x, lower, upper)}{unit}" for x in (lower, upper))
 
 

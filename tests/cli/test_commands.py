@@ -3,7 +3,9 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Barrier
 
 import pandas as pd
 import pytest
@@ -248,3 +250,45 @@ def test_a_study_values_a_trial():
     worth = json.loads(Path("out/result.json").read_text())["information"]
     table = pd.read_csv("out/information.csv", index_col="units")
     assert 0 < worth["value"] < worth["perfect"] and table["value"][10] == approx(worth["value"])
+
+
+def test_a_quiet_month_ages_the_running_units(quickly):
+    head = "date,asset,type,text\n"
+    Path("log.csv").write_text(f"{head}2024-01-01,A,failure,seal\n2024-03-01,A,failure,seal\n")
+    Path("other.csv").write_text(f"{head}2024-04-10,A,failure,belt\n")
+    Path("none.csv").write_text(head)
+    command("replace", "log.csv", *COSTS, "--contains", "seal", "--end", "2024-03-31", "--out", "a")
+    for words in (["other.csv"], ["none.csv"], []):
+        assert "ran on" in command("update", "a", *words, "--end", "2024-04-30", "--out", "b")
+        assert cbm.load("b/fit.nc").lives["time"].tolist() == approx([60, 60])
+    assert "--end" in command("update", "a", "none.csv", code=2)
+    assert "no rows below" in command("replace", "none.csv", *COSTS, "--end", "2024-04-30", code=2)
+
+
+def at_once(*runs):
+    """Run some updates in threads, which all set out before any has written."""
+    start = Barrier(len(runs))
+
+    def run(words):
+        start.wait()
+        return app(["update", *words, "--json"], standalone_mode=False) or 0
+
+    with ThreadPoolExecutor(len(runs)) as threads:
+        return sorted(threads.map(run, runs))
+
+
+def test_two_updates_at_once_lose_no_life(quickly):
+    Path("next.csv").write_text("time,failed\n200,1\n")
+    command("replace", "a.csv", *COSTS, "--out", "a")
+    assert at_once(*(["a", x, "--out", "b"] for x in ("new.csv", "next.csv"))) == [0, 2]
+    assert at_once(*(["a", x, "--out", "a"] for x in ("new.csv", "next.csv"))) == [0, 0]
+    assert cbm.load("a/fit.nc").records.counts.lives == 29
+
+
+def test_an_update_does_not_take_the_folder_of_another(quickly):
+    Path("next.csv").write_text("time,failed\n200,1\n")
+    command("replace", "a.csv", *COSTS, "--out", "a")
+    command("update", "a", "new.csv")
+    assert "updated-report-2" in command("update", "a", "next.csv")
+    command("update", "updated-report", "next.csv")
+    assert cbm.load("updated-report/fit.nc").records.counts.lives == 29

@@ -1,3 +1,4 @@
+import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -120,3 +121,37 @@ def test_a_finished_run_is_not_decided_again_unless_something_changed(
     monkeypatch.setattr(classes, "age_replacement", lambda *x: decided.append(x) or decide(*x))
     pd.testing.assert_frame_equal(advise(folder=tmp_path), serial, check_exact=True)
     assert len(decided) == 1
+
+
+def deadly(fit, costs):
+    if fit.lives["kind"].iloc[0] == "Pump":
+        os._exit(1)
+    return cbm.decide.age_replacement(fit.life(), costs)
+
+
+def only_the_deadly_class_is_lost(executor):
+    model = cbm.Weibull(2, 100)
+    with pytest.warns(cbm.FitWarning, match="1 class could not be done: 'Pump'"):
+        found = advise(executor=executor, model=model, decide=deadly)
+    assert "worker died" in found.loc["Pump", "error"]
+    assert found["age"].drop("Pump").tolist() == approx([advise(model=model)["age"].iloc[0]] * 3)
+
+
+@pytest.mark.slow
+def test_a_process_that_dies_loses_only_its_class():
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        only_the_deadly_class_is_lost(executor)
+
+
+@pytest.mark.slow
+def test_a_dask_worker_that_dies_loses_only_its_class(tmp_path):
+    from dask import config
+    from distributed import Client, LocalCluster
+
+    options = {"dashboard_address": None, "host": "127.0.0.1", "local_directory": tmp_path}
+    with (
+        config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as dask,
+    ):
+        only_the_deadly_class_is_lost(dask)

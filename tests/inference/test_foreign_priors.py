@@ -1,12 +1,15 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from pytest import approx
 from scipy import stats
 
 import bayescbm as cbm
+from bayescbm.errors import silenced
 from bayescbm.inference.foreign_priors import as_prior
 from bayescbm.prior import IN_PYMC
+from bayescbm.support.rounding import between
 
 PYMC = [
     pm.Normal.dist(1, 2),
@@ -80,3 +83,22 @@ def test_such_priors_are_sampled_and_saved(base, tmp_path):
 def test_what_cannot_be_a_prior_is_named(given, message):
     with pytest.raises(ValueError, match=f"shape.*{message}"):
         cbm.Weibull(given)
+
+
+@pytest.mark.parametrize("limits", [{"lower": 0.3}, {"lower": 0.3, "upper": 4}])
+def test_a_truncated_prior_keeps_to_both_ranges(limits):
+    model = cbm.Repairable(2, 100, "kijima1", pm.TruncatedNormal.dist(0.8, 0.5, **limits))
+    law = stats.truncnorm(-1, 0.4, 0.8, 0.5)
+    # Before a first repair the carry-over plays no part, so the sampler must give the prior back.
+    for lives in (None, pd.DataFrame({"time": [50.0], "failed": 1})):
+        with silenced():
+            fit = model.fit(lives, seed=1)
+        draws = fit.posterior["carry_over"].to_numpy().ravel()
+        assert draws.min() >= 0.3 and draws.max() <= 1
+        assert np.quantile(draws, [0.1, 0.5, 0.9]) == approx(law.ppf([0.1, 0.5, 0.9]), abs=0.03)
+    row = fit.priors().loc["carry_over"]
+    assert row["prior"].endswith("from 0.3 to 1") and row["90% interval"] == between(
+        *law.interval(0.9)
+    )
+    with pytest.raises(ValueError, match="almost no values"):
+        cbm.Repairable(2, 100, "kijima1", pm.TruncatedNormal.dist(0, 1, lower=2))

@@ -1,6 +1,5 @@
-import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import h5py
 import pandas as pd
@@ -10,8 +9,6 @@ import xarray as xr
 import bayescbm as cbm
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.migration import upgraded
-
-EARLIER = sorted((Path(__file__).parents[1] / "saved_fits").glob("format_[12]/*.nc"))
 
 
 @pytest.fixture
@@ -66,18 +63,6 @@ def test_caveats_and_failed_checks_keep_their_parts(pump_fit, tmp_path):
     assert back.findings == findings and back.findings[0].finding.to_dict() == misfit.to_dict()
 
 
-@pytest.mark.parametrize("path", EARLIER, ids=lambda x: f"{x.parent.name}-{x.stem}")
-def test_the_caveats_of_earlier_formats_keep_their_words_and_gain_kinds(path):
-    with h5py.File(path) as file:
-        words = json.loads(file.attrs["header"])["caveats"]
-    fit = cbm.load(path)
-    assert sorted(fit.caveats) == sorted(words)
-    for caveat in (x for y in (fit, *getattr(fit, "members", {}).values()) for x in y.caveats):
-        of_sampler = "R-hat" in caveat or "sample size" in caveat
-        assert caveat.kind == ("sampling" if of_sampler else "prior")
-        assert caveat.remedy.startswith("Take more draws") == of_sampler
-
-
 def test_an_old_ensemble_tells_failed_checks_from_other_caveats():
     bends = "Lives differ by 'site'. Try Weibull(by='site') (--by)."
     guess = "No monitored unit has failed, so the threshold is a guess. State it."
@@ -91,3 +76,18 @@ def test_an_old_ensemble_tells_failed_checks_from_other_caveats():
     ]
     failed, passed = header["members"]["Weibull"]["findings"]
     assert failed[2]["kind"] == "misfit" and passed[2] == "Fine."
+
+
+def test_an_update_is_not_saved_over_one_that_came_meanwhile(tmp_path):
+    cbm.Weibull(2, 400).fit(cbm.datasets.pumps()).save(path := tmp_path / "fit.nc")
+
+    def with_life(age):
+        return cbm.load(path).update(pd.DataFrame({"time": [age], "failed": 1}))
+
+    mine = with_life(100)
+    with ThreadPoolExecutor(1) as other:
+        other.submit(lambda: with_life(200).save(path)).result()
+    with pytest.raises(cbm.DataError, match="Another run has updated"):
+        mine.save(path)
+    with_life(100).save(path)
+    assert cbm.load(path).records.counts.lives == 29

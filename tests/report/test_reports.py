@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from pytest import approx
 
 import bayescbm as cbm
 from bayescbm.errors import silenced
+from bayescbm.report.brief import savings
 from bayescbm.study.outcome import Outcome
 from bayescbm.study.running import UNSAID, running_units
 from bayescbm.study.study import Study
@@ -135,3 +137,45 @@ def test_a_long_list_is_cut_on_the_page_and_whole_in_its_file(tmp_path):
         outcome(KNOWN.fit(lives.assign(ending="running"))).write(tmp_path)
     assert page_in(tmp_path).count('data-label="What to do"') == 50
     assert pd.read_csv(tmp_path / "work_list.csv")["unit"].tolist() == list(range(69, -1, -1))
+
+
+def test_unsettled_draws_are_said_once_and_no_check_is_said_to_have_passed(tmp_path):
+    with silenced():
+        fit = cbm.Weibull().fit(cbm.datasets.pumps(), seed=1, draws=15, chains=2)
+        outcome(fit).write(tmp_path)
+    page = page_in(tmp_path)
+    assert "a check failed" in page and "passed its checks" not in page
+    assert page.count("has not settled") == 1
+
+
+def test_a_saving_that_does_not_vary_has_no_interval(pump_fit):
+    few = pump_fit.thin(40)
+    alike = replace(few, posterior=few.posterior.map(lambda x: 0 * x + x.mean()))
+    sure = outcome(alike)._opening().answers()["How sure"]
+    assert "certainty" not in sure and "Very sure" not in sure
+    assert savings(120.0, 120.0) == "The saving hardly varies: it is about 120"
+
+
+def test_a_pooled_report_opens_with_the_groups_that_the_plant_has(tmp_path):
+    ages = np.random.default_rng(0).weibull(3, 70) * np.repeat([100, 400], [30, 40])
+    lives = pd.DataFrame({"time": ages, "failed": 1, "site": np.repeat(["dry", "wet"], [30, 40])})
+    with silenced():
+        fit = cbm.Weibull(by="site").fit(lives, seed=1, draws=300, chains=2)
+        outcome(fit).write(tmp_path)
+    plans = [
+        cbm.decide.age_replacement(fit.life(group=x), cbm.Costs(**COSTS)) for x in ("wet", "dry")
+    ]
+    said = opening(page_in(tmp_path))
+    assert numbers(said["Do"]) == approx([x.best["age"] for x in plans], rel=0.06)
+    assert said["What it saves"].startswith("For wet:")
+    assert json.loads((tmp_path / "result.json").read_text())["advice"].startswith(said["Do"])
+
+
+def test_the_mixes_of_a_plant_are_exported_as_numbers(tmp_path):
+    settings = Study.open("ball_mill").layout.model_dump(exclude_none=True)
+    settings["decision"] |= {"replications": 10}
+    found = Outcome.of(Study.of(settings, "study.toml"), None)
+    found.write(tmp_path)
+    mixes = pd.read_csv(tmp_path / "mixes.csv", index_col=["mix", "total"])
+    assert mixes.dtypes.to_dict() == dict.fromkeys(["mean", "lower", "upper"], float)
+    assert mixes["mean"]["Proposed mix", "Cost"] == approx(found.decision.proposed.cost.mean())

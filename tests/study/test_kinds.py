@@ -90,3 +90,12 @@ def test_a_table_by_column_is_told_from_a_prior():
     assert made["scale[seal]"].belief == 9 and made["shape[shaft]"].belief == cbm.prior.between(
         1, 3
     )
+
+
+def test_default_asks_for_the_default_prior_of_any_parameter():
+    wiener = {"family": "Wiener", "measure": "wear", "threshold": 10}
+    made = make_model(wiener | {"noise": "default", "effects": "default"}, "study.toml")
+    assert made == cbm.Wiener("wear", 10, noise=None) != cbm.Wiener("wear", 10)
+    assert make_model({"location": "default"}, "study.toml") == cbm.Weibull(location=None)
+    with pytest.raises(cbm.DataError, match="Did you mean 'noise'"):
+        make_model(wiener | {"noize": "default"}, "study.toml")

@@ -80,10 +80,11 @@ class MixComparison(Advice):
         days, (low, high) = self.proposed.days.sizes["day"], self.saving_interval()
         if self.saving <= 0:
             return "Keep the current mix: nothing tried is expected to cost less."
+        spread = f" (90% interval {between(low, high)})" if low < high else ""
         plan = " ".join(f"{name}: {tactic}." for name, tactic in self.best.items())
         return (
             f"Changing the mix is expected to save {figure(self.saving, high - low)} over "
-            f"{days:,} days (90% interval {between(low, high)}), which is "
+            f"{days:,} days{spread}, which is "
             f"{percent(self.saving / (self.saving + self.expected))} of the current cost. {plan}"
         )
 

@@ -72,6 +72,11 @@ def usual_interval(found: Histories) -> float | None:
     )
 
 
+def learnt_age_edges(posterior: xr.Dataset, stated: Sequence[float]) -> np.ndarray:
+    """Give the ages that part a fit's age bands. The first release saved only the stated ones."""
+    return np.array(posterior["from_age"][1:] if "from_age" in posterior else stated, dtype=float)
+
+
 def with_chain(
     posterior: xr.Dataset,
     found: Histories,

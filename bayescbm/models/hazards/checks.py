@@ -58,15 +58,17 @@ def of_hazard(
     return found
 
 
-def of_chain(found: Histories, posterior: xr.Dataset, bands: chain.Bands) -> list[Finding]:
+def of_chain(found: Histories, posterior: xr.Dataset, model: HazardOptions) -> list[Finding]:
     """Check that neither the last reading but one nor age adds to what the present one tells."""
     life, age, values = chain.sequence(found)
     now = 1 + np.flatnonzero(life[2:] == life[:-2])
     if posterior.sizes["band"] == 1 or len(now) < _LEAST_MOVES:
         return []
-    banding = chain.Banding.of(posterior, bands)
+    banding = chain.Banding.of(posterior, model.bands)
     score = values @ banding.weights
-    age_band = np.searchsorted(posterior["from_age"].to_numpy(), age[now], "right")
+    age_band = np.searchsorted(
+        chain.learnt_age_edges(posterior, model.age_bands), age[now], "right"
+    )
     cell = np.unique(age_band * chain.MOST_BANDS + banding(values[now]), return_inverse=True)[1]
     # The place within a band is allowed for, or the mere width of bands would pass for memory.
     columns = [score[now], age[now + 1] - age[now], score[now + 1], score[now - 1], age[now]]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayescbm.life.base import unit_ages
 from bayescbm.life.hazards.markov import MarkovLife
-from bayescbm.models.hazards.chain import Banding
+from bayescbm.models.hazards.chain import Banding, learnt_age_edges
 from bayescbm.models.hazards.options import HazardOptions, by_covariate
 from bayescbm.support import checks
 from bayescbm.support.text import listed
@@ -83,12 +83,10 @@ def _life(
     level = np.log(draws["typical_hazard"] * age / draws["shape"])
     centred = fixed - xr.DataArray(np.array(centres, dtype=float), dims="covariate")
     band = Banding.of(posterior, model.bands if changes.any() else None)(np.atleast_2d(own))
-    # Fits that were saved without their age bands had only the stated ones.
-    age_edges = draws["from_age"][1:] if "from_age" in draws else model.age_bands
     return MarkovLife(
         model.interval if model.interval and changes.any() else math.inf,
         age,
-        np.array(age_edges, dtype=float),
+        learnt_age_edges(posterior, model.age_bands),
         shape=draws["shape"],
         levels=level + coefficients.dot(centred, "covariate"),
         bands=coefficients.dot(draws["band_readings"] * changes, "covariate"),

@@ -153,6 +153,11 @@ class WeibullPHM(HazardOptions):
             coefficients = {**self.coefficients, **found.get("coefficients", {})}
             shape: Any = found.get("shape", self.shape)
             found["scale"] = anchor.scale(shape, found.pop("typical_hazard"), coefficients.values())
+            if not 0 < found["scale"] < math.inf:
+                raise DataError(
+                    "The likelihood has no maximum at a scale that a number can hold, since "
+                    "covariates of 0 lie so far from the data. Subtract a usual value from each."
+                )
         return {name: found[name] for name in ("shape", "scale", "coefficients") if name in found}
 
     def finish(
@@ -177,14 +182,14 @@ class WeibullPHM(HazardOptions):
         tracks, hazard = self.fitted_tracks(fit.records), self.hazard(fit.posterior)
         return [
             *checks.of_hazard(tracks, hazard, self.covariates, fit.time_unit),
-            *checks.of_chain(self.histories(fit.records), fit.posterior, self.bands),
+            *checks.of_chain(self.histories(fit.records), fit.posterior, self),
         ]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         tracks = self.fitted_tracks(records)
         poor = checks.forecast_caveats(self, tracks, posterior)
         if poor:  # the check of the chain may know why
-            poor = failures(checks.of_chain(self.histories(records), posterior, self.bands)) or poor
+            poor = failures(checks.of_chain(self.histories(records), posterior, self)) or poor
         return checks.serious_caveats(self, tracks, posterior) + poor
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:

@@ -13,6 +13,8 @@ from pydantic import create_model
 
 from bayescbm import decide, plots
 from bayescbm.caveats import Caveat, gathered
+from bayescbm.data.lives import bounds
+from bayescbm.data.readings import label_keys
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.units import pooled_by
 from bayescbm.errors import DataError
@@ -28,12 +30,12 @@ from bayescbm.support import rounding
 
 RUN_TO_FAILURE = "Plan no replacement: run each unit to failure.", "Replace a unit when it fails."
 _FROM_OTHER_TABLES = ("costs", "seed")
-_MOST_GROUPS = 200
+_MOST_GROUPS, _MOST_NAMED = 200, 4
 _OUTCOME = ("expected", "lower", "upper")
-_UNSEEN = Caveat(
+UNSEEN = Caveat(
     "assumption",
-    "This advice is for a group not yet seen.",
-    "The report gives each known group its own.",
+    "The advice that names no group is for a group not yet seen.",
+    "For a known group, follow its own plan.",
 )
 
 
@@ -75,6 +77,10 @@ class Analysis[F: Fit | None, A: Advice](Settings):
     @abstractmethod
     def brief(self, fit: F, decision: A, study: StudyInputs, /) -> Brief:
         """Put it in a planner's words."""
+
+    def group_plans(self, fit: F, study: StudyInputs, /) -> dict[str, A]:
+        """Give each known group's own decision, largest first, if `decide` is for a new group."""
+        return {}
 
     @abstractmethod
     def work(self, fit: F, decision: A, study: StudyInputs, /) -> pd.DataFrame | None:
@@ -160,17 +166,29 @@ class LifeAnalysis[D: Decision](PolicyAnalysis[D]):
         return decide.next_action(fit, units, study.costs, plan=own)
 
     def explain(self, fit: Fit, plan: D, study: StudyInputs) -> list[Section]:
-        """Show the cost curve, each group's own plan, and the life behind them."""
-        sections = self._cost_curve(plan)
-        if "group" in fit.posterior.dims:
-            sections.append(self._by_group(fit, study))
-        chosen = {} if self.group is None else {"group": self.group}
-        return [*sections, life_section(fit, **chosen)]
+        """Show each group's own plan, the cost curve, and the life behind them."""
+        if "group" not in fit.posterior.dims:
+            return super().explain(fit, plan, study)
+        group = self.group
+        if group is None and (plans := self.group_plans(fit, study)):
+            group, plan = next(iter(plans.items()))
+        chosen = {} if group is None else {"group": group}
+        own = [*self._cost_curve(plan), life_section(fit, **chosen)]
+        whose = "" if group is None else f", for {pooled_by(fit)} {group}"
+        return [self._by_group(fit, study), *(replace(x, title=x.title + whose) for x in own)]
+
+    def group_plans(self, fit: Fit, study: StudyInputs) -> dict[str, D]:
+        if self.group is not None or "group" not in fit.posterior.dims or not len(fit.lives):
+            return {}
+        lives, few = fit.lives, fit.thin(1000)
+        sizes = pd.Series(bounds(lives).weight).groupby(label_keys(lives[pooled_by(fit)])).sum()
+        largest = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_NAMED]
+        return {group: self._plan(few, study, group) for group in largest}
 
     def _plan(self, fit: Fit, study: StudyInputs, group: object) -> D:
         plan = self.choose(fit.life() if group is None else fit.life(group=group), study)
         if group is None and "group" in fit.posterior.dims:
-            return replace(plan, caveats=gathered(plan.caveats, [_UNSEEN]))
+            return replace(plan, caveats=gathered(plan.caveats, [UNSEEN]))
         return plan
 
     def _by_group(self, fit: Fit, study: StudyInputs) -> Section:

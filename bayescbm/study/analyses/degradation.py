@@ -43,7 +43,6 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
 
     def brief(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> Brief:
         """Weigh the policy against running the same simulated units to failure."""
-        action, _, rest = plan.plan.partition(". ")
         when = "Replace a unit at once if it fails."
         if plan.inspections:
             when = (
@@ -52,8 +51,7 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
                 f"{percent(max(plan.failure_probability, 1e-4))} of units to fail all the same."
             )
         never = plan.at(**{next(iter(plan.best)): math.inf})
-        action, when = f"{action.removesuffix('.')}.", f"{when} {rest}".strip()
-        return Brief.against(plan, action, when, never, "running to failure")
+        return Brief.against(plan, plan.plan, when, never, "running to failure")
 
     def explain(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> list[Section]:
         """Compare the policies, and show the forecasts behind them with their record."""

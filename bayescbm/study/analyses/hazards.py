@@ -75,12 +75,11 @@ class ControlLimitAnalysis(PolicyAnalysis[ControlLimit]):
     def _against_history(self, fit: Fit, plan: ControlLimit, study: StudyInputs) -> Section:
         replay = decide.replay_limits(fit, study.costs)
         table = comparison(fit, study.costs, plan, replay, self.running)
-        caveats = [x for x in table.attrs["caveats"] if x not in plan.caveats]
         text = [
             "Rows that rest on the model look ahead to new units. Rows that rest on the records "
             "say what happened, or would have happened, to these ones.",
-            str(replay).splitlines()[0],
-            *caveats,
+            replay.advice,
+            *table.attrs["caveats"],
         ]
         figures = [plots.policies(table), plots.replayed_limits(replay)]
         columns = {"Plan": table["setting"], **tables.outcomes(table), "Rests on": table["basis"]}

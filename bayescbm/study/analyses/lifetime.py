@@ -26,9 +26,7 @@ class AgeAnalysis(LifeAnalysis[AgeReplacement]):
         if math.isfinite(plan.best["age"]):
             age = rounding.timed(plan.setting("age"), plan.time_unit)
             action = f"Replace each unit at age {age}, before it fails."
-            if self.group is None and (by := pooled_by(fit)):
-                action += f" Each known {by} has its own age below."
-            elif self.group is not None:
+            if self.group is not None:
                 action = f"In group {self.group}, replace each unit at age {age}."
             room = leeway("age", plan.near_best, plan.time_unit)
             if plan.capped:

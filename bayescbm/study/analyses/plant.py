@@ -106,7 +106,10 @@ class PlantAnalysis(Analysis[None, _Case]):
         costs.attrs["time_unit"] = "days"
         facts = pd.DataFrame({name: run.facts() for name, run in runs.items()})
         side_by_side = tables.readable("Total", facts.index, {x: facts[x] for x in runs})
-        totals = pd.DataFrame({name: _totals(run) for name, run in runs.items()}).loc[facts.index]
+        totals = pd.concat(
+            {name: run.totals().rename(index=MEASURES) for name, run in runs.items()},
+            names=["mix", "total"],
+        )
         tried = case.candidates
         columns = {
             "Tactic": [_TACTICS.get(x, x.replace("_", " ").capitalize()) for x in tried["tactic"]],
@@ -189,13 +192,6 @@ def _weibull(weibull: list[float]) -> Production:
     if not isinstance(weibull, list) or len(weibull) != 2 or min(weibull) <= 0:
         raise ValueError("weibull takes a shape and a scale, such as [20, 1000].")
     return stats.weibull_min(weibull[0], scale=weibull[1])
-
-
-def _totals(run: Simulation) -> dict[str, str]:
-    return {
-        MEASURES[str(name)]: "{:.10g} ({:.10g} to {:.10g})".format(*row)
-        for name, row in run.totals().iterrows()
-    }
 
 
 def _detail(title: str, run: Simulation, plant: Plant, export: str) -> Section:

@@ -78,3 +78,13 @@ def test_each_check_finds_its_fault(check, fault):
         fit = cbm.Repairable(2.5, 100).fit(repairs)
     assert not fit.checks().loc[check, "passed"]
     assert fit.checks().loc[check, "finding"] in cbm.decide.overhaul(fit, cbm.Costs(1, 1)).caveats
+
+
+def test_repairs_that_die_out_faster_than_any_power_have_no_maximum():
+    ages = 1000 + 1000 * np.linspace(0.05, 0.95, 8) ** 2.5
+    repairs = table(*(("A", x, 1) for x in ages), ("A", 2000, 0)).assign(entry=1000)
+    with pytest.raises(cbm.DataError, match="no maximum"):
+        cbm.Repairable().mle(repairs)
+    with pytest.raises(cbm.DataError, match="no maximum"):
+        pareto = 1000 * np.exp(np.linspace(0.05, 1.3, 12) ** 5)
+        cbm.Weibull().mle(pd.DataFrame({"time": pareto, "failed": 1, "entry": 1000}))
