@@ -223,8 +223,10 @@ class Outcome:
                 figures = replace(figures, title=f"The advice for a new {pooled_by(fit)}")
             parts.append(figures)
             if fit.model.priors() and fit.diagnostics.method != OWN:
-                holds, section = sections.sensitivity(fit, self.plan, study.decide)
-                parts.append(section)
+                whose = study.for_group(next(iter(self._groups))) if self._groups else study
+                plan = whose.decide(fit) if self._groups else self.plan
+                holds, section = sections.sensitivity(fit, plan, whose.decide)
+                parts.append(replace(section, text=section.text[1:]))  # the verdict is in the brief
                 if holds:
                     basis.append(section.text[0])
                 else:

@@ -145,6 +145,12 @@ class Study(StudyInputs):
         """Copy the study with further settings of its model."""
         return self._with(model=(self.layout.model or {}) | settings)
 
+    def for_group(self, group: str) -> Self:
+        """Copy the study to decide for one group of a pooled model."""
+        study = self._with(decision=self.layout.decision | {"group": group})
+        vars(study).pop("analysis", None)
+        return study
+
     def _with(self, **tables: object) -> Self:
         """Copy the study with other tables of settings. Files are not read a second time."""
         study = replace(self, layout=self.layout.model_copy(update=tables))
