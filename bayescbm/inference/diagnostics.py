@@ -164,8 +164,8 @@ def prior_caveats(
             found.append(
                 Caveat(
                     "prior",
-                    f"The records disagree with the prior on {in_words(name)}: they pull it far "
-                    f"into the tail of its prior, {prior}.",
+                    f"The records disagree with what was expected of {in_words(name)}: they pull "
+                    f"it far into the tail of its prior, {prior}.",
                     "Check that prior and its units.",
                 )
             )

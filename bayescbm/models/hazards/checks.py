@@ -230,8 +230,8 @@ def serious_caveats(model: HazardOptions, tracks: Tracks, posterior: xr.Dataset)
     return [
         Caveat(
             "prior",
-            f"The data is nearly separated by {by}: almost every failure fell on the unit with "
-            "the worst reading at that age. That shows a strong effect but hardly bounds it, so "
+            f"Almost every failure fell on the unit with the worst reading at that age (the data "
+            f"is nearly separated by {by}). That shows a strong effect, but not how strong, so "
             "the priors limit the coefficients.",
             "See how much the priors matter (fit.sensitivity).",
         )

@@ -261,9 +261,9 @@ class Lifetime(Model):
             found.append(
                 Caveat(
                     "prior",
-                    f"Very long lives{whose} are not ruled out, so the posterior mean of the "
-                    "mean life may not exist.",
-                    "Quote medians and intervals.",
+                    f"Very long lives{whose} are not ruled out, so an average life cannot be "
+                    "trusted, and may not exist.",
+                    "Quote the median life and its interval.",
                 )
             )
         return found

@@ -133,7 +133,7 @@ class NormalUpdate(Model):
             return [
                 Caveat(
                     "assumption",
-                    "The normal update allows a negative mean life here.",
+                    "Lives scatter so widely that the normal update allows a negative mean life.",
                     "Use Weibull or LogNormal.",
                 )
             ]

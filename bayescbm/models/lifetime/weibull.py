@@ -152,7 +152,9 @@ class Weibull(Lifetime):
         if rate and rate.alpha * posterior["shape"].values.flat[0] <= 1 and not records.empty:
             found.append(
                 Caveat(
-                    "prior", "The posterior mean of the scale does not exist.", "Quote its median."
+                    "prior",
+                    "Very long lives are not ruled out, so an average of the scale does not exist.",
+                    "Quote its median.",
                 )
             )
         return found

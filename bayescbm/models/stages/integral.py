@@ -119,8 +119,8 @@ def review(
     return None, [
         Caveat(
             "precision",
-            f"With {order} nodes, the integrals over unseen onsets are rough: their error varies "
-            f"by {spread:.2g} in log-likelihood.",
+            f"The likelihood is worked out only roughly, with {order} nodes for when each defect "
+            f"began: its logarithm varies by {spread:.2g}, so the estimates may be a little off.",
             "Raise `nodes`, or use firmer priors on the shapes.",
         )
     ]
