@@ -11,7 +11,7 @@ import pandas as pd
 from bayescbm.assess.backtest import Backtest, Measured
 from bayescbm.assess.stacking import HeldOut
 from bayescbm.caveats import Caveat, gathered
-from bayescbm.inference.findings import Finding, failures
+from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
 from bayescbm.life.pooled import Pooled
@@ -162,17 +162,15 @@ class EnsembleFit(Fit):
         return list(gathered(found))
 
     def _light_misfits(self) -> list[Caveat]:
-        """Name the members that fail a check, and count for little."""
-        caveat = Caveat(
-            "minor_model",
-            "It does not suit the data, but counts for little.",
-            "You may leave it out.",
-        )
-        return [
-            caveat.about(self._titled(name))
-            for name, member in self.members.items()
-            if failures(member.findings or ()) and not self._is_weighty(name)
-        ]
+        """Name the failed checks of the members that count for little."""
+        found = []
+        for name, member in self.members.items():
+            failed = ", ".join(x.check for x in member.findings or () if not x.passed)
+            if failed and not self._is_weighty(name):
+                text = f"It does not suit the data ({failed}), but counts for little."
+                caveat = Caveat("minor_model", text, "You may leave it out.")
+                found.append(caveat.about(self._titled(name)))
+        return found
 
     def _titled(self, name: str) -> str:
         return f"{name} (weight {self.weights[name]:.0%})"
