@@ -1,6 +1,6 @@
 """Time and memory of reading large files, beside pandas on the clean one.
 
-python -m benchmarks.reading
+python -m benchmarks.reading [ROWS ...]
 """
 
 import sys
@@ -14,7 +14,7 @@ from benchmarks.timing import process
 
 SCRIPT = """
 import sys, time, pandas as pd, bayescbm as cbm
-cbm.read_lives, cbm.read_work_orders
+cbm.read_lives, cbm.read_work_orders, cbm.read_readings
 def peak():
     return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3
 before, start = peak(), time.perf_counter()
@@ -38,12 +38,21 @@ def write_files(size, folder):
     orders = {"date": rng.choice(days, size), "asset": rng.integers(0, size // 20, size)}
     orders["type"] = np.where(failed, "PM01", "PM02")
     pd.DataFrame(orders).to_csv(folder / "orders.csv", index=False)
+    row = np.arange(size)
+    readings = pd.DataFrame({"Asset": [f"P{i}" for i in row // 100], "Hours": 50 * (row % 100)})
+    iron = rng.gamma(2, 5, size).round(1)
+    readings.assign(Fe=iron, Cu=iron / 2).to_csv(folder / "readings.csv", index=False)
+    cells = np.where(iron < 1, "<1", np.where(rng.random(size) < 0.01, "Bad", iron.astype(str)))
+    long = readings.assign(Hours=50 * (row % 100 // 2), Parameter=np.where(row % 2, "Fe", "Cu"))
+    long.assign(Value=cells, Unit="ppm").to_csv(folder / "long.csv", index=False, sep=";")
 
 
 CASES = {
     "pandas.read_csv, clean": ("clean.csv", "pd.read_csv(sys.argv[1])"),
     "clean": ("clean.csv", "cbm.read_lives(sys.argv[1])"),
     "UTF-16, decimal commas, words": ("messy.csv", "cbm.read_lives(sys.argv[1])"),
+    "readings": ("readings.csv", "cbm.read_readings(sys.argv[1])"),
+    "long readings, limits, states": ("long.csv", "cbm.read_readings(sys.argv[1])"),
     "work orders, day first": (
         "orders.csv",
         "cbm.read_work_orders(sys.argv[1], end='last', failure='PM01', preventive='PM02')",
@@ -52,7 +61,7 @@ CASES = {
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for size in (250_000, 1_000_000, 4_000_000):
+        for size in map(int, sys.argv[1:] or (100_000, 1_000_000, 4_000_000)):
             write_files(size, Path(folder))
             for name, (file, call) in CASES.items():
                 command = [sys.executable, "-c", SCRIPT.format(call=call), Path(folder) / file]

@@ -74,8 +74,8 @@ def world(name):
         truth, fit = at_truth(name)
         return World(fit, np.array([[cracks.crack(truth, rng)[2] for _ in range(POOL)]]))
     if name == "onset":
-        model = cbm.Onset(cbm.Wiener("wear", 60, drift=1.0, diffusion=1.5), 40.0, 0.3)
-        fit = model.with_parameters(dict.fromkeys(("healthy_noise",), 1.0)).fit()
+        line = cbm.Wiener("wear", 60, drift=1.0, diffusion=1.5)
+        fit = cbm.Onset(line, onset=40.0, onset_spread=0.3, healthy_noise=1.0).fit()
         size = (1, 10 * POOL)
         return World(fit, 40 * rng.lognormal(0, 0.3, size) + rng.wald(60, 1600, size))
     if name == "pooled":
@@ -88,9 +88,9 @@ def world(name):
         lives = np.vstack([weibull, rng.wald(60, 1600, weibull.shape)])
         return World(cbm.Ensemble(members).fit(), lives)
     if name == "hazards":
-        lives = pd.DataFrame({"unit": range(400), "time": 1.0, "failed": 0, "z": [0.0, 1.0] * 200})
+        lives = pd.DataFrame({"unit": range(400), "time": 1.0, "failed": 0, "z": 1.0})
         fit = cbm.WeibullPHM(["z"], 2.5, 100.0, {"z": 1.0}).fit(lives)
-        return World(fit, weibull * np.exp(-rng.integers(2, size=weibull.shape) / 2.5))
+        return World(fit, weibull * np.exp(-1 / 2.5), new={"z": 1.0})
     if name == "normal_update":
         fit = cbm.NormalUpdate(50, 35).fit(cbm.datasets.ball_mill(), seed=1).thin(4)
         mean, sd = (fit.posterior[x].to_numpy().reshape(-1, 1) for x in ("mean", "sd"))
@@ -147,7 +147,9 @@ def assert_followed(found, plan, cycle_of, pool, horizon):
         found.fit, units, period=horizon, periods=1, policy=plan, seed=1
     )
     events = {"failure": fleet.Event(cost=7), "planned": fleet.Event(cost=1)}
-    part = fleet.Component("part", found.life if found.new else found.fit, 4, **events)
+    part = fleet.Component(
+        "part", found.life if "site" in (found.new or {}) else found.fit, 4, **events
+    )
     totals = fleet.simulate(fleet.Plant([part]), plan, days=horizon, seed=1).totals()["mean"]
     jobs = [
         [forecast.planned.mean().item(), forecast.failures.mean().item()],

@@ -69,7 +69,7 @@ def run(
 
 
 @app.command()
-@options.reads_lives
+@options.reads_files
 def replace(
     context: typer.Context,
     lives: Annotated[Path, Argument(help="A file of lives, repairs or work orders.")],
@@ -133,7 +133,7 @@ def replace(
 
 
 @app.command()
-@options.reads_lives
+@options.reads_files
 def failure_finding(
     context: typer.Context,
     lives: Annotated[Path, Argument(help="A file of lives or work orders.")],
@@ -169,6 +169,7 @@ def failure_finding(
 
 
 @app.command()
+@options.reads_files
 def monitor(
     context: typer.Context,
     readings: Annotated[Path, Argument(help="A file of readings: unit, age and measurement.")],
@@ -187,16 +188,16 @@ def monitor(
     out: options.Out = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
+    **_reading: object,
 ) -> None:
     """Say which units to inspect or replace, and when, from a file of readings."""
     with plain_errors():
         from bayescbm.study.study import Study
 
         given = context.params
-        files = options.stated(given, "lives", "readings")
         settings: dict[str, Any] = options.stated(given, "time_unit") | {
             "title": f"Work list from {readings.name}",
-            "data": {key: {"file": str(path)} for key, path in files.items()},
+            "data": options.data_table({"readings": readings, "lives": lives}, given),
             "model": {"family": "Ensemble"} | options.stated(given, "measure", "threshold"),
             "costs": options.stated(given, "preventive", "failure", "inspection"),
             "decision": options.stated(given, "max_risk"),
@@ -206,7 +207,7 @@ def monitor(
 
 
 @app.command()
-@options.reads_lives
+@options.reads_files
 def update(
     context: typer.Context,
     fit: Annotated[Path, Argument(help="A saved fit, or the folder of an earlier report.")],
@@ -252,11 +253,14 @@ def update(
 
 
 @app.command()
-@options.reads_lives
+@options.reads_files
 def read(
     context: typer.Context,
-    file: Annotated[Path, Argument(help="A file of lives, work orders or readings.")],
+    file: Annotated[Path, Argument(help="A file of lives, or of what an option names.")],
     readings: Annotated[bool, Option("--readings", help="The file holds readings.")] = False,
+    repairs: Annotated[bool, Option("--repairs", help="The file holds repairs.")] = False,
+    demand: Annotated[bool, Option("--demand", help="The file holds demand for parts.")] = False,
+    lives: Annotated[Path | None, Option(help="The lives in which dated readings fall.")] = None,
     time_unit: options.TimeUnit = None,
     out: Annotated[
         Path | None, Option(help="Write the table, as it was read, to this file.")
@@ -270,9 +274,18 @@ def read(
         from bayescbm.study.inputs import StudyInputs
         from bayescbm.study.schema import Layout
 
-        ((key, entry),) = options.lives_entry(file, context.params).items()
+        kinds = [x for x in ("readings", "repairs", "demand") if context.params[x]]
+        if len(kinds) > 1 or (lives and not readings):
+            raise ValueError(
+                "Give one of --readings, --repairs and --demand. --lives is for the first."
+            )
+        files = {"lives": lives} if lives else {}
+        (key, entry), *other = options.data_table(
+            {[*kinds, "lives"][0]: file} | files, context.params
+        ).items()
         study = StudyInputs(Layout(time_unit=time_unit), "The command", Path())
-        table = study.read(entry, "data.readings" if readings else f"data.{key}")
+        dated = [study.read(x, f"data.{name}") for name, x in other]
+        table = study.read(entry, f"data.{key}", *dated)
         say(described(table))
         if out is not None:
             write_table(table, out)
@@ -310,12 +323,11 @@ def _updated(
     with step("Opening the fit"):
         saved = load(file)
     earlier = saved.notes.get("study", {}).get("data", {})
-    named = options.stated(given, "readings", "in_service")
-    data = {key: {"file": str(path)} for key, path in named.items()}
     end = given["end"] and (given["as_of"] or given["end"])
-    if lives:
-        further = (given["end"] or "").strip().startswith("+")  # which only the fit can place
-        data |= options.lives_entry(lives, given | {"end": None} if further else given, earlier)
+    # Only the fit can place an end such as +30, or one that comes with no lives.
+    placed = lives is None or (given["end"] or "").strip().startswith("+")
+    files = {"lives": lives} | options.stated(given, "readings", "in_service")
+    data = options.data_table(files, given | {"end": None} if placed else given, earlier)
     study = revised(saved, name, data, options.stated(given, "preventive", "failure"))
     with step("Updating"):
         return study, updated(saved, study, given["seed"], given["resolution"], end)
@@ -340,10 +352,9 @@ def _study_of_lives(
     from bayescbm.study.study import Study
 
     intervals, modes = options.stated(given, "shape", "scale"), given["modes"]
-    units = {key: {"file": str(x)} for key, x in options.stated(given, "in_service").items()}
     settings: dict[str, Any] = options.stated(given, "time_unit") | {
         "title": f"{title} from {lives.name}",
-        "data": options.lives_entry(lives, given) | units,
+        "data": options.data_table({"lives": lives, "in_service": given["in_service"]}, given),
         "model": _family("modes" if modes else given["family"])
         | {name: {"between": list(ends)} for name, ends in intervals.items()}
         | options.stated(given, "by", "resolution", "modes"),

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -45,7 +45,7 @@ InService = Annotated[Path | None, Option(help="The units to make a work list fo
 
 @dataclass
 class _Reading:
-    """How to read a file of lives or work orders."""
+    """How to read the files of a command."""
 
     column: Annotated[
         Words, _file("Map a column: time=Hours. Repeatable.", metavar="NAME=HEADER")
@@ -59,12 +59,16 @@ class _Reading:
     running_ages: Annotated[
         bool | None,
         _file(
-            "Whether an asset's ages count from when it was new.", "--running-ages/--separate-lives"
+            "Whether an asset's ages all count from when it was new.",
+            "--running-ages/--separate-lives",
         ),
     ] = None
     resolution: Annotated[float | None, _file("The step of the ages, for a failure at age 0.")] = (
         None
     )
+    wide: Annotated[
+        bool | None, _file("Whether each column of readings is a unit.", "--wide/--one-machine")
+    ] = None
     sheet: Annotated[str | None, _file("A workbook's sheet.")] = None
     header_row: Annotated[int | None, _file("The row that names the columns.")] = None
     encoding: Annotated[str | None, _file("A code page, such as cp1250.")] = None
@@ -75,35 +79,28 @@ class _Reading:
     end: Annotated[
         str | None, _logs("The date when the records end, or 'last' for work orders.")
     ] = None
+    start: Annotated[str | None, _logs("The date when the records begin.")] = None
+    skip_outside: Annotated[
+        bool, _logs("Leave out dated readings that fall in no known life.", "--skip-outside")
+    ] = False
     as_of: Annotated[str | None, _logs("Use only what was known on this date.")] = None
     work_orders: Annotated[bool, _logs("The file is a log of work orders.", "--work-orders")] = (
         False
     )
     contains: Annotated[Words, _logs("Use the work orders whose text holds this.")] = None
     ignore_word: Annotated[Words, _logs("An order type or word to leave out.")] = None
-    installed: Annotated[str | None, _logs("The date when the first lives in the log began.")] = (
-        None
-    )
+    installed: Annotated[str | None, _logs("The date when the units were new.")] = None
     same_job: Annotated[float | None, _logs("Orders within this many days are one job.")] = None
 
 
 _RENAMED = {"failure_word": "failure", "preventive_word": "preventive", "ignore_word": "ignore"}
 _LOGS_ONLY = ("contains", "ignore_word", "installed", "same_job")
-_FORM = ("sheet", "header_row", "encoding", "decimal", "day_first")
-_READING = (
-    "failure_word",
-    "preventive_word",
-    "end",
-    "as_of",
-    "unused",
-    "running_ages",
-    *_FORM,
-    *_LOGS_ONLY,
-)
+_NOT_A_READERS = ("column", "resolution", "work_orders")
+_READING = [x.name for x in fields(_Reading) if x.name not in _NOT_A_READERS]
 
 
-def reads_lives(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options for reading lives, in place of its closing ``**`` argument."""
+def reads_files(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading files, in place of its closing ``**`` argument."""
     *own, _ = inspect.signature(command).parameters.values()
     shared = inspect.signature(_Reading).parameters.values()
     vars(command)["__signature__"] = inspect.Signature([*own, *shared])  # which Typer reads
@@ -116,27 +113,68 @@ def stated(given: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: x for name, x in values.items() if x is not None and x != () and x != []}
 
 
-def lives_entry(
-    path: Path, given: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
+def data_table(
+    files: Mapping[str, Path | None],
+    given: Mapping[str, Any],
+    earlier: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Give the `data` table of a study for a file of lives or work orders.
+    """Give the `data` table of a study for a command's files, by their keys.
 
-    `earlier` is that of the study being updated, whose way of reading carries over.
+    The reading options are for the first file. Another takes those that suit it if it cannot be
+    read without. `earlier` is the table of a study being updated, whose reading carries over.
     """
+    from bayescbm.study.inputs import IF_NEEDED, suited
+
     earlier = earlier or {}
-    is_log = given["work_orders"] or stated(given, *_LOGS_ONLY) or "work_orders" in earlier
-    key = "work_orders" if is_log else "lives"
-    key = "repairs" if key == "lives" and "repairs" in earlier else key
-    entry = dict(earlier[key]) if isinstance(earlier.get(key), dict) else {}
-    if entry.get("end") != "last":
-        entry.pop("end", None)  # the new records end later
-    entry.pop("as_of", None)
-    entry |= {_RENAMED.get(name, name): x for name, x in stated(given, *_READING).items()}
-    if given["all_failed"]:
-        entry["all_failed"] = True
+    paths = {_kind(key, given, earlier): Path(x) for key, x in files.items() if x is not None}
+    asked = {_RENAMED.get(name, name): x for name, x in stated(given, *_READING).items()}
+    asked = {
+        name: x for name, x in asked.items() if x or name not in ("all_failed", "skip_outside")
+    }
     if columns := _pairs(given["column"] or (), "--column takes NAME=HEADER, such as time=Hours"):
-        entry["columns"] = entry.get("columns", {}) | columns
-    return {key: entry | {"file": str(path)}}
+        asked["columns"] = columns
+    shares = {
+        key: suited(asked, key, path) if len(paths) > 1 else asked for key, path in paths.items()
+    }
+    data: dict[str, Any] = {}
+    for key, path in paths.items():
+        entry = dict(earlier[key]) if isinstance(earlier.get(key), dict) else {}
+        if entry.get("end") != "last":
+            entry.pop("end", None)  # the new records end later
+        entry.pop("as_of", None)
+        if data:
+            entry = {} if key == "in_service" else entry
+            entry |= {IF_NEEDED: entry.get(IF_NEEDED, {}) | shares[key]} if shares[key] else {}
+        else:
+            own = _with_the_unclaimed(shares[key], asked, shares.values())
+            both = entry.get("columns", {}) | own.get("columns", {})
+            entry |= own | ({"columns": both} if both else {})
+        data[key] = entry | {"file": str(path)}
+    return data
+
+
+def _kind(key: str, given: Mapping[str, Any], earlier: Mapping[str, Any]) -> str:
+    """Tell what a file of lives holds."""
+    if key != "lives":
+        return key
+    if given["work_orders"] or stated(given, *_LOGS_ONLY) or "work_orders" in earlier:
+        return "work_orders"
+    return "repairs" if "repairs" in earlier else key
+
+
+def _with_the_unclaimed(
+    own: dict[str, Any], asked: Mapping[str, Any], shares: Iterable[Mapping[str, Any]]
+) -> dict[str, Any]:
+    """Give the first file what suits no file, so that its reader says what is wrong with that."""
+    own, shares = dict(own), list(shares)
+    for name, value in asked.items():
+        if name not in ("columns", "unused"):
+            own |= {} if any(name in x for x in shares) else {name: value}
+            continue
+        others = [y for x in shares for y in x.get(name, ()) if y not in own.get(name, ())]
+        kept = [x for x in value if x not in others]
+        own[name] = {x: value[x] for x in kept} if name == "columns" else kept
+    return {name: x for name, x in own.items() if x not in ({}, [])}
 
 
 def decision_keys(pairs: Iterable[str]) -> dict[str, Any]:

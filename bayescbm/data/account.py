@@ -4,10 +4,14 @@ import pandas as pd
 
 from bayescbm.data.records import Records
 from bayescbm.data.source import Source
+from bayescbm.support.text import counted
 
 
 def summary(table: pd.DataFrame, source: Source) -> str:
     """Say how many rows went in, and what came of them."""
+    if "demand" in table and "part" in table:
+        parts, periods = (counted(table[x].nunique(), x) for x in ("part", "period"))
+        return f"{source.file}: {source.rows:,} rows gave the demand for {parts} in {periods}."
     records = Records(table) if "failed" in table else Records(readings=table)
     unit = (
         f"in {records.time_unit}" if records.time_unit else "in a unit that the file does not name"

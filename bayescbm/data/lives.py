@@ -10,6 +10,7 @@ from bayescbm.data.source import copy_of, numbers, refuse, require
 from bayescbm.errors import DataError
 from bayescbm.support import checks, limits
 
+MODE_HEADERS = ("mode", "failuremode", "cause", "failurecause", "causeoffailure")
 REPAIRS = "bayescbm_repairs"  # in `attrs`, marks a table whose ages are running ages
 
 

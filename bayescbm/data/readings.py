@@ -56,7 +56,10 @@ def label_keys(labels: pd.Series | pd.Index | list) -> np.ndarray:
 def asset_keys(labels: pd.Series) -> np.ndarray:
     """Give the names of dated assets for matching, in which case and spaces make no difference."""
     return (
-        pd.Series(label_keys(labels), dtype="str").str.upper().str.replace(" ", "").to_numpy(object)
+        pd.Series(label_keys(labels), dtype="str")
+        .str.upper()
+        .str.replace("[ \N{NO-BREAK SPACE}]", "", regex=True)
+        .to_numpy(object)
     )
 
 

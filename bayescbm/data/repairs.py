@@ -16,7 +16,6 @@ from bayescbm.support.text import counted
 
 ONE_ASSET = "asset"  # the name of the asset in a table that has no `unit`
 SAME_AGE = 1e-9  # as a share of the age
-UNKNOWN_START = "began before the log"
 
 
 class Runs(NamedTuple):
@@ -178,7 +177,7 @@ def _one_row_each(table: pd.DataFrame) -> pd.DataFrame:
 def _from_lives(lives: pd.DataFrame) -> pd.DataFrame:
     """Add up each asset's lives. One that ends in planned work ends in an overhaul."""
     source = Source.of(lives)
-    if source and any(UNKNOWN_START in note for note in source.notes):
+    if source and source.lacks_first_lives:
         raise DataError(
             f"{source.file}: repairs depend on each asset's running age, and some assets were in "
             "service before their first order. State when they were new, or last overhauled, "

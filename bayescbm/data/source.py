@@ -28,6 +28,7 @@ class Source:
     runs: list[list[int]] = field(default_factory=list)  # [index label, spreadsheet row] pairs
     unused: dict[str, str] = field(default_factory=dict)  # the file's header: why
     rows: int = 0  # of records in the file
+    lacks_first_lives: bool = False  # because they began before the log, at an unknown date
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Self | None:

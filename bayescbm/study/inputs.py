@@ -1,6 +1,7 @@
 """What a study gives its analysis: settings, costs and tables."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +12,11 @@ import pandas as pd
 from bayescbm.data.lives import no_lives
 from bayescbm.data.merging.tables import merge
 from bayescbm.data.quiet import quiet_table
+from bayescbm.data.read.demand import read_demand
 from bayescbm.data.read.lives import read_lives
 from bayescbm.data.read.readings import read_readings
 from bayescbm.data.read.repairs import NoStatusError, read_repairs
+from bayescbm.data.read.sheet import headers_of
 from bayescbm.data.read.work_orders import read_work_orders
 from bayescbm.data.records import Records
 from bayescbm.data.repairs import check_repairs
@@ -24,12 +27,34 @@ from bayescbm.errors import DataError, NoRecords
 from bayescbm.study.objects import call, make_costs
 from bayescbm.study.schema import Layout
 from bayescbm.study.shipped_studies import data_path
+from bayescbm.support.text import plain_name
 
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "lives": read_lives,
     "work_orders": read_work_orders,
     "repairs": read_repairs,
+    "demand": read_demand,
 }
+IF_NEEDED = "if_needed"  # the key of the options that a file takes only if it fails without
+
+
+def suited(
+    options: Mapping[str, Any], reader: str | Callable[..., pd.DataFrame], path: Path
+) -> dict[str, Any]:
+    """Keep the options that a reader, or that of a key, takes, and that name what a file has."""
+    function = _READERS.get(reader, read_readings) if isinstance(reader, str) else reader
+    known = inspect.signature(function).parameters
+    kept = {name: x for name, x in options.items() if name in known}
+    headers = headers_of(path, kept)
+    if headers is None and "sheet" in kept:
+        rest = {name: x for name, x in kept.items() if name != "sheet"}
+        kept = kept if (headers := headers_of(path, rest)) is None else rest
+    if headers is not None:
+        kept["columns"] = {
+            x: h for x, h in kept.get("columns", {}).items() if plain_name(h) in headers
+        }
+        kept["unused"] = [x for x in kept.get("unused", ()) if plain_name(x) in headers]
+    return {name: x for name, x in kept.items() if x not in ({}, [])}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +131,16 @@ class StudyInputs:
         reader = reader or _READERS.get(key.rpartition(".")[2], read_readings)
         if reader is read_readings:
             options["lives"] = lives
+        if "installed" in options and reader is not read_readings and not self.earlier.empty:
+            options.setdefault("start", options["installed"])  # an update's log may well begin late
+        spare, path = options.pop(IF_NEEDED, None), data_path(name, self.folder)
         try:
-            table = call(reader, options, self.file, key, data_path(name, self.folder))
+            try:
+                table = call(reader, options, self.file, key, path)
+            except DataError:
+                if not spare:
+                    raise
+                table = call(reader, options | suited(spare, reader, path), self.file, key, path)
         except NoRecords as error:
             if self.earlier.empty or key == "data.in_service":
                 raise

@@ -165,11 +165,6 @@ def revised(fit: Fit, file: str, data: dict[str, Any], costs: dict[str, float]) 
         raise DataError(f"{file} was saved without costs. State --preventive and --failure.")
     if costs:
         settings["costs"] = settings.get("costs", {}) | costs
-    earlier = settings.get("data", {})
-    data = {
-        key: (earlier[key] if key == "readings" and isinstance(earlier.get(key), dict) else {}) | x
-        for key, x in data.items()
-    }
     settings |= {"data": data, "time_unit": fit.time_unit}
     return replace(Study.of(settings, file), earlier=fit.records)
 

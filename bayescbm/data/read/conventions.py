@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescbm.data.read import names
+from bayescbm.data.read import roles
 from bayescbm.data.read.sheet import Sheet, mapping_remedy
 from bayescbm.errors import DataError
 from bayescbm.support.text import plain_name
@@ -16,18 +16,18 @@ class Convention(NamedTuple):
 
     tool: str
     marks: str
-    roles: Mapping[str, str]  # by plain header
+    columns: Mapping[str, str]  # their roles, by plain header
     codes: Mapping[str, str] = {}  # of its status, or its mark for a blank bound
 
 
 _ONE_IS_CENSORED = {"0": "failed", "1": "censored"}
 _XCNT = {"x": "time", "c": "status", "n": "count", "tl": "entry", "xl": "lower", "xr": "upper"}
+_XCNT |= {"i": "unit"}
 _FLAGS = _ONE_IS_CENSORED | {"-1": "left censored", "2": "interval censored"}
 CONVENTIONS = (
     Convention("SurPyval", "x c", _XCNT, _FLAGS),
     Convention("SurPyval", "xl xr", _XCNT, _FLAGS),
     Convention("reliability", "eventtime censorcode", {"censorcode": "status"}, _ONE_IS_CENSORED),
-    Convention("JMP", "censor freq", {"censor": "status", "freq": "count"}, _ONE_IS_CENSORED),
     Convention("WeibullR", "left right", {"left": "lower", "right": "upper"}),
     Convention("Weibull++", "lastinspected", {"lastinspected": "lower"}),
     Convention("R's Surv", "tstart tstop", {"tstart": "entry", "tstop": "time"}),
@@ -39,17 +39,19 @@ _END = {"end", "endtime", "time2", "to"}
 
 def follow_convention(sheet: Sheet, words_stated: bool) -> None:
     """Claim the columns that a known layout names, and put its codes into words."""
-    found = {names.split_unit(x)[0] or plain_name(x): x for x in sheet.unclaimed}
-    for tool, marks, roles, codes in CONVENTIONS:
+    found = _by_plain_name(sheet)
+    for tool, marks, columns, codes in CONVENTIONS:
         if not found.keys() >= set(marks.split()) or "outcome" in found:
             continue
-        claims = {role: found[x] for x, role in roles.items() if x in found}
+        claims = {role: found[x] for x, role in columns.items() if x in found}
         claims = {role: x for role, x in claims.items() if role not in sheet.headers}
         if sheet.headers.keys() & {"failed", "censored"}:
             claims.pop("status", None)
-        if any(sheet.sample(x) is None for role, x in claims.items() if role != "status"):
+        if any(
+            sheet.sample(x) is None for role, x in claims.items() if role not in ("status", "unit")
+        ):
             continue
-        if "upper" in claims and "time" not in roles.values() and sheet.candidates("time"):
+        if "upper" in claims and "time" not in columns.values() and sheet.candidates("time"):
             continue  # beside an age, these are two sides of something
         sheet.headers |= claims
         if "status" in claims and not words_stated and sheet.sample("status") is not None:
@@ -60,27 +62,14 @@ def follow_convention(sheet: Sheet, words_stated: bool) -> None:
             )
         sheet.notes += [f"The layout is that of {tool}."] * bool(claims)
         break
-    ends = [next((found[x] for x in kind if x in found), None) for kind in (_START, _END)]
-    if ends[0] in sheet.unclaimed and ends[1] in sheet.unclaimed:
-        _claim_start_and_end(sheet, *ends)  # type: ignore[arg-type]
 
 
-def _recode(sheet: Sheet, codes: Mapping[str, str], tool: str) -> None:
-    header, values = sheet.headers["status"], sheet.numbers("status")
-    # The same header serves Minitab, where the lower code is the censored one. So look at the data.
-    if tool == "JMP" and len(ages := sheet.candidates("time")) == 1:
-        oldest = (age := sheet.numbers(ages[0])) == age.max()
-        largest = (count := sheet.numbers("count")) == count.max()
-        if not (values[oldest] == 1).any() or not (values[largest] == 1).all():
-            return
-    text = values.map(lambda x: codes.get(f"{x:g}"), na_action="ignore").astype("str")
-    sheet.cells[header] = text.fillna(sheet.text("status"))
-    used = ", ".join(f"{code} as {word}" for code, word in codes.items() if (text == word).any())
-    sheet.notes.append(f"As in {tool}, {header!r} was read with {used}.")
-
-
-def _claim_start_and_end(sheet: Sheet, first: str, last: str) -> None:
+def claim_start_and_end(sheet: Sheet) -> None:
     """Tell whether two columns of numbers are the bounds of a failure, or a meter's readings."""
+    found = _by_plain_name(sheet)
+    first, last = (next((found[x] for x in kind if x in found), None) for kind in (_START, _END))
+    if first is None or last is None:
+        return
     start, end = sheet.sample(first), sheet.sample(last)
     if start is None or end is None or "time" in sheet.headers or sheet.candidates("time"):
         return
@@ -88,7 +77,7 @@ def _claim_start_and_end(sheet: Sheet, first: str, last: str) -> None:
         x in sheet.headers or sheet.candidates(x) for x in ("failed", "censored", "status")
     )
     counted = bool(sheet.candidates("count")) or any(map(is_frequency, sheet.unclaimed))
-    has_unit = any(names.split_unit(x)[1] for x in (first, last))
+    has_unit = any(roles.split_unit(x)[1] for x in (first, last))
     looks_dated = (
         not has_unit and start.between(20_000, 80_000).all() and (end.fillna(3e4) < 8e4).all()
     )
@@ -118,12 +107,24 @@ def _claim_start_and_end(sheet: Sheet, first: str, last: str) -> None:
         )
 
 
+def _by_plain_name(sheet: Sheet) -> dict[str, str]:
+    return {roles.split_unit(x)[0] or plain_name(x): x for x in sheet.unclaimed}
+
+
+def _recode(sheet: Sheet, codes: Mapping[str, str], tool: str) -> None:
+    header, values = sheet.headers["status"], sheet.numbers("status")
+    text = values.map(lambda x: codes.get(f"{x:g}"), na_action="ignore").astype("str")
+    sheet.cells[header] = text.fillna(sheet.text("status"))
+    used = ", ".join(f"{code} as {word}" for code, word in codes.items() if (text == word).any())
+    sheet.notes.append(f"As in {tool}, {header!r} was read with {used}.")
+
+
 def _are_spells(sheet: Sheet, start: np.ndarray, end: np.ndarray) -> bool:
     """Tell whether only rows that did not fail are taken up by another, or many start alike."""
-    roles = ("failed", "censored", "status")
+    kinds = ("failed", "censored", "status")
     header = next(
         sheet.headers.get(x) or sheet.candidates(x)[0]
-        for x in roles
+        for x in kinds
         if x in sheet.headers or sheet.candidates(x)
     )
     status = sheet.text(header).iloc[: len(end)]

@@ -1,6 +1,7 @@
 """Dates as they are written, and a sheet's columns of them."""
 
 import datetime as dt
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayescbm.data.read import roles
 from bayescbm.data.read.sheet import Sheet
 from bayescbm.data.time_units import DAYS_IN
 from bayescbm.errors import DataError
@@ -17,15 +19,15 @@ from bayescbm.support import checks
 type Date = str | dt.date | np.datetime64
 type Dates = Date | Mapping[Any, Date] | None  # one for all assets, or one for each
 
-EXCEL_EPOCH = pd.Timestamp("1899-12-30")
-
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})[-/., ]+(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+"
+    r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+"
     r"(?P<c>\d{1,4})\.?(?:[T, ]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d)"
     r"(?:[:.](?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
-    r" ?(?:Z|UTC|(?P<zone_hour>[-+]\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+    r" ?(?:[a-z]{1,5})?(?: ?[-+]\d\d?(?::?\d\d)?)?"  # a zone, by its letters or its offset
+    r"(?: ?[(\[]?[a-z_ ]+(?:/[a-z_]+)*[)\]]?)?)?$"
 )
 
 
@@ -61,7 +63,7 @@ def stated_date(value: Date, name: str) -> pd.Timestamp:
     """Read a date that is given as an option. Its form must leave no doubt."""
     if isinstance(value, dt.date | np.datetime64):
         moment = pd.Timestamp(value)
-        return moment.tz_convert(None) if moment.tz else moment
+        return moment.tz_localize(None)
     both = read_both_ways(pd.Series([str(value).strip()], dtype="str"))
     dates = {reading.iloc[0] for reading in both.values() if reading.notna().all()}
     if len(dates) != 1:
@@ -102,6 +104,9 @@ def read_months(text: pd.Series) -> pd.Series | None:
         "%b-%Y",
         "%b-%y",
         "%b %y",
+        "%Y %b",
+        "%Y-%b",
+        "%B-%Y",
     ):
         if pd.to_datetime(text.iloc[:50], format=form, errors="coerce").notna().all():
             return pd.to_datetime(text, format=form, errors="coerce").astype("datetime64[us]")
@@ -124,15 +129,11 @@ def _number(part: pd.Series) -> np.ndarray:
 
 
 def _clock(part: dict[str, pd.Series]) -> np.ndarray:
-    """Give the time of day, in UTC where a zone is written."""
-    hour, minute, second, zone_hour, zone_minute = (
-        np.nan_to_num(_number(part[key]))
-        for key in ("hour", "minute", "second", "zone_hour", "zone_minute")
-    )
+    """Give the time of day as it is written. A zone is passed over, so days stay local ones."""
+    hour, minute, second = (np.nan_to_num(_number(part[x])) for x in ("hour", "minute", "second"))
     half = part["half"].str.lower()
     hour = np.where(half.isin(["am", "pm"]), hour % 12 + 12 * (half == "pm"), hour)
-    zone = 60 * zone_hour + np.where(part["zone_hour"].str[:1] == "-", -1, 1) * zone_minute
-    micros = np.round(1e6 * (3600 * hour + 60 * (minute - zone) + second)).astype("m8[us]")
+    micros = np.round(1e6 * (3600 * hour + 60 * minute + second)).astype("m8[us]")
     return np.where(
         (hour <= 24) & (minute < 60) & (second < 61), micros, np.timedelta64("NaT", "us")
     )
@@ -174,21 +175,57 @@ def read_dates(sheet: Sheet, *columns: str) -> list[pd.Series]:
                 f"The dates in {sheet[name].name!r} were read {words}: "
                 f"{first:%Y-%m-%d} to {last:%Y-%m-%d}."
             )
-    return [both[order] for both in readings.values()]
+    first, *others = (both[order] for both in readings.values())
+    return [
+        first,
+        *(
+            x + _zone_shift(sheet, columns[0], name)
+            for name, x in zip(columns[1:], others, strict=True)
+        ),
+    ]
+
+
+def _zone_shift(sheet: Sheet, first: str, other: str) -> pd.Series | pd.Timedelta:
+    """Put a row's dates in one zone, if they differ by more than summer time."""
+    pattern = r":\d\d(?:\.\d+)? ?(?:(Z)|([-+]\d\d):?(\d\d))$"
+    if not all(re.search(pattern, " ".join(sheet.start(x).iloc[:1])) for x in (first, other)):
+        return pd.Timedelta(0)
+    ours, theirs = (sheet.text(x).str.extract(pattern) for x in (first, other))
+    minutes = [
+        (60 * x[1].astype(float) + (x[1].str[0] + x[2]).astype(float)).mask(x[0].notna(), 0)
+        for x in (ours, theirs)
+    ]
+    gap = minutes[0] - minutes[1]
+    return pd.to_timedelta(gap.where(gap.abs() > 60, 0), "min").astype("m8[us]")
+
+
+def dates_if_plain(sheet: Sheet, name: str) -> pd.Series | None:
+    """Give a column's dates if every cell is one, and in only one order. Nothing is refused."""
+    cells = sheet[name]
+    both = {True: cells} if cells.dtype.kind == "M" else read_both_ways(sheet.text(name))
+    whole = [x for x in both.values() if x.notna().all()]
+    return whole[0] if whole and whole[0].equals(whole[-1]) else None
 
 
 def _both_ways(sheet: Sheet, name: str) -> dict[bool, pd.Series]:
     cells = sheet[name]
     if cells.dtype.kind == "M":
-        moments = pd.to_datetime(cells, utc=True).dt.tz_convert(None).astype("datetime64[us]")
+        moments = cells.dt.tz_localize(None).astype("datetime64[us]")
         return {True: moments, False: moments}
     typed, text = sheet.split(name, dt.date)
-    stored = pd.to_datetime(typed, utc=True).dt.tz_convert(None).reindex(cells.index)
+    stored = pd.to_datetime(typed.map(lambda x: pd.Timestamp(x).tz_localize(None)))
+    stored = stored.reindex(cells.index)
     serial = text.where(text.str.fullmatch(r"[2-7][0-9]{4}([.,][0-9]+)?"))
     if serial.notna().any():
         days = pd.to_timedelta(serial.str.replace(",", ".").astype(float), "D")
-        stored = stored.fillna((EXCEL_EPOCH + days).dt.round("s"))
+        stored = stored.fillna((sheet.epoch + days).dt.round("s"))
         sheet.notes.append(f"The numbers in {cells.name!r} were read as Excel's dates.")
+    if len(given := text.dropna()) and roles.are_epochs(given):
+        count = text.str.replace(",", ".").astype(float)
+        stored = pd.to_datetime(count.where(count < 1e11, count / 1000), unit="s")
+        sheet.notes.append(
+            f"The numbers in {cells.name!r} were read as the time since 1970, in UTC."
+        )
     both = read_both_ways(text)
     ambiguous = both[True].notna() ^ both[False].notna()
     if len(typed) and stored.dt.day.max() <= 12 and (stored.dt.day != stored.dt.month).any():
@@ -201,3 +238,23 @@ def _both_ways(sheet: Sheet, name: str) -> dict[bool, pd.Series]:
             "Read the original export, or check the dates and write them all in one form.",
         )
     return {order: x.fillna(stored).astype("datetime64[us]") for order, x in both.items()}
+
+
+def refuse_a_late_log(sheet: Sheet, jobs: pd.DataFrame, new: pd.Series, first: object) -> None:
+    """Ask when a log began, if its assets were new long before its `first` entry of any kind.
+
+    `jobs` has each `asset` and `date`, in order, and `new` says when each asset was new.
+    """
+    gaps = (jobs.groupby("asset")["date"].diff().dropna() / pd.Timedelta(days=1)).to_numpy()
+    silent = ((first - new.dropna()) / pd.Timedelta(days=1)).to_numpy()
+    if len(gaps) < max(5, len(silent) / 2) or not (silent > 2 * np.median(gaps)).any():
+        return
+    # The chance that every asset would go so long without a job, as seen later in the log.
+    longer = len(gaps) - np.searchsorted(np.sort(gaps), silent)
+    if np.log((longer + 1) / (len(gaps) + 1)).sum() < np.log(1e-4):
+        raise DataError(
+            f"{sheet.file}: nothing is recorded until {first:%Y-%m-%d}, which is "
+            f"{silent.max():,.0f} days after installation, though later jobs come about every "
+            f"{np.median(gaps):,.0f} days. If the log begins late, state its first day as start= "
+            "(--start). If it is complete, state the day of installation there."
+        )

@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from bayescbm.data.read import names
+from bayescbm.data.read import roles
 from bayescbm.errors import DataError
 from bayescbm.support import checks, limits
 
+EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 SAMPLE_ROWS = 100  # a header is looked for this far down
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'TeE+-]*")
 
@@ -45,6 +46,14 @@ class Grid:
     cells: pd.DataFrame
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None
+    epoch: pd.Timestamp = EXCEL_EPOCH  # the day that a workbook numbers 0
+    unsaved: dict[int, int] = field(default_factory=dict)  # by column: a formula's row, unvalued
+
+
+class SeveralSheets(DataError):
+    """A workbook has tables on more than one sheet."""
+
+    sheets: Sequence[str] = ()
 
 
 def filled(row: Row) -> list[str]:
@@ -120,7 +129,7 @@ def turned(rows: Sequence[Row], recognise: Recogniser) -> Grid | None:
         return None
     titles, rest = [str(row[0]).strip() for row in lines], [filled(row[1:]) for row in lines]
     has_ages = any(
-        len(cells) > 1 and all(map(_is_value, cells)) and names.is_age(title)
+        len(cells) > 1 and all(map(_is_value, cells)) and roles.is_age(title)
         for title, cells in zip(titles, rest, strict=True)
     )
     distinct = len(set(titles)) == len(titles)

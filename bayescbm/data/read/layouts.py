@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayescbm.data.read import names
+from bayescbm.data.read import roles
 from bayescbm.data.read.dates import Date, after, read_both_ways, read_months
 from bayescbm.data.read.sheet import MOSTLY, SAMPLE, Sheet, mapping_remedy
 from bayescbm.data.readings import label_keys
@@ -26,7 +26,7 @@ def side_by_side(sheet: Sheet) -> pd.DataFrame | None:
     """Read failures and suspensions from columns of their own: as ages, or as counts at an age."""
 
     def find(pattern: str) -> str | None:
-        found = (x for x in sheet.unclaimed if re.fullmatch(pattern, names.split_unit(x)[0]))
+        found = (x for x in sheet.unclaimed if re.fullmatch(pattern, roles.split_unit(x)[0]))
         return next((x for x in found if sheet.sample(x, MOSTLY) is not None), None)
 
     plain = {kind: find(rf"{word}(times?|ages?)?") for kind, word in _KINDS.items()}
@@ -208,7 +208,7 @@ def refuse_other_times(sheet: Sheet, lives: pd.DataFrame, time_unit: str | None)
     if "time" in sheet.stated or "time" not in sheet.headers:
         return
     header, rows = sheet.headers["time"], lives.iloc[:SAMPLE]
-    name, days = names.split_unit(header)[0], DAYS_IN.get(time_unit or "")
+    name, days = roles.split_unit(header)[0], DAYS_IN.get(time_unit or "")
     own = f"If it is each life's length, state {mapping_remedy('time', header)}."
     ends = sheet.candidates("removed") or sheet.candidates("failed_on")
     starts = sheet.candidates("installed")

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayescbm.data.lives import censor_zero_failures, check_lives, life_names
+from bayescbm.data.lives import MODE_HEADERS, censor_zero_failures, check_lives, life_names
 from bayescbm.data.quiet import or_quiet
-from bayescbm.data.read import layouts, names
-from bayescbm.data.read.conventions import follow_convention
+from bayescbm.data.read import layouts, roles
+from bayescbm.data.read.conventions import claim_start_and_end, follow_convention
 from bayescbm.data.read.dates import (
     Date,
     Dates,
@@ -130,6 +130,7 @@ def read_lives(
         )
     else:
         follow_convention(cells, bool(words(failure) or words(preventive)))
+        claim_start_and_end(cells)
         factors, time_unit = units_by_row(cells, time_unit)
         cells.claim("unit", ask=False)
         has_ages = _claim_ages(cells)
@@ -233,7 +234,14 @@ def _with_the_rest(cells: Sheet, table: pd.DataFrame, factors: pd.Series | float
         ending = cells.text("status")
         if (standing(ending.to_frame("ending")) == Standing.REMOVED).any():
             known["ending"] = ending  # `failed` cannot tell a removal from a running unit
-    whole = cells.with_the_rest(known, ["censored", "status", "failed_on", "unit of time"])
+    if cells.claim("mode", ask=False) and "mode" not in cells.stated:
+        # The column keeps its own name too, by which a model finds the usual ones.
+        header = cells.headers["mode"]
+        known[header] = cells.measured(header)
+        if plain_name(header) not in MODE_HEADERS:
+            known["mode"] = known[header]
+    used = {"censored", "status", "failed_on", "unit of time", *({"mode"} - cells.stated)}
+    whole = cells.with_the_rest(known, used)
     return whole if len(table) == len(whole) else whole.loc[table.index]
 
 
@@ -262,7 +270,7 @@ def is_metered(sheet: Sheet) -> bool:
     if "removed" not in sheet.headers or (fitted := sheet.sample("installed")) is None:
         return False
     header = sheet.headers["installed"]
-    says_so = names.split_unit(header)[1] or "meter" in header.casefold()
+    says_so = roles.split_unit(header)[1] or "meter" in header.casefold()
     dates = fitted.between(20_000, 80_000) | fitted.between(19_000_101, 21_000_101)
     return "date" not in header.casefold() and (bool(says_so) or not dates.all())
 
@@ -295,7 +303,7 @@ def from_dates(
         sheet.notes.append(f"A unit has failed if it has a date in {sheet['failed_on'].name!r}.")
     assets = None
     if "unit" in sheet.headers:
-        is_serial = plain_name(sheet.headers["unit"]) in ("unit", *names.SERIALS)
+        is_serial = plain_name(sheet.headers["unit"]) in ("unit", *roles.SERIALS)
         is_serial = is_serial and sheet.labels("unit").is_unique
         assets = sheet.labels("unit") if is_serial else sheet.assets("unit")
         sheet.refuse(assets.isna(), "unit", "the unit has no name", "Fill it in.")

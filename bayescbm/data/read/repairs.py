@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayescbm.data.quiet import or_quiet
-from bayescbm.data.read import names
+from bayescbm.data.read.assets import claim_assets, prefer_the_asset
+from bayescbm.data.read.conventions import follow_convention
 from bayescbm.data.read.dates import (
     Date,
     Dates,
@@ -15,9 +16,10 @@ from bayescbm.data.read.dates import (
     dates_by_asset,
     elapsed,
     read_dates,
+    refuse_a_late_log,
 )
 from bayescbm.data.read.grid import Layout
-from bayescbm.data.read.lives import read_lives
+from bayescbm.data.read.lives import is_metered, read_lives
 from bayescbm.data.read.sheet import Input, Sheet, mapping_remedy
 from bayescbm.data.read.status import Words, read_status, words
 from bayescbm.data.read.unused import claim_count, refuse_suspects, units_by_row
@@ -29,6 +31,7 @@ from bayescbm.support.text import counted, listed, plain_name
 
 _ROLES = ("time", "failed", "censored", "status", "unit", "entry", "count", "date", "installed")
 _REPAIR, _OVERHAUL = ["repair", "repaired"], ["overhaul", "overhauled"]
+_OPENING = ["start", "begin", "started", "start of observation", "entry"]
 _GONE = {"removed", "retired", "scrapped"}
 _PLANNED = {x for x, kind in STANDING_OF.items() if kind == Standing.REMOVED} - _GONE
 
@@ -67,7 +70,8 @@ def read_repairs(
         if they name their `asset` and say when they began.
     columns : dict, optional
         From our name to the file's header. Our names are `unit`, `time`, `failed`, `censored`,
-        `status`, `overhauled`, `entry`, `count`, `date` and `installed`.
+        `status`, `overhauled`, `entry`, `count`, `date`, `installed`, and `until` for the end of
+        each asset's records.
     failure, preventive : str or list of str, optional
         Further status words, for a repair and for an overhaul.
     all_failed : bool
@@ -99,9 +103,8 @@ def read_repairs(
         return check_repairs(path)
     layout = Layout(sheet, header_row, encoding, decimal, day_first)
     cells = Sheet(path, _ROLES, columns, layout, words(unused))
-    if all(x in cells.headers or cells.candidates(x) for x in ("installed", "removed")) and not (
-        {"time", "date"} & cells.stated or _dates_of_repairs(cells)
-    ):
+    follow_convention(cells, bool(words(failure) or words(preventive)))
+    if _lists_dated_lives(cells):
         lives = read_lives(
             path,
             columns=columns,
@@ -127,9 +130,11 @@ def read_repairs(
             )
         return check_repairs(lives)
     factors, time_unit = units_by_row(cells, time_unit)
-    known = {"unit": _assets(cells)}
+    cells.claim("until", ask=False)
     by_age = "date" not in cells.stated and cells.claim("time")
+    known = {"unit": _assets(cells, by_age and running_ages is not False)}
     known |= _status(cells, failure, preventive, all_failed)
+    opens = known.pop("opens", pd.Series(False, cells.cells.index))
     claim_count(cells)
     known |= {"count": cells.numbers("count")} if "count" in cells.headers else {}
     if by_age:
@@ -139,12 +144,12 @@ def read_repairs(
                 f"If it has them, state {mapping_remedy('date', 'HEADER')}."
             )
         known |= {x: cells.ages(x) * factors for x in ("time", "entry") if cells.claim(x)}
+        ends = _ends(cells, known, factors).fillna(_age(end))
         cells.refuse(known["time"].isna(), "time", "the age is missing", "Fill it in.")
         cells.refuse(known["time"] < 0, "time", "an age cannot be negative", "Correct it.")
         cells.refuse(known["time"] == float("inf"), "time", "not a finite number", "Correct it.")
         known |= _running_ages(cells, pd.DataFrame(known), running_ages)
         time_unit = cells.time_unit(time_unit, ["time", "entry"])
-        ends = pd.Series(_age(end), cells.cells.index)
         cells.refuse(known["time"] > ends, "time", "after the stated end", "Correct one of them.")
         kept = pd.Series(True, cells.cells.index)
     else:
@@ -154,10 +159,53 @@ def read_repairs(
             cells, known["unit"], installed, start, last, as_of, time_unit
         )
         known |= dated
+    if opens.any():  # such a row says from what age its asset's records run
+        rows = pd.DataFrame({"unit": known["unit"], "time": known["time"], "later": ~opens})
+        rows = rows.sort_values(["time", "later"], kind="stable")
+        known["entry"] = rows["time"].mask(rows["later"]).groupby(rows["unit"]).ffill().fillna(0.0)
+        known["failed"] = known["failed"].mask(opens, 0.0)
+        kept &= ~opens
     first = {name: known[name] for name in ("unit", "time", "failed")}
-    table = cells.with_the_rest(first | known, ["censored", "status", "date", "unit of time"])
+    used = ["censored", "status", "date", "unit of time", "until"]
+    table = cells.with_the_rest(first | known, used)
     refuse_suspects(cells, table)
     return check_repairs(cells.finish(_closed(cells, table, ends, kept), time_unit))
+
+
+def _lists_dated_lives(cells: Sheet) -> bool:
+    """Tell a table from fitting to removal. In numbers, those are spans of an asset's own age."""
+    found = {
+        x: cells.headers.get(x) or next(iter(cells.candidates(x)), "")
+        for x in ("installed", "removed")
+    }
+    if not all(found.values()) or {"time", "date"} & cells.stated or _dates_of_repairs(cells):
+        return False
+    if cells.candidates("time") or not is_metered(cells):
+        return True
+    cells.headers |= {"entry": cells.headers.pop("installed"), "time": cells.headers.pop("removed")}
+    return False
+
+
+def _ends(cells: Sheet, known: dict[str, pd.Series], factors: pd.Series | float) -> pd.Series:
+    """Give the age until which a column says that each asset was watched, where one does."""
+    for header in [] if "until" in cells.headers else cells.unclaimed:
+        values = cells.sample(header)
+        if values is None or values.isna().all():
+            continue
+        rows = pd.DataFrame(known).assign(until=values).dropna(subset="until").groupby("unit")
+        last = rows["until"].max() / rows["time"].max()
+        unended = (known["failed"] == 1).all() and rows.size().max() > 1
+        if unended and (rows["until"].nunique() == 1).all() and last.between(1, 10).all():
+            raise cells.ask(header, "may be the age at which each asset's records end", "until")
+    if "until" not in cells.headers:
+        return pd.Series(np.nan, cells.cells.index)
+    ends = (cells.ages("until") * factors).groupby(known["unit"]).transform("max")
+    unrepaired = known["time"].isna() & ends.notna()
+    known["time"], known["failed"] = (
+        known["time"].mask(unrepaired, ends),
+        known["failed"].mask(unrepaired, 0.0),
+    )
+    return ends
 
 
 def _dates_of_repairs(cells: Sheet) -> list[str]:
@@ -165,20 +213,9 @@ def _dates_of_repairs(cells: Sheet) -> list[str]:
     return own or cells.candidates("date") or cells.candidates("failed_on")
 
 
-def _assets(cells: Sheet) -> pd.Series:
-    if "unit" not in cells.headers and (found := cells.candidates("asset")):
-        cells.headers["unit"] = found[0]  # before a serial or a row's own number
-    if not cells.claim("unit"):
-        for header in cells.unclaimed:
-            text = cells.text(header)
-            statuses = (names.rank(x, header) for x in ("failed", "censored", "status", "text"))
-            is_status = any(rank is not None for rank in statuses)
-            if (
-                cells.sample(header) is None
-                and 1 < text.nunique() <= len(text) / 2
-                and not is_status
-            ):
-                raise cells.ask(header, "may name the assets", "unit")
+def _assets(cells: Sheet, by_running_age: bool) -> pd.Series:
+    prefer_the_asset(cells, "unit")
+    if not claim_assets(cells, "unit", cells.ages("time") if by_running_age else None):
         cells.notes.append("No column names the assets, so all rows are of one asset.")
         return pd.Series(ONE_ASSET, cells.cells.index, dtype="str")
     assets = cells.assets("unit")
@@ -190,12 +227,29 @@ def _status(
     cells: Sheet, failure: Words, preventive: Words, all_failed: bool
 ) -> dict[str, pd.Series]:
     """Give `failed`, and the overhauls and retirements that the status words tell of."""
-    planned = _PLANNED | {*_OVERHAUL, *map(plain_name, words(preventive))}
+    opening = [x for x in _OPENING if plain_name(x) not in map(plain_name, words(preventive))]
+    headers = [cells.headers[x] for x in ("status", "failed") if x in cells.headers]
+    if any(
+        cells.words(x) == {"s", "f", "e"}
+        for x in headers or [*cells.candidates("status"), *cells.candidates("failed")]
+    ):
+        opening, failure, preventive = (
+            ["s"],
+            ["f"],
+            ["e"],
+        )  # start, failure and end, as in Weibull++
+    planned = _PLANNED | {*_OVERHAUL, *map(plain_name, words(preventive))} - {"e"}
     if not words(failure):
         taken = set(map(plain_name, words(preventive)))
         failure = [x for x in _REPAIR if x not in taken]
         preventive = [*words(preventive), *_OVERHAUL, *_GONE]
-    if (failed := read_status(cells, failure, preventive, all_failed)) is None:
+    if words(preventive):
+        preventive = [*words(preventive), *(x for x in opening if x not in words(failure))]
+    if (
+        failed := read_status(cells, failure, preventive, all_failed)
+    ) is None and "until" in cells.headers:
+        failed = pd.Series(1.0, cells.cells.index)  # the ends have a column of their own
+    if failed is None:
         raise NoStatusError(
             f"{cells.file} has no status column, to tell a repair from the end of an asset's "
             f"records. Its columns are {listed(cells.cells)}. Add a column 'failed', choose one "
@@ -208,6 +262,7 @@ def _status(
     ):
         cells.refuse(failed.isna(), name, "the status is missing", "Fill it in.")
         said = cells.text(name).map(plain_name, na_action="ignore").where(failed == 0)
+        found["opens"] = said.isin([plain_name(x) for x in opening])
         if (renewed := said.isin(planned)).any() and "overhauled" not in cells.cells:
             found["overhauled"] = renewed
             cells.notes.append(
@@ -278,6 +333,11 @@ def _from_dates(
     remedy = "Add a column `installed`, or state installed= with the date when it was new."
     cells.refuse(new.isna(), "date", "the asset's age is not known", remedy)
     began, ended = dates_by_asset(start, assets, "start"), dates_by_asset(end, assets, "end")
+    if "until" in cells.headers:
+        ended = read_dates(cells, "until")[0].groupby(assets).transform("max").fillna(ended)
+    jobs = pd.DataFrame({"asset": assets, "date": dates}).sort_values("date")
+    if start is None:
+        refuse_a_late_log(cells, jobs, new.groupby(assets).first(), dates.min())
     remedy = "Correct one of the two."
     cells.refuse(dates < new, "date", "before the installation", remedy)
     cells.refuse(dates < began, "date", "before the stated start", remedy)

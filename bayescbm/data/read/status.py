@@ -34,6 +34,7 @@ NOT_FAILED = _meaning(
 # How a life that is inspected for stages can end.
 _OUTCOMES = {plain_name(w): int(x == "failure") for x in OUTCOMES for w in (x, *OUTCOMES[x])}
 TRUTHS = _meaning("1, yes, y, true, t", 1) | _meaning("0, no, n, false", 0)
+CANCELLED = {"cancelled", "canceled", "void", "voided", "rejected", "deleted", "duplicate"}
 _STATE_WORDS = 'failure=["..."] and preventive=["..."] (--failure-word, --preventive-word)'
 
 
@@ -56,16 +57,37 @@ def read_status(
         if stated.setdefault(_key(word), 1) == 0:
             raise ValueError(f"{word!r} cannot mean both failure and preventive.")
     columns = _find_columns(sheet, stated)
+    by_mode = _ends_in_modes(sheet, stated)
+    if not columns and by_mode is not None:
+        sheet.refuse(
+            by_mode.isna() & (not all_failed), "mode", "the status is missing", "Fill it in."
+        )
+        return by_mode.fillna(1.0)
     if not columns:
         return pd.Series(1.0, sheet.cells.index) if all_failed else None
     first, *others = (_read(sheet, name, stated) for name in columns)
     for name, other in zip(columns[1:], others, strict=True):
         problem = f"it contradicts the column {sheet[columns[0]].name!r}"
         sheet.refuse(first + other == 1, name, problem, "Correct one of the two.")
+    if by_mode is not None:
+        problem = f"it contradicts the column {sheet[columns[0]].name!r}"
+        sheet.refuse((first == 1) & (by_mode == 0), "mode", problem, "Correct one of the two.")
     if all_failed:
         problem = "not a failure, though all_failed is stated"
         sheet.refuse(first == 0, columns[0], problem, "Leave all_failed (--all-failed) out.")
     return first.fillna(1.0) if all_failed else first
+
+
+def _ends_in_modes(sheet: Sheet, stated: dict[str, int]) -> pd.Series | None:
+    """Give the status, if the column of failure modes says "censored" or the like for the rest."""
+    survivals = {x for x in NOT_FAILED if len(x) > 3} - {"right"}
+    survivals |= {word for word, failed in stated.items() if not failed}
+    if not sheet.claim("mode", ask=False) or survivals.isdisjoint(sheet.words("mode")):
+        return None
+    survived = sheet.text("mode").map(_key, na_action="ignore").isin(survivals)
+    said = listed(sheet.text("mode")[survived].unique())
+    sheet.notes.append(f"In {sheet['mode'].name!r}, {said} was read as not failed.")
+    return (1.0 - survived).where(sheet["mode"].notna())
 
 
 def no_status(sheet: Sheet) -> DataError:

@@ -5,13 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayescbm.data.read import names
+from bayescbm.data.lives import MODE_HEADERS
+from bayescbm.data.read import roles
 from bayescbm.data.read.conventions import is_frequency
-from bayescbm.data.read.sheet import MOSTLY, SAMPLE, Sheet
-from bayescbm.data.read.status import FAILED, INTERVAL, LEFT, NOT_FAILED, TRUTHS
+from bayescbm.data.read.sheet import MOSTLY, SAMPLE, Sheet, mapping_remedy
+from bayescbm.data.read.status import CANCELLED, FAILED, INTERVAL, LEFT, NOT_FAILED, TRUTHS
 from bayescbm.data.time_units import UNIT_OF, factor, standard
 from bayescbm.errors import DataError
-from bayescbm.support.text import listed
+from bayescbm.support.text import listed, plain_name
 
 _COUNT = (
     r"\b(counts?|freq|frequency|qty|quantity|tally|anzahl|multiplicity)\b|^(n|no|num|number) of\b"
@@ -78,7 +79,13 @@ def refuse_suspects(sheet: Sheet, lives: pd.DataFrame) -> None:
     time, failed = rows["time"], rows["failed"]
     by_row = lives.index.is_unique
     for header in sheet.unclaimed:
-        name = re.sub(r"[\W_]+", " ", names.split_multiple(header)[0]).strip()
+        name = re.sub(r"[\W_]+", " ", roles.split_multiple(header)[0]).strip()
+        refuse_cancelled(sheet, header)
+        if by_row and _names_modes(sheet, header, lives):
+            sheet.notes.append(
+                f"The column {header!r} is filled for failures alone. If it holds their modes, "
+                f"state {mapping_remedy('mode', header)}."
+            )
         if by_row and _contradicts(sheet, header, name, failed):
             raise sheet.ask(header, "seems to say otherwise how the lives ended", "status")
         if (values := sheet.sample(header, MOSTLY)) is None or _numbers_the_rows(values):
@@ -110,6 +117,22 @@ def refuse_suspects(sheet: Sheet, lives: pd.DataFrame) -> None:
         bounds = within or (len(share) and (share >= 1).all())
         if bounds and "lower" not in lives and re.search(_BOUND, name):
             raise sheet.ask(header, "may bound the age at failure", "lower" if within else "upper")
+
+
+def refuse_cancelled(sheet: Sheet, header: str) -> None:
+    """Stop at an unclaimed column which says that some rows do not count."""
+    if sheet[header].dtype.kind == "O" and (found := sheet.words(header) & CANCELLED):
+        raise DataError(
+            f"{sheet.file}: the column {header!r} marks some rows as {listed(sorted(found))}. "
+            f'Delete those rows, or if they count, state unused=["{header}"] (--unused "{header}").'
+        )
+
+
+def _names_modes(sheet: Sheet, header: str, lives: pd.DataFrame) -> bool:
+    if "mode" in lives or plain_name(header) in MODE_HEADERS or sheet.is_measured(header):
+        return False
+    failed, filled = lives["failed"] == 1, sheet[header].reindex(lives.index).notna()
+    return (failed == filled).all() and not failed.all() and len(sheet.words(header)) < failed.sum()
 
 
 def _contradicts(sheet: Sheet, header: str, name: str, failed: pd.Series) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayescbm.data.lives import check_lives, life_names
 from bayescbm.data.merging.logs import Log, note_logs, seconds
 from bayescbm.data.quiet import or_quiet
-from bayescbm.data.read import names
+from bayescbm.data.read.assets import claim_assets, prefer_the_asset
 from bayescbm.data.read.dates import (
     Date,
     Dates,
@@ -18,35 +18,34 @@ from bayescbm.data.read.dates import (
     dates_by_asset,
     elapsed,
     read_dates,
+    refuse_a_late_log,
 )
 from bayescbm.data.read.grid import Layout
 from bayescbm.data.read.sheet import Input, Sheet
-from bayescbm.data.read.status import FAILED, NOT_FAILED, TRUTHS, Words, words
+from bayescbm.data.read.status import CANCELLED, FAILED, NOT_FAILED, TRUTHS, Words, words
 from bayescbm.data.readings import asset_keys
-from bayescbm.data.repairs import UNKNOWN_START
+from bayescbm.data.repairs import ONE_ASSET
 from bayescbm.errors import DataError, NoRecords
 from bayescbm.support import checks
 from bayescbm.support.text import counted, listed, plain_name
 
 _ROLES = ("date", "asset", "type", "text", "order_status", "preventive", "breakdown")
 # Maximo's statuses, SAP's, and plain words. SAP lists several at once, and the earlier line wins.
+_UNDER_WAY = "inprg progress pcnf"
 _PROGRESS = (
-    (False, "can canc cancel cancelled canceled void rejected ncmp dlt deleted duplicate not"),
-    (
-        True,
-        "close closed comp complete completed done finished teco cnf clsd pcnf inprg"
-        " progress histedit",
-    ),
-    (
+    (False, f"can cancel ncmp not {' '.join(CANCELLED - {'deleted'})}"),
+    (True, "cnf pcnf"),
+    # SAP also flags finished orders for deletion, to archive them. Those have been confirmed.
+    (False, "dlfl dlt deleted"),
+    (True, f"close closed comp complete completed done finished teco clsd histedit {_UNDER_WAY}"),
+    (  # beside another of SAP's, CANC says only that capacity was not checked
         False,
-        "wappr appr wsch wmatl wpcond crtd rel dlfl planned scheduled open new draft released"
+        "wappr appr wsch wmatl wpcond crtd rel canc planned scheduled open new draft released"
         " created approved waiting pending hold requested",
     ),
 )
 _IF_QUIET = "To update a fit after a spell without any, state may_be_quiet=True."
 _SAP_TYPES = {"pm01": "failure", "pm02": "preventive"}
-_NOT_ASSETS = r"(?i)tech|who|\bby\b|name|craft|crew|priority|remark|comment|note|cause|cost|hours"
-_NOT_ASSETS += "|duration|shift|code"
 
 
 @or_quiet
@@ -60,6 +59,7 @@ def read_work_orders(
     ignore: Words = None,
     all_failed: bool = False,
     installed: Dates = None,
+    start: Dates = None,
     same_job: float = 0.0,
     may_be_quiet: bool = False,
     columns: Mapping[str, str] | None = None,
@@ -93,6 +93,8 @@ def read_work_orders(
         State that every order not marked as preventive or ignored is a failure.
     installed : date, or dict of dates by asset, optional
         When the first life began. Without it that life has no known age, and is left out.
+    start : date, or dict of dates by asset, optional
+        The log's first day, if that is later than `installed`. The first lives then enter late.
     same_job : float
         An order within this many days of a job's first order is part of that job.
     may_be_quiet : bool
@@ -137,6 +139,13 @@ def read_work_orders(
     cells.refuse(used & (dates > close_of(ends)), "date", "after the stated end", remedy)
     problem = "before the stated installation"
     cells.refuse(used & (dates < orders["first"]), "date", problem, "Correct one of the two.")
+    orders["entered"] = dates_by_asset(start, orders["asset"], "start")
+    cells.refuse(
+        used & (dates < orders["entered"]),
+        "date",
+        "before the stated start",
+        "Correct one of the two.",
+    )
     orders["end"] = ends
     if (used & (dates > ends)).any():  # on the last day
         latest = dates.where(used).groupby(orders["asset"]).transform("max")
@@ -144,11 +153,21 @@ def read_work_orders(
     orders = orders[~(orders["first"] > orders["end"])].dropna(subset="asset")
     orders = orders.sort_values(["asset", "date"], kind="stable")
     jobs = _jobs(cells, orders.dropna(subset="failed"), same_job)
+    if start is None and installed is not None:
+        refuse_a_late_log(cells, jobs, orders.drop_duplicates("asset")["first"], dates.min())
     lives = _lives(cells, orders, jobs)
     time_unit = time_unit or "days"
     lives.insert(0, "time", elapsed(lives["installed"], lives["removed"], time_unit))
     lives.insert(0, "unit", life_names(lives["asset"], lives["installed"]))
     lives["removed"] = lives["removed"].mask(lives.pop("running"))
+    entry = elapsed(lives["installed"], lives.pop("entered"), time_unit).fillna(0.0).clip(lower=0.0)
+    if entry.any():
+        lives = lives.assign(entry=entry)[entry <= lives["time"]]
+        cells.notes.append(
+            f"{counted((entry > 0).sum(), 'life', 'lives')} began before the log, and each is "
+            "taken to be the first since installation. For repairs that is right. If parts may "
+            "have been replaced before the log began, leave installed= out."
+        )
     lives = check_lives(cells.finish(lives, time_unit))
     note_logs(lives, [_covered(orders, jobs, end, same_job)])
     return lives
@@ -210,8 +229,9 @@ def _lives(cells: Sheet, orders: pd.DataFrame, jobs: pd.DataFrame) -> pd.DataFra
         (lives["date"] > began) | (lives["running"] & (lives["date"] == began))
     )
     if unknown := int(began.isna().sum()):
+        cells.lacks_first_lives = True
         cells.notes.append(
-            f"The first life of {counted(unknown, 'asset')} {UNKNOWN_START}, at an unknown "
+            f"The first life of {counted(unknown, 'asset')} began before the log, at an unknown "
             "date, and was left out. To use it, state installed= (--installed)."
         )
     if not known.any() and not len(jobs):
@@ -226,31 +246,19 @@ def _lives(cells: Sheet, orders: pd.DataFrame, jobs: pd.DataFrame) -> pd.DataFra
 
 def _assets(sheet: Sheet) -> pd.Series:
     """Give each order's asset. A log that names none is of one asset."""
-    for header in [] if "asset" in sheet.headers else sheet.candidates("asset"):
-        weak = plain_name(header) in names.SERIALS and not plain_name(header).startswith("unit")
-        if weak and len(sheet.cells) > 2 and sheet[header].is_unique:
-            counter = sheet.sample(header) is not None or plain_name(header) == "id"
-            if ("serial" in header.casefold() or not counter) and len(
-                sheet.candidates("asset")
-            ) == 1:
-                raise sheet.ask(header, "differs on every row, so no asset has two orders", "asset")
-            sheet.set_aside[header] = "it differs on every row, so it is no asset"
-    found = sheet.candidates("asset")
-    if len(found) > 1 and sum(plain_name(x) in names.ASSETS for x in found) == 1:
-        sheet.headers.setdefault("asset", next(x for x in found if plain_name(x) in names.ASSETS))
-    if sheet.claim("asset"):
+    prefer_the_asset(sheet, "asset")
+    if claim_assets(sheet, "asset"):
         return sheet.assets("asset")
-    for header in sheet.unclaimed:
-        repeats = 1 < sheet[header].nunique() < sheet[header].count()
-        if repeats and not re.search(_NOT_ASSETS, header):
-            raise sheet.ask(header, "may name the asset, which no other column does", "asset")
     sheet.notes.append("No column names an asset, so the log was read as that of one asset.")
-    return pd.Series("asset", sheet.cells.index, dtype="str")
+    return pd.Series(ONE_ASSET, sheet.cells.index, dtype="str")
 
 
 def _were_done(sheet: Sheet, ignore: Words) -> np.ndarray:
     """Tell which orders were carried out, and not cancelled or only planned."""
-    if not sheet.claim("order_status", ask=False):
+    for header in [] if sheet.claim("order_status", ask=False) else sheet.unclaimed:
+        if sheet[header].dtype.kind == "O" and sheet.words(header) & CANCELLED:
+            sheet.headers.setdefault("order_status", header)
+    if "order_status" not in sheet.headers:
         return np.ones(len(sheet.cells), dtype=bool)
     codes, states = pd.factorize(sheet.text("order_status"))
     ignored = set(map(plain_name, words(ignore)))
@@ -272,6 +280,12 @@ def _were_done(sheet: Sheet, ignore: Words) -> np.ndarray:
     if not kept.all():
         left = listed(x for x, verdict in zip(states, verdicts, strict=True) if verdict is False)
         sheet.notes.append(f"{counted((~kept).sum(), 'order')} not carried out ({left}): left out.")
+    begun = pd.Series(states).str.contains(rf"\b(?:{_UNDER_WAY.replace(' ', '|')})\b", case=False)
+    if count := int((kept & np.append(begun, False)[codes]).sum()):
+        sheet.notes.append(
+            f"{counted(count, 'order')} still in progress: counted, since the work has begun. To "
+            "leave such orders out, list their status in ignore= (--ignore-word)."
+        )
     return kept
 
 
@@ -326,11 +340,6 @@ def _classify(
     stated = {"failure": words(failure), "preventive": words(preventive), "ignore": words(ignore)}
     codes, kinds = pd.factorize(kind)
     keys = np.array([plain_name(name) or name for name in kinds], dtype=object)
-    if not (stated["failure"] or stated["preventive"] or rest_failed) and _SAP_TYPES.keys() & set(
-        keys
-    ):
-        stated |= {kind: [name] for name, kind in _SAP_TYPES.items()}
-        cells.notes.append("As in standard SAP, PM01 is a failure and PM02 is preventive.")
     by_type = {k: np.isin(keys, [plain_name(w) or w for w in x])[codes] for k, x in stated.items()}
     by_text = {k: _mentions(text, x) for k, x in stated.items()}
     skipped = wanted & (by_type["ignore"] | by_text["ignore"])
@@ -339,6 +348,15 @@ def _classify(
     flags = _flags(cells).where(~failed & ~planned).to_numpy()
     failed, planned = failed | (flags == 1), planned | (flags == 0)
     unsaid = ~failed & ~planned
+    sap = unsaid & np.isin(keys, list(_SAP_TYPES))[codes]
+    if sap.any() and not (stated["failure"] or stated["preventive"] or rest_failed):
+        meaning = np.array([_SAP_TYPES.get(key, "") for key in keys])[codes]
+        failed, planned = (
+            failed | (sap & (meaning == "failure")),
+            planned | (sap & (meaning == "preventive")),
+        )
+        unsaid &= ~sap
+        cells.notes.append("As in standard SAP, PM01 is a failure and PM02 is preventive.")
     planned |= unsaid & np.isin(keys, list(NOT_FAILED))[codes]
     failed |= unsaid & ~planned & (np.isin(keys, list(FAILED))[codes] | rest_failed)
     wanted &= ~skipped

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayescbm.data.lives import MODE_HEADERS
 from bayescbm.data.readings import label_keys
 from bayescbm.data.source import numbers, refuse
 from bayescbm.support.text import listed, plain_name
 
-_HEADERS = ("mode", "failuremode", "cause", "failurecause", "causeoffailure")
 _UNKNOWN = {"", "unknown", "masked", "na", "none", "notknown", "undetermined"}
 _MAYBE = "maybe_"
 
@@ -18,7 +18,7 @@ _MAYBE = "maybe_"
 def column_of(lives: pd.DataFrame) -> str | None:
     """Name the column of modes, if there is one."""
     headers = {plain_name(str(name)): name for name in lives}
-    return next((headers[name] for name in _HEADERS if name in headers), None)
+    return next((headers[name] for name in MODE_HEADERS if name in headers), None)
 
 
 def named(lives: pd.DataFrame) -> list[str]:

@@ -37,7 +37,6 @@ def plain(*rows):
     ("text", "right"),
     [
         ("Hours,Censor,Frequency / 30,F,2 / 90,C,19", plain((30, 30, 2), (90, INF, 19))),
-        ("Time,Censor,Freq / 30,0,2 / 90,1,19", plain((30, 30, 2), (90, INF, 19))),
         ("hours,event,count / 50,Left,2 / 50,Right,8", plain((0, 50, 2), (50, INF, 8))),
         ("Last Inspected,State,Time / 10,F,20 / 40,S,40", plain((10, 20, 1), (40, INF, 1))),
         ("Start,End,Frequency / *,5,4 / 5,9,7 / 9,*,6", plain((0, 5, 4), (5, 9, 7), (9, INF, 6))),
@@ -87,6 +86,7 @@ def test_each_layout_gives_its_lives(file, text, right):
     ("text", "question"),
     [
         ("Time,Censor,Freq / 30,1,2 / 90,0,19", "does not say which value"),  # as in Minitab
+        ("Time,Censor,Freq / 30,0,2 / 90,1,19", "does not say which value"),  # or as in JMP
         ("hours,status,Anz / 3,F,1 / 5,F,2 / 9,S,40", "'Anz' may count"),
         ("hours,status,Units count / 3,F,4 / 9,S,5", "'Units count' may count"),
         (
@@ -268,7 +268,7 @@ def test_random_lives_come_back_or_are_refused_and_never_as_others(layout, tmp_p
             continue
         assert tally(found) == tally(lives)
         read += 1
-    assert read == {"Minitab, coded": 0, "JMP": read}.get(layout, 12)
+    assert read == {"Minitab, coded": 0, "JMP": 0}.get(layout, 12)
 
 
 def test_a_small_file_that_unpacks_to_gigabytes_is_refused(tmp_path):

@@ -1,8 +1,11 @@
-"""The names that people give their columns."""
+"""The roles of columns. A name suggests a role, and the contents must not speak against it."""
 
 import re
 from collections.abc import Iterable
 
+import pandas as pd
+
+from bayescbm.data.read.measures import unit_key
 from bayescbm.data.time_units import AGES, UNIT_OF
 from bayescbm.support.text import plain_name
 
@@ -19,7 +22,7 @@ ASSETS = _names(
     "asset func loc, functional loc, equipment tag, asset tag"
 )
 OTHER_NAMES: dict[str, tuple[str, ...]] = {
-    "unit": SERIALS + ASSETS + _names("specimen, engine, system, vehicle"),
+    "unit": SERIALS + ASSETS + _names("specimen, engine, system, vehicle, compartment"),
     "asset": ASSETS + _names("unit") + SERIALS,
     "time": _names(
         "age, life, lifetime, duration, runtime, running time, operating time, service time, ttf,"
@@ -73,6 +76,7 @@ OTHER_NAMES: dict[str, tuple[str, ...]] = {
     "preventive": _names("is preventive, preventative, planned, is planned, pm, is pm, scheduled"),
     "breakdown": _names("is breakdown, failure, is failure, failed, unplanned, corrective"),
     "date": _names(
+        "time, sample date, date sampled, sampled,"
         "timestamp, date time, reading date, inspection date, measured on, order date, start date,"
         "bsc start date, basic start date, completed, completion date, finish date, actual finish,"
         "actfinish, actstart, reportdate, bas start date, basic fin date, basic finish date,"
@@ -85,6 +89,21 @@ OTHER_NAMES: dict[str, tuple[str, ...]] = {
     "grade": _names("stage, finding, condition, colour, color, inspection result, result, status"),
     "part": _names("part number, part no, part id, item, item number, sku, material, spare"),
     "period": _names("month, week, quarter, year, day, date, time"),
+    "mode": _names(
+        "failure mode, cause, failure cause, cause of failure, failure type, type of failure,"
+        "mode of failure, failure code, failure mechanism, root cause"
+    ),
+    "until": _names(
+        "end of observation, observed until, observation end, end of records, end age, end time,"
+        "censoring time, current age, age now, last observed, observed to, end of study"
+    ),
+    "parameter": _names(
+        "measure, measurement, variable, test, analyte, element, signal, sensor, metric, property,"
+        "characteristic, attribute, channel, parameter name, measurement type, tag"
+    ),
+    "value": _names("reading, result, measured value, measurement, level"),
+    "uom": _names("unit, units, unit of measure, units of measure, eng units, engineering units"),
+    "quality": _names("data quality, status, quality code"),
     "demand": _names("quantity, qty, usage, issues, issued, consumption, sales"),
 }
 
@@ -94,7 +113,14 @@ _MULTIPLES = {
     1e6: r"millions?(?: of)?|mega(?=\s?cycles?)|m(?=cycles?)",
 }
 _ONLY_WITH_A_UNIT = _names("operating, running, run, service, in service")
-_MEASURED = {*AGES, "installed", "removed"}
+_MEASURED = {*AGES, "installed", "removed", "until"}
+ELEMENTS = {
+    *["fe", "cu", "pb", "cr", "al", "si", "na", "ni", "mo", "zn", "ca", "mg", "ag", "ti"]
+}  # of an oil analysis
+CLOCK = r"[0-2]?[0-9]:[0-5][0-9](?::[0-5][0-9](?:\.[0-9]+)?)?(?: ?[ap]m)?"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DATE = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.](?:[0-9]{4}|[0-9]{1,2}\b)"
+_DATE += rf"|[0-9].*{_MONTH}|{_MONTH}.*[0-9]"
 
 
 def rank(role: str, header: str) -> int | None:
@@ -106,6 +132,40 @@ def rank(role: str, header: str) -> int | None:
         return None
     names = (plain_name(role), *OTHER_NAMES[role])
     return names.index(name) if name in names else None
+
+
+def contradicted(role: str, header: str, cells: pd.Series, others: Iterable[str]) -> bool:
+    """Tell whether a sample of a column's cells, as text, shows that it cannot have this role."""
+    if not len(cells):
+        return False
+    if role in ("unit", "asset", "part"):
+        is_tin = plain_name(header) == "sn" and not ELEMENTS.isdisjoint(map(plain_name, others))
+        return are_units_of_measure(cells) or (is_tin and _mostly(cells, r"<? ?[0-9.,]{1,5}$"))
+    if role == "time":
+        return _mostly(cells, _DATE) or _mostly(cells, f"{CLOCK}$")
+    if role == "date":
+        return plain_name(header) == "time" and not (_mostly(cells, _DATE) or are_epochs(cells))
+    if role in ("mode", "parameter"):
+        return _mostly(cells, r"[-+]?[0-9]*[.,][0-9]+$")
+    if role == "uom":
+        return not are_units_of_measure(cells) and plain_name(header).startswith("unit")
+    return role == "quality" and not _mostly(cells, "good|bad|uncertain|questionable")
+
+
+def are_units_of_measure(cells: pd.Series) -> bool:
+    """Tell cells such as "ppm" and "mm" from names, which a lone letter is as likely to be."""
+    words = cells.unique()
+    known = [x for x in words if unit_key(x)]
+    return 2 * len(known) > len(words) and any(len(x) > 1 or not x.isalpha() for x in known)
+
+
+def are_epochs(cells: pd.Series) -> bool:
+    """Tell whether cells are seconds, or thousandths of them, from 1970 to this century."""
+    return bool(cells.str.fullmatch(r"[12][0-9]{9}(?:[0-9]{3}|[.,][0-9]+)?").all())
+
+
+def _mostly(cells: pd.Series, pattern: str) -> bool:
+    return bool(cells.str.match(f"(?:{pattern})", case=False).mean() > 0.5)
 
 
 def is_age(header: str) -> bool:
