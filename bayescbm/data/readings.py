@@ -54,13 +54,10 @@ def label_keys(labels: pd.Series | pd.Index | list) -> np.ndarray:
 
 
 def asset_keys(labels: pd.Series) -> np.ndarray:
-    """Give the names of dated assets for matching, in which case and spaces make no difference."""
-    return (
-        pd.Series(label_keys(labels), dtype="str")
-        .str.upper()
-        .str.replace("[ \N{NO-BREAK SPACE}]", "", regex=True)
-        .to_numpy(object)
-    )
+    """Give names for matching. Case, spaces, a closing stop and Unicode's forms change nothing."""
+    codes, names = pd.factorize(label_keys(labels))
+    plain = pd.Series(names, dtype="str").str.normalize("NFKC").str.upper()
+    return plain.str.replace(r" |\.$", "", regex=True).to_numpy(object)[codes]
 
 
 def last_rows(table: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from bayescbm.support import checks, limits
 
 EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 SAMPLE_ROWS = 100  # a header is looked for this far down
+_MONTH = re.compile(r"\d{4}[-/]\d\d|\d\d[-/.]\d{4}")
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'TeE+-]*")
 
 type Row = Sequence[Any]
@@ -70,7 +71,8 @@ def likeliest_header(rows: Sequence[Row], recognise: Recogniser) -> int | None:
             continue
         known, values = recognise(cells), sum(map(_is_value, cells))
         # A header may hold numbers, such as part numbers, but then it begins with a known name.
-        if not values or known > 1 or (len(cells) > 2 and recognise(cells[:1])):
+        periods = known and sum(bool(_MONTH.fullmatch(x)) for x in cells) > 1
+        if not values or known > 1 or periods or (len(cells) > 2 and recognise(cells[:1])):
             scores[at] = (known, not values, len(cells))
     return max(scores, key=scores.__getitem__, default=None)
 

@@ -237,7 +237,11 @@ def _with_the_rest(cells: Sheet, table: pd.DataFrame, factors: pd.Series | float
     if cells.claim("mode", ask=False) and "mode" not in cells.stated:
         # The column keeps its own name too, by which a model finds the usual ones.
         header = cells.headers["mode"]
-        known[header] = cells.measured(header)
+        known[header] = (
+            cells.measured(header)
+            if cells.is_measured(header)
+            else cells.assets(header, noun="mode")
+        )
         if plain_name(header) not in MODE_HEADERS:
             known["mode"] = known[header]
     used = {"censored", "status", "failed_on", "unit of time", *({"mode"} - cells.stated)}

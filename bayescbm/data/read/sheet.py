@@ -232,7 +232,7 @@ class Sheet:
         same = spellings.groupby("key")["name"].transform("first").sort_index()
         if len(changed := distinct[same.to_numpy() != distinct]):
             self.notes.append(
-                f"Letter case or spaces alone set {listed(changed)} apart: the same {noun}."
+                f"Letter case, spaces or the like set {listed(changed)} apart: the same {noun}."
             )
         return pd.Series(same.array.take(codes, allow_fill=True), labels.index)
 
@@ -509,18 +509,20 @@ def _title(cell: object) -> str:
 
 def _without_units_row(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """Take away a row under the header that gives the units of the columns of numbers."""
-    first = (
-        {str(x): _as_text(cell) for x, cell in cells.iloc[:1].squeeze(axis=0).dropna().items()}
-        if len(cells) > 1
-        else {}
-    )
+    if len(cells) < 2:
+        return cells, {}
+    first = {str(x): _as_text(cell) for x, cell in cells.iloc[0].dropna().items()}
     if any(re.match(r"[-+<]?[.,]?[0-9]", x) for x in first.values()):
         return cells, {}
     below = {x: _texts(cells[x].iloc[1:50]).dropna() for x in first}
     units = {
         x: first[x].strip("()[]") for x in first if below[x].str.match(r"[-+<]?[.,]?[0-9]").any()
     }
-    if not any(map(measures.unit_key, units.values())):
+    # A record would also have a name or a status.
+    only_units = len(units) == len(first) and not cells.iloc[0].notna().all()
+    if not (any(map(measures.unit_key, units.values())) or (units and only_units)):
+        return cells, {}
+    if all(x.lower() in MISSING or re.fullmatch(measures.STATES, x) for x in units.values()):
         return cells, {}
     return cells.iloc[1:].infer_objects(), {x: u for x, u in units.items() if u not in MISSING}
 
@@ -563,7 +565,7 @@ def _only_records(cells: pd.DataFrame, barred: bool) -> tuple[pd.DataFrame, list
     labels = [cells[x].astype("str") for x in texts]
     first = labels[0]
     marked = np.flatnonzero(
-        (first == texts[0]) | first.str.startswith(("---", "===")) | (first.notna() & barred)
+        (first == texts[0]) | first.str.startswith(("---", "===", "```")) | (first.notna() & barred)
     )
     rows = cells.iloc[marked]
     furniture = (rows.count(axis=1) == 1) & (barred | (first.iloc[marked] != texts[0]))

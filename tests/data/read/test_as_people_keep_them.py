@@ -280,6 +280,8 @@ def test_modes_under_other_names_and_with_the_censored_among_them(file):
         ("Part,Price,Lead time,2024-01,2024-02,Total / S,120,30,0,2,2", [0, 2]),
         ("Part,Description,Qty,Mar 2024,Feb 2024,Jan 2024 / S,Seal,9,5,0,1", [1, 0, 5]),
         ("Part,01/03/2024,01/02/2024,01/01/2024 / S,5,0,1", [1, 0, 5]),
+        ("Total,2024-02,2024-01,Part / 6,5,1,S", [1, 5]),
+        ("Part,Month,Qty / ,,pcs / S,2024-01,2 / S.,2024-02,1", [2, 1]),
         ("Part,Q1 2025,Q4 2024 / S,5,1", [1, 5]),
         ("Part,Nov,Dec,Jan / S,1,0,5", [1, 0, 5]),
         ("Part,Mar,Feb,Jan / S,5,0,1", [1, 0, 5]),
@@ -322,7 +324,8 @@ SIX = {"time": [400, 700, 900, 550, 1000], "failed": [1, 1, 0, 1, 0]}
             SIX,
         ),
         (
-            "id,start,stop,event / A,0,400,1 / A,400,700,1 / A,700,900,0 / B,0,550,1 / B,550,1000,0",
+            "id,start,stop,event / A,0,400,1 / A,400,700,1 / A,700,900,0 / "
+            "B,0,550,1 / B,550,1000,0",
             SIX,
         ),
         (
