@@ -219,7 +219,7 @@ def _periods(cells: Sheet) -> tuple[pd.Series, Calendar]:
 
     def in_month(months: np.ndarray) -> np.ndarray:
         first = (months + ends).astype("M8[M]").astype("M8[D]")
-        return (first + (-1 if ends else day - 1)).astype("M8[us]")
+        return (first + np.timedelta64(-1 if ends else int(day) - 1, "D")).astype("M8[us]")
 
     return dates, _evenly(dates.to_numpy().astype("M8[M]").astype(int), in_month)
 
