@@ -11,7 +11,8 @@ from scipy import special
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation.adaptive import best_policy
-from bayescbm.decide.degradation.simulation import SCORES, STATES, BeliefState, Monitored
+from bayescbm.decide.degradation.levels_seen import levels_seen
+from bayescbm.decide.degradation.simulation import SCORES, STATES, BeliefState, Monitored, monitored
 from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
 from bayescbm.decide.units import Units
 from bayescbm.inference.fit import Fit
@@ -26,6 +27,7 @@ class WeightedPolicy(Policy):
 
     Age alone stays out of the belief that times inspections: no reading can lessen the risk that
     it sees, so the policy would inspect without end. It does count in the risks that are listed.
+    A unit whose conditions lie outside the fleet's goes by the signals alone.
     """
 
     time_based = False
@@ -46,17 +48,26 @@ class WeightedPolicy(Policy):
         }
         others = weights.drop(list(signals))
         replacing, wait = np.ones(len(names), dtype=bool), np.full(len(names), np.inf)
-        if fit.signal is not None and 1 - others.sum() >= SIGNALS_ACT:
-            own = fit.signal.remaining_life(readings, states=STATES)
+        atypical = np.zeros(len(names), dtype=bool)
+        if (signal := fit.signal) is not None:
+            own = signal.remaining_life(readings, states=STATES)
             order = pd.Index(own.coords["unit"].to_numpy()).get_indexer(names)
-            beliefs = fit.pooled(signals).inverse_values(-special.log_ndtr(-SCORES))
-            known = BeliefState.of(own).take(order)._replace(beliefs=beliefs)
-            replacing, wait = best_policy(fit.signal, self.costs, self.max_risk)(known)
+            known = BeliefState.of(own).take(order)
+            atypical |= known.atypical
+            if weighty := 1 - others.sum() >= SIGNALS_ACT:
+                beliefs = fit.pooled(signals).inverse_values(-special.log_ndtr(-SCORES))
+                known = known._replace(beliefs=beliefs)
+            # Only a signal knows of a unit's own conditions, or of the levels seen.
+            acts = atypical | (weighty or monitored(signal).varies(signal))
+            acts |= levels_seen(signal) is not None
+            if acts.any():
+                policy = best_policy(signal, self.costs, self.max_risk)
+                replacing[acts], wait[acts] = policy(known.take(acts))
         if others.sum() > _OTHERS_ACT:
             lead = fit.members[str(others.idxmax())]
             work = self.usual(lead, self.costs).work_list(Units.listed(lead, readings))
             work = work.set_index("unit").loc[names]
-            due = (work["at"] - work["age"]).to_numpy()
+            due = np.where(atypical, np.inf, work["at"] - work["age"])
             replacing = np.where(due < wait, work["action"] == "replace", replacing)
             wait = np.minimum(wait, due)
         if self.max_risk is not None:

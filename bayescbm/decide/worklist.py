@@ -9,6 +9,7 @@ import pandas as pd
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.decide.costs import Costs
+from bayescbm.decide.degradation.levels_seen import left_unread
 from bayescbm.decide.degradation.simulation import HealthyAtFirst
 from bayescbm.decide.extrapolation import oldest_behind, with_reach
 from bayescbm.decide.families import usual_policy
@@ -76,6 +77,8 @@ def next_action(
             table["begun"] = table["unit"].map(member.model.begun(member, screened.table))
     # What the forecast says of the screened readings, the flags say better.
     own = [x for x in gathered(work.attrs.get("caveats", [])) if x.kind != "odd_readings"]
+    if plan is not None and (signal := fit.signal if isinstance(fit, EnsembleFit) else fit):
+        own += left_unread(signal, screened.table, table)
     caveats = gathered(fit.caveats, screened.caveats, own, _too_late(table))
     table.attrs["caveats"] = list(with_reach(caveats, _reached(table), fit))
     table.attrs["repaired"] = fit.records.of_repairs

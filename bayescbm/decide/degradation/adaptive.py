@@ -4,7 +4,7 @@ At a long-run cost rate `r`, a unit loses nothing if it is replaced at the insta
 It loses `r` for each unit of life thrown away, the extra cost of a failure, and each inspection.
 The rule takes the action and the wait with the least expected loss. What is still to be lost after
 an inspection is learnt by fitted value iteration, on units simulated from the fit. The rule is
-kept only where it beats the best fixed plan.
+kept only where it beats the best fixed plan, and for units that such a plan was not chosen for.
 """
 
 import math
@@ -12,19 +12,26 @@ from dataclasses import dataclass, field, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from bayescbm.decide.age import age_replacement
 from bayescbm.decide.costs import Costs, require_stakes
 from bayescbm.decide.degradation import periodic, simulation
+from bayescbm.decide.degradation.levels_seen import LevelsSeen, levels_seen
 from bayescbm.decide.degradation.policy import InspectionPolicy, follow
 from bayescbm.decide.degradation.simulation import (
     FAILED_BY,
     LEAST_WAIT,
+    STATES,
     BeliefState,
+    Cycles,
     monitored,
     sample,
 )
+from bayescbm.decide.renewals import RenewalProcess
+from bayescbm.decide.units import Units
 from bayescbm.inference.fit import Fit
+from bayescbm.life.degradation.paths import Paths
 from bayescbm.numerics.compiling import entry
 from bayescbm.support import checks
 
@@ -33,7 +40,7 @@ _ROUNDS, _SWEEPS = 2, 8
 _LEAST_INSPECTION = 2e-3  # of a replacement: free inspections would be taken without end
 _FEW, _MANY = 800, 4000  # units that the learnt rule is tried on
 _CLEAR = 2.5  # standard errors
-_CHOSEN: WeakKeyDictionary[Fit, dict[tuple[Costs, float], InspectionPolicy]] = WeakKeyDictionary()
+_CHOSEN: WeakKeyDictionary[Fit, dict[tuple[Costs, float], "UsualPolicy"]] = WeakKeyDictionary()
 _SHARES = np.diff(FAILED_BY, prepend=0.0, append=1.0)  # before, between and after the scores
 
 
@@ -203,7 +210,50 @@ class Capped(InspectionPolicy):
         return replacing | ((safe < wait) & too_soon), np.minimum(wait, safe)
 
 
-def best_policy(fit: Fit, costs: Costs, max_risk: float | None = None) -> InspectionPolicy:
+@dataclass(frozen=True, eq=False)
+class UsualPolicy(InspectionPolicy):
+    """Follow the `plan` that suits the fleet's units, and the learnt `rule` for any others.
+
+    Either way, read a unit before it leaves the levels `seen`, if those stop short of failure.
+    """
+
+    plan: InspectionPolicy
+    rule: AdaptiveRule
+    seen: LevelsSeen | None
+
+    def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
+        replacing, wait = self.plan.applied(known)
+        if self.plan is not self.rule and np.any(own := known.atypical):
+            replacing[own], wait[own] = self.rule(known.take(np.asarray(own)))
+        if self.seen is None:
+            return replacing, wait
+        due = self.seen.wait(known)
+        return replacing & (wait <= due), np.minimum(wait, due)
+
+    # A fixed plan simulates itself far more quickly, so it does wherever it is the whole policy.
+
+    def cycles(
+        self,
+        fit: Fit,
+        paths: Paths,
+        costs: Costs,
+        states: int = STATES,
+        history: pd.DataFrame | None = None,
+    ) -> Cycles:
+        policy = self.plan if self._is_plain(fit, history) else super()
+        return policy.cycles(fit, paths, costs, states, history)
+
+    def renewal_process(self, units: Units) -> RenewalProcess:
+        plain = self._is_plain(units.fit, None if units.all_new else units.table)
+        return (self.plan if plain else super()).renewal_process(units)
+
+    def _is_plain(self, fit: Fit, table: pd.DataFrame | None) -> bool:
+        if self.seen is not None or table is None or self.plan is self.rule:
+            return self.seen is None
+        return not np.any(BeliefState.of(fit.model.remaining_life(fit, table, states=8)).atypical)
+
+
+def best_policy(fit: Fit, costs: Costs, max_risk: float | None = None) -> UsualPolicy:
     """Choose the policy for a fit and its costs. It is kept for as long as the fit is."""
     risk = 1.0 if max_risk is None else checks.probability("max_risk", max_risk)
     if risk < FAILED_BY[0]:
@@ -214,16 +264,19 @@ def best_policy(fit: Fit, costs: Costs, max_risk: float | None = None) -> Inspec
     require_stakes(costs)
     known = _CHOSEN.setdefault(fit, {})
     if (costs, risk) not in known:
-        known[costs, risk] = _chosen(fit, costs, risk)
+        rule = learnt_rule(fit, costs, risk)
+        # Where a failure costs no more than a replacement, an early one is not worth looking for.
+        seen = levels_seen(fit) if costs.failure_total > costs.preventive_total else None
+        known[costs, risk] = UsualPolicy(_chosen(fit, costs, rule), rule, seen)
     return known[costs, risk]
 
 
-def _chosen(fit: Fit, costs: Costs, max_risk: float) -> InspectionPolicy:
+def _chosen(fit: Fit, costs: Costs, rule: AdaptiveRule) -> InspectionPolicy:
     """Keep the learnt rule only if it beats the fixed plans, on units that it has not seen.
 
     Most cases are clear on few units. The rest get the full searches, and a longer trial.
     """
-    rule, many = learnt_rule(fit, costs, max_risk), sample(fit, _MANY, 0, 2)
+    max_risk, many = rule.max_risk, sample(fit, _MANY, 0, 2)
     if monitored(fit).varies(fit):  # no one age or interval suits units under different conditions
         return rule
     trial = rule.costed(replace(many, units=_FEW), costs, TRAINING_STATES)

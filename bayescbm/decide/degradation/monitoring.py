@@ -168,17 +168,20 @@ def adaptive_inspection(
     """
     fresh, policy = sample(fit, units, seed, 1), best_policy(fit, costs, max_risk)
     (replacing,), (first,) = policy(BeliefState.of(simulation.when_new(fit)))
-    when, fixed = (
-        about(first, fit.time_unit, math.inf),
-        policy.policy if isinstance(policy, Capped) else policy,
-    )
+    when = about(first, fit.time_unit, math.inf)
+    fixed = policy.plan.policy if isinstance(policy.plan, Capped) else policy.plan
     plan = f"Inspect a new unit at about age {when}, then let each reading set the next visit."
     if replacing:
         plan = "Inspection does not pay: " + (
             "run to failure." if math.isinf(first) else f"replace at about age {when}."
         )
+    elif policy.seen is not None:
+        plan += (
+            f" No unit has been seen past {figure(policy.seen.furthest)}, so each is read as it "
+            "nears that level, and often after it. The cost includes those readings."
+        )
     elif isinstance(fixed, Periodic):
-        sooner = "" if fixed is policy else " Act sooner where max_risk calls for it."
+        sooner = "" if fixed is policy.plan else " Act sooner where max_risk calls for it."
         plan = f"{fixed.words(fit)}{sooner} Timing each visit by the readings did no better."
     costing = _Costing(fresh, costs, policy)
     trial = costing.costed(policy)
@@ -214,13 +217,13 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
     """
     fresh, unit, best = sample(fit, units, seed, 1), fit.time_unit, best_policy(fit, costs)
     age = (
-        best.age
-        if isinstance(best, AtAge)
+        best.plan.age
+        if isinstance(best.plan, AtAge)
         else age_replacement(fit.thin(400).life(), costs).best["age"]
     )
     schedule = (
-        best
-        if isinstance(best, Periodic)
+        best.plan
+        if isinstance(best.plan, Periodic)
         else periodic.search(sample(fit, 20_000, seed, 0), costs)[0]
     )
     paths, when = fresh.paths, f"at {about(age, unit, math.inf)}" if age < math.inf else "never"
@@ -297,7 +300,7 @@ class _CostCriterion(InspectionPolicy):
     costs: Costs = field()
 
     def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
-        costs, (beliefs, ages, _, _, visits) = self.costs, known
+        costs, beliefs, ages, visits = self.costs, known.beliefs, known.ages, known.visits
         working = np.append(1.0, 1 - FAILED_BY)
         steps = np.diff(beliefs, axis=1, prepend=0.0)
         uptime = ages[:, None] + np.cumsum(steps * (working[1:] + working[:-1]) / 2, axis=1)

@@ -46,6 +46,7 @@ class Periodic(InspectionPolicy):
     detection: Detection = 1.0  # the chance that an inspection shows such a level
 
     simulated_cycles = 50_000
+    is_fixed = True
 
     def __post_init__(self) -> None:
         if not self.interval > 0 or math.isnan(self.level):

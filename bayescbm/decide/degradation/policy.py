@@ -48,6 +48,7 @@ class InspectionPolicy(Policy, ABC):
 
     time_based = False
     simulated_cycles = 4000  # as many as a forecast of renewals can afford
+    is_fixed = False  # whether its times take no account of a unit's own conditions
 
     @abstractmethod
     def __call__(self, known: BeliefState) -> tuple[np.ndarray, np.ndarray]:
@@ -62,6 +63,8 @@ class InspectionPolicy(Policy, ABC):
         remaining = fit.remaining_life(units.table, states=STATES).predictive()
         replacing, wait = self.applied(known := BeliefState.of(remaining))
         caveats = (*self.caveats, *_outlived(fit, units.table, remaining, known))
+        if self.is_fixed and np.any(known.atypical):
+            caveats += (_not_for(remaining.coords["unit"].to_numpy()[known.atypical]),)
         action = replace_or_inspect(replacing)
         return work_table(remaining, known.ages, action, known.ages + wait, caveats)
 
@@ -148,6 +151,14 @@ def follow(
         seen = pd.concat([seen[seen["unit"].isin(running)].dropna(), new], ignore_index=True)
         seen = seen.sort_values("unit", kind="stable")
     raise ValueError(f"{type(policy).__name__} inspects a unit without end. Make it wait longer.")
+
+
+def _not_for(names: np.ndarray) -> Caveat:
+    finding = (
+        f"The plan was chosen for the fleet's threshold and covariates, and those of "
+        f"{listed(names, 5)} differ, so its interval may not suit them."
+    )
+    return Caveat("assumption", finding, "Leave `plan` out, and each unit gets its own times.")
 
 
 def _outlived(fit: Fit, table: pd.DataFrame, remaining: Life, known: BeliefState) -> list[str]:

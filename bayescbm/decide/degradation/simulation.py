@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 
 from bayescbm.assess.backtest import Measured
+from bayescbm.data.records import Records
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.units import model_for
 from bayescbm.inference.fit import Fit
@@ -42,6 +43,9 @@ class Monitored(Measured, Protocol):
     @property
     def exact_start(self) -> bool | None:
         """Whether the reading of a new unit is free of noise."""
+
+    def furthest_seen(self, records: Records, posterior: xr.Dataset) -> float | None:
+        """Give the furthest reading, if no unit has failed and all stop well short of failure."""
 
     def varies(self, fit: Fit) -> bool:
         """Tell whether the fitted units differ in their covariates or their thresholds."""
@@ -134,6 +138,10 @@ class BeliefState(NamedTuple):
         The age now, the age at the last reading, and that reading.
     visits : int
         The inspections so far in a simulated life.
+    beyond : ndarray
+        How far each unit's own threshold lies above the fleet's. It is taken off the `reading`.
+    atypical : ndarray
+        Whether its threshold or its covariates lie outside those of the fleet's new units.
     """
 
     beliefs: np.ndarray
@@ -141,18 +149,23 @@ class BeliefState(NamedTuple):
     read_at: np.ndarray
     reading: np.ndarray
     visits: int = 0
+    beyond: np.ndarray | float = 0.0
+    atypical: np.ndarray | bool = False
 
     @classmethod
     def of(cls, remaining: Life, visits: int = 0) -> Self:
         """Read it off a forecast."""
         beliefs = remaining.predictive().inverse_values(-special.log_ndtr(-SCORES))
         units = cast(PassageLife, remaining).forecast
-        return cls(beliefs, units.ages, units.read_at, units.reading, visits)
+        return cls(
+            beliefs, units.ages, units.read_at, units.reading, visits, units.beyond, units.atypical
+        )
 
     def take(self, rows: np.ndarray | slice) -> "BeliefState":
         """Keep, or repeat, some units."""
         beliefs, ages, read_at, reading = (x[rows] for x in self[:4])
-        return BeliefState(beliefs, ages, read_at, reading, self.visits)
+        beyond, atypical = (np.broadcast_to(x, self.ages.shape)[rows] for x in self[5:])
+        return BeliefState(beliefs, ages, read_at, reading, self.visits, beyond, atypical)
 
 
 def when_new(fit: Fit, states: int = STATES) -> Life:

@@ -22,6 +22,7 @@ _BUDGET = 1 << 21  # states that one table is made from, where there is a choice
 _COARSE_DRAWS = 200
 _BLOCK = 1 << 14  # states that a core holds at once
 _LEAST_STATES, _LEAST_DRAWS, _MOST_POOLED_DRAWS = 32, 8, 512
+_SECANT_STEPS, _SETTLED = 10, 1e-9  # the error after a step is far below the step
 
 
 @cache
@@ -56,6 +57,9 @@ class Forecast:
     ages, read_at, reading : array
         Each unit's age now, its age at its last reading or else 0, and that reading or else NaN.
         A unit's own threshold moves the reading, as in `Paths.gauged`.
+    beyond, atypical : array
+        How far each unit's own threshold lies above the fleet's, and whether that threshold or its
+        covariates lie outside those of the fleet's new units.
     resampling : Resampling
         How each unit's readings weight the draws.
     states : callable
@@ -68,6 +72,8 @@ class Forecast:
     ages: np.ndarray
     read_at: np.ndarray
     reading: np.ndarray
+    beyond: np.ndarray
+    atypical: np.ndarray
     resampling: Resampling
     states: Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
 
@@ -149,10 +155,9 @@ class PassageLife(Life):
 
     @np.errstate(over="ignore")
     def inverse_values(self, level: np.ndarray) -> np.ndarray:
-        if self._states is not None:
-            return super().inverse_values(level)
         score = -special.ndtri_exp(-np.asarray(level, dtype=float))
-        return np.exp(self._by_cell(lambda x: tables.look_up(self._table, x, True), score))
+        log_time = self._log_times(score)
+        return np.exp(log_time) if self._states is None else self._refined(log_time, score, level)
 
     def mean_values(self) -> np.ndarray:
         if self._states is not None:
@@ -160,6 +165,31 @@ class PassageLife(Life):
         score = np.linspace(-5, 5, 81)
         weights = np.exp(-(score**2) / 2)
         return self.inverse_values(-special.log_ndtr(-score)) @ (weights / weights.sum())
+
+    def _log_times(self, score: np.ndarray) -> np.ndarray:
+        return self._by_cell(lambda x: tables.look_up(self._table, x, True), score)
+
+    @np.errstate(all="ignore")
+    def _refined(self, guess: np.ndarray, score: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Take the table's log times to those of the exact sum, by secant steps."""
+        log_time, slope = guess, (self._log_times(score + 0.01) - guess) / 0.01
+        step = gap = np.zeros(guess.shape)
+        for turn in range(_SECANT_STEPS):
+            hazard = self.cumulative_hazard_values(np.exp(np.nan_to_num(log_time).clip(-100, 100)))
+            before, gap = gap, score + special.ndtri_exp(-hazard)
+            secant = step / (before - gap)
+            slope = np.where(np.isfinite(secant) & (secant > 0) & (turn > 0), secant, slope)
+            step = slope * gap
+            log_time = log_time + step
+            if not (np.abs(step) > _SETTLED).any():
+                break
+        # Levels that are never reached, or only in the far tails, are left to bisection.
+        lost = ~((np.abs(step) <= _SETTLED) & (np.abs(gap) < 1e-3))
+        columns, time = lost.reshape(-1, lost.shape[-1]).any(axis=0), np.exp(log_time)
+        if columns.any():
+            levels = np.broadcast_to(level, time.shape)[..., columns]
+            time[..., columns] = super().inverse_values(levels)
+        return time
 
     def _fit_count(self) -> None:
         most = MOST_STATES if self._every_draw.size == 1 else MOST_STATES // 4

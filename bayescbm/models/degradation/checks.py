@@ -13,27 +13,28 @@ from scipy import special
 
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import FALSE_ALARMS, Finding
 from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.convention import LAST, LOWER, TIME, UPPER, VALUE
+from bayescbm.models.degradation.kernels.convention import LOWER, TIME, UPPER
 from bayescbm.models.lifetime import checks
 from bayescbm.models.residuals import Residuals, curve
 from bayescbm.support.text import counted, number, percent, span
 
 type Values = dict[str, float]
 
-_ALARM = 0.02  # the chance of a false alarm in each check
+ALARM = FALSE_ALARMS / 5  # for trend, scatter, lives, a healthy stage, and all that was stated
 _PARTS = ("at the start", "early on", "midway", "late on", "at the end")  # of a unit's record
 _LEAST_MISFIT = 0.015  # as a share of a unit's rise
 # Records end where a path first touches the threshold, which bends them by a part of their scatter.
 _STOPPING = 0.4
 _LEAST_UNITS, _LEAST_STEPS, _LEAST_FAILURES = 3, 30, 5
 _FAR_OUT, _WILD = 4.0, 8.0  # in standard deviations
-_NEAR, _WORN = 0.5, 0.75  # as shares of the way to the threshold
+_WORN = 0.75  # as a share of the way to the threshold
 SCORES = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]  # of simulated units
 APART = "a fit for each kind of unit, or leaving the threshold and the spreads to be learnt"
 LEARNT = "GeneralPath with trend='learnt' (or Onset, if the signal is level at first)"
+NO_TIME_SCALE = "Nothing sets the time scale: no record and no prior says how fast units wear."
 CURVES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "linear": lambda share, _: share,
     "power": np.power,
@@ -147,7 +148,8 @@ def examine(
 ) -> list[Finding]:
     """Make each check that the data allows.
 
-    `way` is as for `short_of_threshold`, and `words` are the measure and the unit of time.
+    `way` is each reading's share of the way to failure. `words` are the measure and the unit of
+    time.
     """
     measure, time_unit = words
     trends, found = expected.trends, []
@@ -158,41 +160,6 @@ def examine(
             scores = expected.scores(residuals)
             found += _scatter(trends, scores, expected.other_scatter, time_unit)
     return found + _lives(expected, histories, way, time_unit, rng)
-
-
-def short_of_threshold(
-    histories: Histories, way: np.ndarray, measure: str, threshold: float
-) -> list[Caveat]:
-    """Say if no unit has come near failure. `way` is each reading's share of the way there."""
-    if not len(way) or np.isfinite(histories.units[histories.count > 0, UPPER]).any():
-        return []
-    if _latest(histories, way).max() >= _NEAR or way.max() >= 1:
-        return []
-    finding = (
-        f"No unit has come near failure: the furthest level of {measure} seen is "
-        f"{number(histories.readings[way.argmax(), VALUE])}, and units fail at about "
-        f"{number(threshold)}. Forecasts carry the trend far beyond the data, and wear that speeds "
-        "up later would make them too long."
-    )
-    return [Caveat("extrapolation", finding, "Fit again as units wear, or run a few to failure.")]
-
-
-def failed_short(histories: Histories, limits: np.ndarray) -> list[Caveat]:
-    """Say if units failed while they read well short of their `limits`."""
-    limits, (first, last) = limits[histories.sizes > 0], histories.ends
-    if np.isnan(limits).all():
-        return []
-    units = histories.units[histories.sizes > 0]
-    short = (limits - last[:, VALUE]) / np.nanmedian(limits - first[:, VALUE])
-    early = limits[(units[:, LAST] >= units[:, UPPER]) & (short > 0.2)]
-    if not early.size:
-        return []
-    limit = "their thresholds" if np.ptp(early) else f"{early[0]:g}"
-    finding = (
-        f"{counted(early.size, 'unit')} failed while reading well short of {limit}, which "
-        "this model cannot explain."
-    )
-    return [Caveat("threshold", finding, "Check that limit, or leave it to be learnt.")]
 
 
 def _latest(histories: Histories, way: np.ndarray) -> np.ndarray:
@@ -217,7 +184,7 @@ def _trend(trends: Trends, residuals: np.ndarray, measure: str, remedy: str) -> 
         mean, spread = gaps.mean() / rise, max(gaps.std(ddof=1) / rise, 1e-9)
         excess = (abs(mean) / spread - _STOPPING) * np.sqrt(len(gaps))
         p = 2 * special.stdtr(len(gaps) - 1, -excess) if abs(mean) > _LEAST_MISFIT else 1.0
-        tests.append((p * len(_PARTS) < _ALARM, abs(mean), mean, name))
+        tests.append((p * len(_PARTS) < ALARM, abs(mean), mean, name))
     if not tests:
         return []
     fails, size, mean, name = max(tests)
@@ -245,7 +212,7 @@ def _scatter(
     ratios = sizes / max(usual * np.sqrt(margin), 0.1)
     far = int(np.sum(ratios > _FAR_OUT))
     # One wild reading makes two wild steps.
-    many = far and special.gammainc(far / 2, 0.001 * len(sizes) + 0.02) < _ALARM
+    many = far and special.gammainc(far / 2, 0.001 * len(sizes) + 0.02) < ALARM
     if many or ratios.max() > _WILD:
         text = (
             f"The scatter has heavy tails, with {counted(far, 'step')} between readings of over "
@@ -323,4 +290,4 @@ def _misfit_confirmed(found: Residuals) -> bool:
     gains += (powers - 1) * (found.observed @ np.log(end))
     power, level = powers[gains.argmax()], count / exposure[gains.argmax()]
     refitted = found._replace(entry=level * entry**power, end=level * end**power)
-    return min(np.exp(-gains.max()), curve(refitted)) < _ALARM / 2
+    return min(np.exp(-gains.max()), curve(refitted)) < ALARM / 2

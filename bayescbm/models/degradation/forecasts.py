@@ -228,7 +228,9 @@ def past_the_limit(labels: np.ndarray) -> tuple[Caveat, ...]:
         "left, whatever was read later."
     )
     return (
-        Caveat("threshold", finding, "If they still work, check the limit, or allow for noise."),
+        Caveat(
+            "threshold", finding, "If they still work, check the threshold, or learn the noise."
+        ),
     )
 
 

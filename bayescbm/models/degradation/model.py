@@ -22,7 +22,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.service import in_service
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.findings import Finding, traced
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.model import Model, Table
@@ -33,9 +33,9 @@ from bayescbm.life.degradation import passage
 from bayescbm.life.degradation.passage import Forecast, PassageLife
 from bayescbm.life.degradation.paths import Paths
 from bayescbm.life.degradation.resampling import Resampling, spaced
-from bayescbm.models.degradation import conditions, forecasts, likelihood, screening
-from bayescbm.models.degradation.checks import Values, examine, failed_short, short_of_threshold
-from bayescbm.models.degradation.conditions import COVARIATES, OWN, THRESHOLD, Acceleration
+from bayescbm.models.degradation import conditions, forecasts, likelihood, screening, stated_values
+from bayescbm.models.degradation.checks import Values, examine
+from bayescbm.models.degradation.conditions import COVARIATES, OWN, THRESHOLD, Acceleration, Theta
 from bayescbm.models.degradation.forecasts import Batch
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import (
@@ -53,9 +53,11 @@ from bayescbm.models.degradation.process import Indicator, Process
 from bayescbm.models.hazards.options import by_covariate, covariate_names
 from bayescbm.prior import Support
 from bayescbm.support import checks
-from bayescbm.support.text import suggestion
+from bayescbm.support.text import number, suggestion
 
 _MOST_APART = 300  # units that are each given their own life when new
+_NEAR = 0.9  # of the way to the threshold
+_FORM = ("healthy", "trend", "scatter", "lives")  # the checks that take the values as they are
 
 
 @dataclass(frozen=True)
@@ -362,6 +364,10 @@ class Degradation(Model):
         """Give the tensor of each parameter, and of whatever else the kernels take."""
         return {name: graph.parameter(name) for name in self.parameters()}
 
+    def _with_implied(self, theta: Theta) -> Theta:
+        """Work out again whatever the kernels take that is not a parameter."""
+        return theta
+
     def _theta(self, graph: Graph) -> dict[str, Tensor]:
         """Give `tensors`, with 0 for each parameter of the process that the model leaves out."""
         return dict.fromkeys(self._process.padded, np.float64(0)) | self.tensors(graph)
@@ -429,22 +435,71 @@ class Degradation(Model):
     # The checks and the caveats.
 
     def examine(self, fit: Fit) -> list[Finding]:
-        values, rng = self.medians(fit.posterior), np.random.default_rng(fit.seed)
+        values, recorded = self.medians(fit.posterior), self.recorded(fit.records)
+        found = stated_values.refutation(self, fit.stated, self.histories(fit.records), values)
+        plain = stated_values.contradicted(self, recorded, values)
+        limit = plain or stated_values.of_threshold(self, found, recorded)
+        findings = stated_values.of_parameters(self, found, recorded) + self._form(fit, values)
+        if limit or self.limit_name in found.tested:
+            text = limit or "Units failed at about the stated level."
+            findings.insert(0, Finding("threshold", not limit, text))
+        # A misfit that remains at the best values is of the model's form, and may distort those.
+        again = self._form(fit, found.values) if found.refuted else ()
+        remains = {x.check for x in again if not x.passed} - {"lives"}
+        of_shape = remains - {"scatter"}
+        doubted = [] if set(found.refuted) & set(self._process.paces) else ["parameters"]
+        unsure = (
+            ["threshold"] if not plain and stated_values.was_reached(self, recorded, values) else []
+        )
+        symptoms = {
+            "threshold": {*_FORM, *["parameters"] * bool(plain)} - of_shape,
+            "parameters": set(_FORM) - remains,
+            "trend": ["lives"],
+        }
+        symptoms |= {x: ["lives", *doubted, *(unsure if x in of_shape else ())] for x in remains}
+        return list(traced(findings, symptoms))
+
+    def _form(self, fit: Fit, values: Values) -> list[Finding]:
+        """Check the form of the model, at these values."""
+        rng = np.random.default_rng(fit.seed)
         recorded = self._at_reference(self.recorded(fit.records), values)
         histories = self._at_reference(self.histories(fit.records), values)
         expected = self._process.expectation(self, histories, values, rng)
-        way = self._progress(recorded, values)[0]
+        way = self._progress(recorded, values)
         return examine(expected, recorded, way, (self.measure, fit.time_unit), rng)
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         return [*self._indicator.serious_caveats(self, records)]
 
     def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        histories = self.recorded(records)
-        way, end = self._progress(histories, self.medians(posterior))
-        found = failed_short(histories, self.limits(histories))
-        found = found or short_of_threshold(histories, way, self.measure, end)
-        return [*found, *self._indicator.caveats(self, records)]
+        found = self._assumptions(records, posterior)
+        if (seen := self.furthest_seen(records, posterior)) is None:
+            return found
+        finding = (
+            f"No unit has come near failure: the furthest level of {self.measure} seen is "
+            f"{number(seen)}, and units are taken to fail at about "
+            f"{number(self.medians(posterior)[self.limit_name])}. Forecasts carry the trend beyond "
+            "the levels seen, and wear that speeds up there would make them too long."
+        )
+        remedy = "Read units often once they pass that level, and update the fit as they wear."
+        return [Caveat("extrapolation", finding, remedy), *found]
+
+    def _assumptions(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
+        """Give the `remarks` that depend on the process."""
+        return self._indicator.caveats(self, records)
+
+    def furthest_seen(self, records: Records, posterior: xr.Dataset) -> float | None:
+        """Give the furthest reading, if no unit has failed and all stop well short of failure."""
+        seen, values = self.recorded(records), self.medians(posterior)
+        if not len(seen.readings) or np.isfinite(seen.units[seen.count > 0, UPPER]).any():
+            return None
+        levels, start = seen.readings[:, VALUE], values.get("start", 0.0)
+        limits = np.nan_to_num(seen.conditions[seen.owners, OWN], nan=values[self.limit_name])
+        gone, way = self.direction * (levels - start), self.direction * (limits - start)
+        latest = np.diff(seen.owners, append=-1) != 0  # an earlier peak may be noise
+        if (gone >= np.where(latest, _NEAR, 1.0) * way).any():
+            return None
+        return float(levels[latest][gone[latest].argmax()])
 
     def medians(self, posterior: xr.Dataset) -> Values:
         """Give the posterior median of each parameter, and of what follows from them."""
@@ -466,12 +521,12 @@ class Degradation(Model):
         units[given["own"] > 0, LOWER], units[given["own"] > 0, UPPER] = -1.0, np.inf
         return replace(histories, units=units)
 
-    def _progress(self, histories: Histories, values: Values) -> tuple[np.ndarray, float]:
-        """Give each reading's share of the way to its unit's failure, and the usual limit."""
+    def _progress(self, histories: Histories, values: Values) -> np.ndarray:
+        """Give each reading's share of the way to its unit's failure."""
         progress = partial(self._indicator.progress, self._wear)
-        way, end = progress(histories.readings[:, VALUE], values)
-        own = progress(histories.conditions[histories.owners, OWN], values)[0]
-        return way / np.where(own > 0, own, 1.0), end
+        way = progress(histories.readings[:, VALUE], values)
+        own = progress(histories.conditions[histories.owners, OWN], values)
+        return way / np.where(own > 0, own, 1.0)
 
     # The forecasts.
 
@@ -577,6 +632,14 @@ class Degradation(Model):
             thresholds - np.median(fit.posterior.variables[self.limit_name].values)
         )
 
+    def _atypical(self, fit: Fit, conditions: np.ndarray) -> np.ndarray:
+        """Tell which rows of conditions lie outside those of the fleet's new units."""
+        own, fleet = (
+            np.column_stack([self._beyond(fit, x[:, OWN]), x[:, COVARIATES]])
+            for x in (conditions, self.profiles(fit))
+        )
+        return ~np.isclose(own, own.clip(fleet.min(axis=0), fleet.max(axis=0))).all(axis=1)
+
     def _resampling(
         self, fit: Fit, histories: Histories, wanted: int, known_as: Hashable
     ) -> Resampling:
@@ -601,12 +664,14 @@ class Degradation(Model):
         known_as: Hashable,
     ) -> PassageLife:
         batch, reading = self._batch(fit, histories), np.full(units.size, np.nan)
+        own_conditions = histories.conditions[: units.size]
+        beyond = self._beyond(fit, own_conditions[:, OWN])
         if (read := np.flatnonzero(histories.sizes)).size:
-            beyond = self._beyond(fit, histories.conditions[read, OWN])
-            reading[read] = histories.ends[1][:, VALUE] - beyond
+            reading[read] = histories.ends[1][:, VALUE] - beyond[read]
         own = self._resampling(fit, histories, passage.draws_wanted(units.size, states), known_as)
         ages, read_at = histories.units[:, [LOWER, LAST]].T.copy()
-        forecast = Forecast(*self._process.passage(self), ages, read_at, reading, own, batch.states)
+        known = ages, read_at, reading, beyond, self._atypical(fit, own_conditions)
+        forecast = Forecast(*self._process.passage(self), *known, own, batch.states)
         coords = {dim: fit.posterior.indexes[dim] for dim in ("chain", "draw")}
         positions = np.arange(len(batch.thetas)).reshape(len(coords["chain"]), -1)
         life = PassageLife(forecast, xr.DataArray(positions, coords, tuple(coords)), units, states)

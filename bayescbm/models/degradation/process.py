@@ -41,8 +41,8 @@ class Indicator(NamedTuple):
     # From (theta, threshold, own, xp), the parameters that change if units fail at `threshold`.
     # `own` is 1 for a unit that has its own, and otherwise 0.
     at_threshold: Callable[[AnyModel, Theta, Tensor, Tensor, ModuleType], Theta]
-    # Each reading's share of the way to failure, and the usual reading at failure.
-    progress: Callable[[AnyModel, np.ndarray, Values], tuple[np.ndarray, float]]
+    # Each reading's share of the way to failure.
+    progress: Callable[[AnyModel, np.ndarray, Values], np.ndarray]
     # From (theta, level, error), what is read. `error` is standard normal.
     reading: Callable[[AnyModel, Theta, np.ndarray, np.ndarray], np.ndarray]
     caveats: Caveats

@@ -18,7 +18,7 @@ from bayescbm.data.records import Records
 from bayescbm.inference.description import Belief, Parameter
 from bayescbm.inference.graph import Tensor
 from bayescbm.life.degradation.crossing import TRENDS
-from bayescbm.models.degradation.checks import Values
+from bayescbm.models.degradation.checks import NO_TIME_SCALE, Values
 from bayescbm.models.degradation.conditions import Theta
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import EXACT, FIRST, START, TIME, VALUE
@@ -193,9 +193,9 @@ def _at_threshold(
     return spreads | {"threshold": threshold}
 
 
-def _progress(_: AnyModel, readings: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
+def _progress(_: AnyModel, readings: np.ndarray, values: Values) -> np.ndarray:
     start, end = values["start"], values["threshold"]
-    return (readings - start) / (end - start or math.inf), end
+    return (readings - start) / (end - start or math.inf)
 
 
 def _reading(model: AnyModel, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -217,14 +217,14 @@ def _caveats(model: AnyModel, records: Records) -> list[Caveat]:
     told = histories.failed | ~np.isnan(model.limits(histories))[histories.sizes > 0]
     if model.threshold is None and not told.any():
         finding = "No monitored unit has failed, so the threshold is a guess."
-        found.append(Caveat("prior", finding, "State it."))
+        found.append(Caveat("prior", finding, "State the level at which a unit fails."))
     if model.start is None and not len(histories.readings) and not records.empty:
         finding = f"With no readings and no stated start, {model.measure} is taken to begin at 0."
         found.append(Caveat("assumption", finding, "State start, if a new unit reads otherwise."))
     paces = (_belief(model, name) for name in model._process.paces)
     if not any(paces) and model.usual_age(records) is None:
         remedy = "State a prior on the drift or the life."
-        found.append(Caveat("prior", "Nothing sets the time scale.", remedy))
+        found.append(Caveat("prior", NO_TIME_SCALE, remedy))
     return found
 
 

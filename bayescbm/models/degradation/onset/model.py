@@ -24,7 +24,7 @@ from bayescbm.inference.graph import Graph, Tensor
 from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR
 from bayescbm.life.degradation.resampling import spaced
 from bayescbm.models.degradation import released
-from bayescbm.models.degradation.checks import Expectation, Values, judged
+from bayescbm.models.degradation.checks import ALARM, Expectation, Values, judged
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import UPPER, VALUE, Request
 from bayescbm.models.degradation.model import Degradation, wrapper
@@ -40,7 +40,7 @@ _LEAST_NOISE = 1e-4  # of the way to failure, so that readings may rest at one v
 _PLAINLY = 10  # deviations of the noise, past which a reading shows wear
 _DRAWS = 64  # behind the chance that a unit has begun
 _QUANTILES = special.ndtri((np.arange(200) + 0.5) / 200)[:, None]
-_ALARM, _LEAST_UNITS = 0.01, 3
+_LEAST_UNITS = 3
 _LEAST_DRIFT = 1.0  # over the healthy stage, in deviations of the noise
 _SURELY = 0.8  # of the age at onset: later readings may hold the first of the wear
 
@@ -173,20 +173,19 @@ class Onset(Degradation):
 
     # The checks.
 
-    def examine(self, fit: Fit) -> list[Finding]:
-        values = self.medians(fit.posterior)
+    def _form(self, fit: Fit, values: Values) -> list[Finding]:
         histories = self._at_reference(self.histories(fit.records), values)
         onsets, noise = self._likeliest(histories, values), values["healthy_noise"]
         level = _steadiness(histories, onsets, noise + self._least_noise, self.measure)
-        return [*level, *super().examine(fit)]
+        return [*level, *super()._form(fit, values)]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         worn = self._worn(self.recorded(records))[0]
         return self.model.warnings(layout.as_records(self.model, worn), posterior)
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
+    def _assumptions(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         worn, onsets = self._worn(self.recorded(records))
-        found = self.model.remarks(layout.as_records(self.model, worn), posterior)
+        found = self.model._assumptions(layout.as_records(self.model, worn), posterior)
         if np.isfinite(onsets).any() or records.empty:
             return found
         finding = (
@@ -289,7 +288,7 @@ def _steadiness(
     lengths = np.sqrt(12 * np.bincount(owner, age**2) / np.bincount(owner))
     drifts = lengths * np.bincount(owner, age * value) / np.bincount(owner, age**2)
     score = abs(drifts.mean()) * np.sqrt(len(drifts)) / max(drifts.std(ddof=1), 1e-9 * noise)
-    clear = 2 * special.stdtr(len(drifts) - 1, -score) < _ALARM
+    clear = 2 * special.stdtr(len(drifts) - 1, -score) < ALARM
     if not clear or abs(drifts.mean()) < _LEAST_DRIFT * noise:
         return [Finding("healthy", True, "The readings are level until the onset.")]
     text = (

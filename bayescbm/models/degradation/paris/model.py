@@ -23,7 +23,15 @@ from bayescbm.inference.model import Table
 from bayescbm.inference.tuning import Tuning
 from bayescbm.life.degradation.crossing import CRACK, LINEAR
 from bayescbm.models.degradation import released
-from bayescbm.models.degradation.checks import LEARNT, SCORES, Expectation, Trends, Values, judged
+from bayescbm.models.degradation.checks import (
+    LEARNT,
+    NO_TIME_SCALE,
+    SCORES,
+    Expectation,
+    Trends,
+    Values,
+    judged,
+)
 from bayescbm.models.degradation.conditions import OWN, Theta
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import VALUE
@@ -216,6 +224,11 @@ class Paris(Degradation):
         given, implied = ("median_life", "rate") if self.rate is None else ("rate", "median_life")
         return found | {implied: pm.Deterministic(implied, product / found[given])}
 
+    def _with_implied(self, theta: Theta) -> Theta:
+        if self.rate is None:
+            return theta
+        return theta | {"median_life": self._way(theta, np) / theta["rate"]}
+
     def structure(self) -> tuple:
         return (*super().structure(), self.indirect, self.grid is not None and self.grid.tobytes())
 
@@ -351,10 +364,10 @@ def _at_threshold(
     }
 
 
-def _progress(model: Paris, readings: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
+def _progress(model: Paris, readings: np.ndarray, values: Values) -> np.ndarray:
     # A crack spends most of its life small, so its way is measured in logs.
     share = np.maximum(readings / values["critical"], 1e-300)
-    return 1 - np.log(share) / math.log(model._initial_share(values)), values["critical"]
+    return 1 - np.log(share) / math.log(model._initial_share(values))
 
 
 def _reading(model: Paris, theta: Theta, level: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -373,7 +386,7 @@ def _caveats(model: Paris, records: Records) -> list[Caveat]:
     histories, found = Histories.of(records, model.measure), []
     if model.median_life is None and model.rate is None and model.usual_age(records) is None:
         remedy = "State a prior on median_life or rate."
-        found.append(Caveat("prior", "Nothing sets the time scale.", remedy))
+        found.append(Caveat("prior", NO_TIME_SCALE, remedy))
     seen_to_fail = histories.failed.any() or not np.isnan(histories.conditions[:, OWN]).all()
     if model.limit is None and model.indirect and not seen_to_fail and not records.empty:
         finding = (

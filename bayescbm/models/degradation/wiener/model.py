@@ -168,8 +168,8 @@ class Wiener(Degradation):
             stated[f"{name}_spread"] = (values[-1] - values[0]) / math.sqrt(12)
         return cls(measure, threshold, **stated | options)
 
-    def remarks(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        found = super().remarks(records, posterior)
+    def _assumptions(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
+        found = super()._assumptions(records, posterior)
         ratio = float((posterior["drift_spread"] / posterior["drift"]).median())
         if self.effects == "normal" and ratio > 0.4:
             finding = (

@@ -1,0 +1,384 @@
+"""Checks of what the user stated: the threshold, and any other parameter.
+
+A fit bends what it is free to learn around a wrong value, so its residuals may look sound, or point
+at something else. Here the likelihood is maximised with the stated values and without them, and
+the two are compared by Wilks's test.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from bayescbm.caveats import Caveat
+from bayescbm.inference.findings import Finding
+from bayescbm.models.degradation import likelihood
+from bayescbm.models.degradation.checks import ALARM, Values
+from bayescbm.models.degradation.conditions import OWN
+from bayescbm.models.degradation.histories import Histories
+from bayescbm.models.degradation.kernels.convention import LAST, LOWER, UPPER, VALUE, evaluate
+from bayescbm.models.degradation.process import AnyModel, middle
+from bayescbm.prior import Prior, Support
+from bayescbm.support.labels import in_words
+from bayescbm.support.text import counted, number
+
+type Ranges = Mapping[str, tuple[float, float]]
+
+# Errors below these change little, however surely a large fleet shows them.
+_LEAST_ERROR, _LEAST_SHIFT = 0.1, 0.05  # of a value; of the way from the start to the threshold
+_WELL_OFF, _NOISES = 0.1, 4.0  # for one unit: a share of that way, plus deviations of the noise
+_PRIOR_TAIL = 0.001
+_LEVELS = ("threshold", "threshold_spread", "start", "start_spread")
+# A spread of 0 is tested too, from this share of its size. Other zeros choose a simpler model.
+_FROM_ZERO = {"drift_spread": 0.2, "rate_spread": 0.2, "life_spread": 0.2, "threshold_spread": 0.05}
+_REACH, _NUDGE, _IMPOSSIBLE = 12.0, 1e-6, -1e4
+
+
+class Likelihood:
+    """The log-likelihood of a fit's records, near some `values` of its parameters."""
+
+    def __init__(self, model: AnyModel, histories: Histories, values: Values) -> None:
+        self.model, self.values = model, values
+        layout = partial(model._process.layout, model)
+        arrays = likelihood.inputs(histories, layout, model.settings()).arrays
+        self._given = arrays["settings"], arrays["units"], arrays["table"]
+        self._weights = np.append(histories.count, -histories.count[arrays["late"]])
+        self._conditions = model._acceleration.inputs(likelihood.conditions_of(histories))
+        self._supports = {name: x.support for name, x in model.parameters().items()}
+        self._spreads = dict(
+            zip(model._acceleration.coefficients, _spreads(histories), strict=True)
+        )
+        self.all_own = not np.isnan(histories.conditions[histories.sizes > 0, OWN]).any()
+
+    def size(self, name: str) -> float:
+        """Give a large change in a parameter that may be 0."""
+        if name in _LEVELS:
+            return way_length(self.model, self.values)
+        return self.values["drift"] if name == "drift_spread" else 1 / self._spreads.get(name, 1.0)
+
+    def is_logged(self, name: str) -> bool:
+        """Tell whether a parameter is measured by ratios."""
+        return self._supports[name] in (Support.POSITIVE, Support.NON_NEGATIVE)
+
+    def anywhere(self, name: str) -> tuple[float, float]:
+        """Give the range of a parameter that is left free."""
+        if self._supports[name] is Support.UNIT:
+            return 0.0, 1.0
+        if not self.is_logged(name):
+            reach = 100 * self.size(name)
+            return self.values[name] - reach, self.values[name] + reach
+        centre = self.values[name] or self.size(name)
+        return centre * math.exp(-_REACH), centre * math.exp(_REACH)
+
+    @np.errstate(all="ignore")
+    def maximum(self, start: Values, ranges: Ranges) -> tuple[float, Values]:
+        """Give the greatest log-likelihood within these ranges, and the values that have it."""
+        start = start | {
+            name: float(np.clip(start[name] or _FROM_ZERO.get(name, 0) * self.size(name), *ends))
+            for name, ends in ranges.items()
+        }
+        names = [name for name, (low, high) in ranges.items() if low < high]
+        logged = np.array([self.is_logged(name) for name in names], dtype=bool)
+        sizes = np.where(logged, 1.0, [self.size(name) for name in names])
+
+        def values_at(point: np.ndarray) -> dict:
+            return start | dict(
+                zip(names, np.where(logged, np.exp(point), point * sizes).T, strict=True)
+            )
+
+        def terms(point: np.ndarray) -> tuple[float, np.ndarray]:
+            nudged = point + _NUDGE * np.eye(len(names) + 1, len(names), -1)
+            return self._terms(values_at(nudged), len(nudged))
+
+        def loss(step: np.ndarray, origin: np.ndarray, scale: np.ndarray) -> tuple:
+            total, slopes = terms(origin + step * scale)
+            return -total, -(slopes @ self._weights) * scale
+
+        rows = np.array([(start[x], *ranges[x]) for x in names]).reshape(-1, 3).T
+        point, low, high = np.where(logged, np.log(rows), rows / sizes)
+        best, slopes = terms(point)
+        # The units' own slopes give the curvature roughly, and better as the top is neared.
+        for _ in range(4 if names else 0):
+            scale = (slopes**2 @ np.abs(self._weights) + 4) ** -0.5
+            found = optimize.minimize(
+                loss,
+                0 * point,
+                (point, scale),
+                "SLSQP",
+                jac=True,
+                bounds=optimize.Bounds((low - point) / scale, (high - point) / scale),
+                options={"ftol": 0.005, "maxiter": 50},
+            )
+            gain = -found.fun - best
+            if gain > 0:
+                point = np.clip(point + found.x * scale, low, high)
+                best, slopes = terms(point)
+            if not gain > 0.5:
+                break
+        return best, {name: float(x) for name, x in values_at(point).items()}
+
+    def _terms(self, values: dict, count: int) -> tuple[float, np.ndarray]:
+        """Give the total at the first of some values, and each unit's slope toward the others."""
+        model, given, size = self.model, self._conditions, len(self._weights)
+        theta = dict.fromkeys(model._process.padded, 0.0) | values
+        theta = model._wear._with_implied(
+            {name: np.broadcast_to(x, count)[:, None] for name, x in theta.items()}
+        )
+        if self.all_own:  # then the fleet's threshold stands for an error in all of theirs
+            error = theta[model.limit_name] - self.values[model.limit_name]
+            given = given | {"thresholds": given["thresholds"] + error}
+        theta = model._acceleration.apply(theta, given, np)
+        thetas = np.stack(np.broadcast_arrays(*map(theta.get, model._process.padded)), axis=-1)
+        which = np.arange(size) if thetas.shape[1] > 1 else None
+        out = evaluate(model._process.kernels, thetas[0], *self._given, which=which)
+        slopes = ((thetas[1:] - thetas[0]) / _NUDGE * np.nan_to_num(out[:, 1:])).sum(axis=-1)
+        possible = np.isfinite(out[:, 0])
+        total = np.where(possible, self._weights * out[:, 0], _IMPOSSIBLE * np.abs(self._weights))
+        return float(total.sum()), np.where(possible & np.isfinite(slopes), slopes, 0.0)
+
+
+class Refutation(NamedTuple):
+    """The parameters that were tested, those that the records refute, and the best values."""
+
+    tested: Collection[str]
+    refuted: list[str]
+    values: Values
+
+
+def refutation(
+    model: AnyModel, stated: AnyModel, histories: Histories, values: Values
+) -> Refutation:
+    """Free all that was stated. If that fits far better, put back each value that is not to blame."""
+    if not histories.sizes.any():
+        return Refutation((), [], values)
+    surface = Likelihood(model, histories, values)
+    held = _stated_ranges(model, stated, histories, surface)
+    if not held:
+        return Refutation((), [], values)
+    free = {name: surface.anywhere(name) for name in (*model.priors(), *held)}
+    # Bartlett's correction for a normal mean is 3 / (2 n). Twice that allows for other parameters.
+    inflation = 1 + 3 / np.count_nonzero(histories.sizes)
+
+    def is_clear(gain: float, freed: int) -> bool:
+        return bool(2 * gain / inflation > special.chdtri(freed, ALARM))
+
+    low, as_stated = surface.maximum(values, free | held)
+    top, best = surface.maximum(as_stated, free)
+    if not is_clear(top - low, len(held)):
+        return Refutation(held, [], values)
+    # Where either of two values could be to blame, the one that is tried last takes the blame.
+    likeliest = (*model._process.paces, "onset", model.limit_name)
+    blamed = dict(held)
+    for name in sorted(held, key=lambda x: likeliest.index(x) if x in likeliest else -1):
+        ranges = free | {name: held[name]}
+        tries = (surface.maximum(start, ranges) for start in (best, as_stated))
+        height, found = max(tries, key=lambda x: x[0])
+        if not is_clear(top - height, 1):
+            top, best, free = height, found, ranges
+            del blamed[name]
+    refuted = [name for name, ends in blamed.items() if _matters(surface, name, best[name], ends)]
+    return Refutation(held, refuted, best)
+
+
+def _stated_ranges(
+    model: AnyModel, stated: AnyModel, histories: Histories, surface: Likelihood
+) -> Ranges:
+    """Give the range that each stated parameter is held to. A number's has no width."""
+    given, limit, found = stated.parameters(), model.limit_name, {}
+    testable_at_zero = ("start", *model._acceleration.coefficients)
+    for name, (belief, _) in model.parameters().items():
+        of_limit = name in (limit, f"{limit}_spread")
+        if name == "reference_age" or (of_limit and not histories.failed.any()):
+            continue
+        value = surface.values[name]
+        if isinstance(belief, Prior):
+            if given[name].belief is not None:
+                low, high = belief.distribution().ppf([_PRIOR_TAIL, 1 - _PRIOR_TAIL])
+                least, most = surface.anywhere(name)
+                found[name] = max(min(low, value), least), min(max(high, value), most)
+        elif name in (*_FROM_ZERO, limit) or (
+            given[name].belief is not None and (value or name in testable_at_zero)
+        ):
+            found[name] = value, value
+    if surface.all_own:
+        found.pop(f"{limit}_spread", None)
+    return found
+
+
+def _matters(surface: Likelihood, name: str, value: float, ends: tuple[float, float]) -> bool:
+    nearest = float(np.clip(value, *ends))
+    if name in _LEVELS or name == surface.model.limit_name:
+        return abs(value - nearest) > _LEAST_SHIFT * surface.size("threshold")
+    size = nearest if surface.is_logged(name) and nearest else surface.size(name)
+    return abs(value - nearest) > _LEAST_ERROR * size
+
+
+def way_length(model: AnyModel, values: Values) -> float:
+    """Give the change in the signal over a usual life."""
+    return abs(values[model.limit_name] - values.get("start", 0.0)) or 1.0
+
+
+def _spreads(histories: Histories) -> np.ndarray:
+    spreads = histories.conditions[:, OWN + 1 :].std(axis=0)
+    return np.where(spreads > 0, spreads, 1.0)
+
+
+# The findings.
+
+
+def contradicted(model: AnyModel, recorded: Histories, values: Values) -> Caveat | None:
+    """Find units that were read well short of a known limit at failure, or at work well past it.
+
+    The likelihood does not see these, since it takes a known limit's word over a recorded life.
+    """
+    sign, limits, span = model.direction, model.limits(recorded), way_length(model, values)
+    theta = defaultdict(float, values)
+    read = model._indicator.reading(model._wear, theta, np.zeros(2), np.arange(2.0))
+    margin = _WELL_OFF * span + _NOISES * abs(read[1] - read[0])
+    told = (recorded.units[:, LOWER] >= 0) & (recorded.sizes > 0) & ~np.isnan(limits)
+    short, past, errors, failed = 0, 0, [], []
+    for unit in np.flatnonzero(told):
+        lower, upper, last = recorded.units[unit, [LOWER, UPPER, LAST]]
+        ages, levels = recorded.of_unit(unit).T
+        beyond = sign * (levels - limits[unit])
+        worked = (ages <= lower) & (ages < upper)
+        ran_past = beyond[worked].max(initial=-np.inf) > margin
+        fell_back = _NOISES * values.get("diffusion", 0.0) * math.sqrt(max(last - upper, 0.0))
+        fell_short = last >= upper and beyond.max() < -margin - fell_back
+        short, past = short + fell_short, past + ran_past
+        if upper < np.inf or ran_past:
+            errors.append(
+                _carried_on(ages, beyond, (lower + upper) / 2 if upper < np.inf else last)
+            )
+            failed.append(upper < np.inf)
+    if not short + past:
+        return None
+    # A unit that still works shows only the least that its threshold can be.
+    error = float(np.median(np.array(errors)[failed]) if any(failed) else max(errors))
+    own = np.ptp(limits[told]) > 0
+    limit = "their own thresholds" if own else f"the {_term(model)} of {limits[told][0]:g}"
+    level = _level(float(limits[told][0]), sign * error, own)
+    finding = " ".join(
+        f"{counted(count, 'unit')} {did} {limit}."
+        for count, did in (
+            (short, "failed while reading well short of"),
+            (past, "went on working well past"),
+        )
+        if count
+    )
+    if not any(failed):
+        finding += f" None has failed, and {model.measure} has reached {level}."
+        remedy = "State one beyond that, unless it is a limit of your own that units overran."
+    elif abs(error) > _LEAST_SHIFT * span:
+        finding += f" Units failed with {model.measure} at {level}."
+        remedy = _restate(model, float(limits[told][0]) + sign * error, own)
+    else:
+        finding += " The usual unit did fail there."
+        remedy = f"Check those units' records. If they are right, {_vary(model)}."
+    return Caveat("threshold", finding, remedy)
+
+
+def _carried_on(ages: np.ndarray, levels: np.ndarray, age: float) -> float:
+    """Give a unit's level at an age, at the pace of its latest readings if that is after them."""
+    first = max(len(ages) - max(len(ages) // 8, 1) - 1, 0)
+    if age <= ages[-1] or ages[first] == ages[-1]:
+        return float(np.interp(age, ages, levels))
+    return levels[-1] + (age - ages[-1]) * (levels[-1] - levels[first]) / (ages[-1] - ages[first])
+
+
+def of_threshold(model: AnyModel, found: Refutation, recorded: Histories) -> Caveat | None:
+    """Say where units failed, if the likelihood refutes the stated threshold or its spread."""
+    name, level = model.limit_name, found.values[model.limit_name]
+    belief, spread = model.parameters()[name].belief, found.values.get(f"{name}_spread", 0.0)
+    own = not np.isnan(thresholds := recorded.conditions[recorded.sizes > 0, OWN]).any()
+    if name in found.refuted:
+        error, own = level - middle(belief), own and np.ptp(thresholds) > 0
+        finding = (
+            f"Units failed with {model.measure} at {_level(middle(belief), error, own)}"
+            f"{'' if own else f', and the {_term(model)} is stated as {_stated(belief)}'}. "
+            f"Remaining lives come out too {'long' if model.direction * error < 0 else 'short'}."
+        )
+        return Caveat("threshold", finding, _restate(model, level, own))
+    if f"{name}_spread" in found.refuted:
+        finding = (
+            f"Units do not all fail at the {_term(model)}, as far as {name}_spread allows: their "
+            f"levels at failure have a spread of about {number(spread, 2)}."
+        )
+        return Caveat("threshold", finding, f"To allow for that, {_vary(model)}.")
+    return None
+
+
+def of_parameters(model: AnyModel, found: Refutation, recorded: Histories) -> list[Finding]:
+    """Name the other stated values that the records refute, with what they show instead."""
+    of_limit = (model.limit_name, f"{model.limit_name}_spread")
+    wrong = {name: found.values[name] for name in found.refuted if name not in of_limit}
+    wrong |= _other_start(model, recorded, found.values)
+    if not wrong:
+        text = "The readings agree with the stated values."
+        return [Finding("parameters", True, text)] if set(found.tested) - set(of_limit) else []
+    finding = " ".join(
+        f"The readings put {in_words(name)} at about {number(value, 2)}, and the model has "
+        f"{name} as {_stated(model.parameters()[name].belief)}."
+        for name, value in wrong.items()
+    )
+    remedy = (
+        f"Check {'that value and its' if len(wrong) == 1 else 'those values and their'} units, "
+        f"or try leaving {' and '.join(wrong)} to be learnt."
+    )
+    if "drift_spread" in wrong and "drift" not in wrong and model._wear.drift_spread == 0:
+        remedy = "Try a prior on drift_spread, or leave the drift to be learnt."
+    return [Finding("parameters", False, Caveat("misfit", finding, remedy))]
+
+
+def _other_start(model: AnyModel, recorded: Histories, values: Values) -> Values:
+    """Test one known start against exact readings of it, which the likelihood does not score."""
+    name, starts = "start" if "start" in values else "initial", recorded.starts
+    if model.scores_starts or not starts.size or model.prepared(recorded).starts.size:
+        return {}
+    way = model._indicator.progress(model._wear, starts, values)
+    known = name == "start" or not model._wear.indirect
+    return {name: float(np.median(starts))} if known and abs(np.median(way)) > _WELL_OFF else {}
+
+
+def was_reached(model: AnyModel, recorded: Histories, values: Values) -> bool:
+    """Tell whether any unit was read close to the limit."""
+    limits = np.nan_to_num(recorded.conditions[:, OWN], nan=values[model.limit_name])
+    short = model.direction * (limits[recorded.owners] - recorded.readings[:, VALUE])
+    return bool((short < _WELL_OFF * way_length(model, values)).any())
+
+
+def _term(model: AnyModel) -> str:
+    return in_words(model.limit_name).removeprefix("the ")
+
+
+def _stated(belief: Prior | float) -> str:
+    return f"about {number(middle(belief))}" if isinstance(belief, Prior) else f"{belief:g}"
+
+
+def _level(limit: float, error: float, own: bool) -> str:
+    if own:
+        return f"about {number(abs(error), 2)} {'above' if error > 0 else 'below'} their thresholds"
+    return f"about {_rounded(limit + error, error)}"
+
+
+def _rounded(level: float, error: float) -> str:
+    """Keep enough digits to tell a level from the stated one, though both are far from 0."""
+    return number(level, max(3, 2 + int(math.log10(abs(level / (error or 1.0)) + 1))))
+
+
+def _restate(model: AnyModel, level: float, own: bool) -> str:
+    if own:
+        return "Move the values in the column `threshold` by as much."
+    error = level - middle(model.parameters()[model.limit_name].belief)
+    value = _rounded(level, error).replace(",", "")
+    return f"State {model.limit_name}={value}, or {_vary(model)}."
+
+
+def _vary(model: AnyModel) -> str:
+    if model.limit_name == "critical":
+        return "give critical a prior, or each unit its own in a column `threshold`"
+    return "leave the threshold and its spread to be learnt"
