@@ -14,13 +14,16 @@ UNITS = {
     "wiener_power": wear.wiener_unit,
     "gamma_process": wear.gamma_unit,
     "general_path": wear.path_unit,
+    "learnt_path": wear.learnt_unit,
 }
-RIGHT = ["hazards", *UNITS, "paris", "paris_indirect", "three_stages", "two_stages"]
+RIGHT = ["hazards", *UNITS, "onset", "paris", "paris_indirect", "three_stages", "two_stages"]
 
 
 def fleet(name, truth, size, rng):
     if name in UNITS:
         return wear.fleet(UNITS[name], size, 0)(truth, rng)
+    if name == "onset":
+        return wear.after_onset(wear.wiener_unit, size, 0)(truth, rng)
     if name.startswith("paris"):
         return cracks.fleet(truth, rng, size, unwatched=0, indirect=name != "paris")
     if name == "hazards":
@@ -38,6 +41,10 @@ def at_truth(name, size, seed, change=None, spoil=None):
     tables = spoil(*tables, rng) if spoil else tables
     with silenced():
         return model.with_parameters(values).fit(*tables, seed=seed)
+
+
+def failed(fit):
+    return {x.check: x.finding for x in fit.findings if not x.passed}
 
 
 def times(name, factor):
@@ -83,6 +90,10 @@ def sudden(lives, readings, rng):
     return lives, readings[readings["time"] < readings["unit"].map(shock)]
 
 
+def unfailed(_, readings, __):
+    return None, readings
+
+
 def wrong(name, **fault):
     return partial(at_truth, name, **fault)
 
@@ -108,4 +119,26 @@ WRONG = {
         wrong("three_stages", change=times("detection", 1 / 3)),
     ),
     "failures without warning": ("failures", wrong("three_stages", spoil=sudden)),
+}
+# For each process: the level at which units fail, and what sets their pace.
+STATED = {
+    "wiener": ("threshold", "drift"),
+    "wiener_noisy": ("threshold", "drift"),
+    "gamma_process": ("threshold", "drift"),
+    "general_path": ("threshold", "median_life"),
+    "learnt_path": ("threshold", "median_life"),
+    "onset": ("threshold", "drift"),
+    "paris": ("critical", "median_life"),
+}
+MISSTATED = {
+    f"{name}: {parameter} truly {factor} times as stated": (
+        check,
+        wrong(name, change=times(parameter, factor), spoil=spoil),
+    )
+    for name, (limit, pace) in STATED.items()
+    for check, parameter, factor, spoil in (
+        ("threshold", limit, 0.75, None),
+        ("threshold", limit, 1.3, None),
+        ("parameters", pace, 0.2 if pace == "drift" else 5, unfailed),
+    )
 }

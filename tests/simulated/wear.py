@@ -107,7 +107,7 @@ def fleet(unit, units=8, unwatched=2, until=(50, 200)):
     return simulate
 
 
-def after_onset(unit):
+def after_onset(unit, units=5, unwatched=1):
     """Make units that read their start, with the healthy noise, until they begin to wear."""
 
     def delayed(truth, rng):
@@ -122,7 +122,7 @@ def after_onset(unit):
 
     def simulate(truth, rng):
         plain = truth | {"noise": 0.0}  # the units add their own
-        return fleet(lambda _, rng: delayed(truth, rng), 5, 1, (60, 200))(plain, rng)
+        return fleet(lambda _, rng: delayed(truth, rng), units, unwatched, (60, 200))(plain, rng)
 
     return simulate
 
@@ -163,6 +163,22 @@ def letot_fleet(rng, units, every=10):
     return pd.DataFrame(lives, columns=["unit", "time", "failed"]), pd.concat(
         readings, ignore_index=True
     )
+
+
+def steady_fleet(rng, units=12, fails_at=10.0, removed_at=np.inf):
+    """Wear at 0.05 a day, give or take 0.01, with a reading every 10 days until the end."""
+    ages, lives, readings = np.arange(0, 4001) * 0.5, [], []
+    for name in range(units):
+        drift = max(rng.normal(0.05, 0.01), 0.02)
+        signal, life = brownian(rng, ages, drift * ages, 0.05, fails_at)
+        read = ages % 10 == 0
+        if removed_at < np.inf:
+            life = ages[read & (signal >= removed_at)][0]
+        lives.append((name, life, int(removed_at == np.inf)))
+        seen = read & (ages <= life)
+        readings.append(pd.DataFrame({"unit": name, "time": ages[seen], "wear": signal[seen]}))
+    lives = pd.DataFrame(lives, columns=["unit", "time", "failed"])
+    return lives, pd.concat(readings, ignore_index=True)
 
 
 def in_service(rng):

@@ -1,7 +1,8 @@
 """Checks of a degradation model: its trend, the scatter about it, and the spread of lives.
 
 Each process gives an `Expectation`, at one set of values and in plain NumPy: the checks run after
-every fit, so they must not wait for the kernels of forecasts to compile.
+every fit, so they must not wait for the kernels of forecasts to compile. Stated values are checked
+in `stated_values.py`.
 """
 
 from collections.abc import Callable
@@ -112,7 +113,9 @@ def trends_of(
     usual = shape * (last / life if life else 1.0)
 
     def curve(score: float) -> np.ndarray:
-        return CURVES[trend](age / last, np.clip(usual * np.exp(score * spread), 1e-3, 200))
+        return CURVES[trend](
+            age / last, np.clip(usual * np.exp(min(score * spread, 100)), 1e-3, 200)
+        )
 
     own = trend != "linear" and spread > 0
     return Trends(owner, age, direction * level, np.ones(len(age)), curve, own)

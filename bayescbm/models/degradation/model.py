@@ -22,7 +22,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.service import in_service
 from bayescbm.errors import DataError
 from bayescbm.inference.description import Belief
-from bayescbm.inference.findings import Finding, traced
+from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.model import Model, Table
@@ -57,7 +57,6 @@ from bayescbm.support.text import number, suggestion
 
 _MOST_APART = 300  # units that are each given their own life when new
 _NEAR = 0.9  # of the way to the threshold
-_FORM = ("healthy", "trend", "scatter", "lives")  # the checks that take the values as they are
 
 
 @dataclass(frozen=True)
@@ -435,29 +434,7 @@ class Degradation(Model):
     # The checks and the caveats.
 
     def examine(self, fit: Fit) -> list[Finding]:
-        values, recorded = self.medians(fit.posterior), self.recorded(fit.records)
-        found = stated_values.refutation(self, fit.stated, self.histories(fit.records), values)
-        plain = stated_values.contradicted(self, recorded, values)
-        limit = plain or stated_values.of_threshold(self, found, recorded)
-        findings = stated_values.of_parameters(self, found, recorded) + self._form(fit, values)
-        if limit or self.limit_name in found.tested:
-            text = limit or "Units failed at about the stated level."
-            findings.insert(0, Finding("threshold", not limit, text))
-        # A misfit that remains at the best values is of the model's form, and may distort those.
-        again = self._form(fit, found.values) if found.refuted else ()
-        remains = {x.check for x in again if not x.passed} - {"lives"}
-        of_shape = remains - {"scatter"}
-        doubted = [] if set(found.refuted) & set(self._process.paces) else ["parameters"]
-        unsure = (
-            ["threshold"] if not plain and stated_values.was_reached(self, recorded, values) else []
-        )
-        symptoms = {
-            "threshold": {*_FORM, *["parameters"] * bool(plain)} - of_shape,
-            "parameters": set(_FORM) - remains,
-            "trend": ["lives"],
-        }
-        symptoms |= {x: ["lives", *doubted, *(unsure if x in of_shape else ())] for x in remains}
-        return list(traced(findings, symptoms))
+        return stated_values.examine(fit, partial(self._form, fit))
 
     def _form(self, fit: Fit, values: Values) -> list[Finding]:
         """Check the form of the model, at these values."""

@@ -7,15 +7,19 @@ the two are compared by Wilks's test.
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from bayescbm.caveats import Caveat
-from bayescbm.inference.findings import Finding
+from bayescbm.data.records import Records
+from bayescbm.inference.findings import Finding, traced
+from bayescbm.inference.fit import Fit
 from bayescbm.models.degradation import likelihood
 from bayescbm.models.degradation.checks import ALARM, Values
 from bayescbm.models.degradation.conditions import OWN
@@ -32,6 +36,7 @@ type Ranges = Mapping[str, tuple[float, float]]
 _LEAST_ERROR, _LEAST_SHIFT = 0.1, 0.05  # of a value; of the way from the start to the threshold
 _WELL_OFF, _NOISES = 0.1, 4.0  # for one unit: a share of that way, plus deviations of the noise
 _PRIOR_TAIL = 0.001
+_FORM = {"healthy", "trend", "scatter", "lives"}  # the checks that take the values as they are
 _LEVELS = ("threshold", "threshold_spread", "start", "start_spread")
 # A spread of 0 is tested too, from this share of its size. Other zeros choose a simpler model.
 _FROM_ZERO = {"drift_spread": 0.2, "rate_spread": 0.2, "life_spread": 0.2, "threshold_spread": 0.05}
@@ -57,7 +62,7 @@ class Likelihood:
     def size(self, name: str) -> float:
         """Give a large change in a parameter that may be 0."""
         if name in _LEVELS:
-            return way_length(self.model, self.values)
+            return _way_length(self.model, self.values)
         return self.values["drift"] if name == "drift_spread" else 1 / self._spreads.get(name, 1.0)
 
     def is_logged(self, name: str) -> bool:
@@ -149,10 +154,10 @@ class Refutation(NamedTuple):
     values: Values
 
 
-def refutation(
+def _refutation(
     model: AnyModel, stated: AnyModel, histories: Histories, values: Values
 ) -> Refutation:
-    """Free all that was stated. If that fits far better, put back each value that is not to blame."""
+    """Free all that was stated. If that fits far better, put back what is not to blame."""
     if not histories.sizes.any():
         return Refutation((), [], values)
     surface = Likelihood(model, histories, values)
@@ -170,13 +175,22 @@ def refutation(
     top, best = surface.maximum(as_stated, free)
     if not is_clear(top - low, len(held)):
         return Refutation(held, [], values)
-    # Where either of two values could be to blame, the one that is tried last takes the blame.
-    likeliest = (*model._process.paces, "onset", model.limit_name)
-    blamed = dict(held)
-    for name in sorted(held, key=lambda x: likeliest.index(x) if x in likeliest else -1):
+    # Most often one value is wrong. Where either of two could be, the last in this order is.
+    likeliest = [x for x in ("onset", *model._process.paces, model.limit_name) if x in held]
+    alone = {x: surface.maximum(as_stated, free | held | {x: free[x]}) for x in likeliest}
+    starts, blamed = [as_stated], dict(held)
+    if alone:
+        name = max(alone, key=lambda x: alone[x][0])
+        height, found = alone[name]
+        top, best = max((top, best), surface.maximum(found, free), key=itemgetter(0))
+        starts.append(found)
+        if len(held) == 1 or not is_clear(top - height, len(held) - 1):
+            top, best, blamed, free = height, found, {name: held[name]}, free | held
+    for name in sorted(blamed, key=lambda x: likeliest.index(x) if x in likeliest else -1):
         ranges = free | {name: held[name]}
-        tries = (surface.maximum(start, ranges) for start in (best, as_stated))
-        height, found = max(tries, key=lambda x: x[0])
+        height, found = max(
+            (surface.maximum(x, ranges) for x in (best, *starts)), key=itemgetter(0)
+        )
         if not is_clear(top - height, 1):
             top, best, free = height, found, ranges
             del blamed[name]
@@ -217,7 +231,7 @@ def _matters(surface: Likelihood, name: str, value: float, ends: tuple[float, fl
     return abs(value - nearest) > _LEAST_ERROR * size
 
 
-def way_length(model: AnyModel, values: Values) -> float:
+def _way_length(model: AnyModel, values: Values) -> float:
     """Give the change in the signal over a usual life."""
     return abs(values[model.limit_name] - values.get("start", 0.0)) or 1.0
 
@@ -230,12 +244,41 @@ def _spreads(histories: Histories) -> np.ndarray:
 # The findings.
 
 
-def contradicted(model: AnyModel, recorded: Histories, values: Values) -> Caveat | None:
+def examine(fit: Fit, form: Callable[[Values], list[Finding]]) -> list[Finding]:
+    """Add these checks to those of the model's `form`, and trace each failure to its cause."""
+    model: AnyModel = fit.model
+    values, recorded = model.medians(fit.posterior), model.recorded(fit.records)
+    found = _refutation(model, fit.stated, model.histories(fit.records), values)
+    plain = _contradicted(model, fit.records, values)
+    limit = plain or _of_threshold(model, found, recorded)
+    findings = _of_parameters(model, found, _other_start(model, recorded, values)) + form(values)
+    known = ~np.isnan(model.limits(recorded)[recorded.sizes > 0])
+    if limit or model.limit_name in found.tested or (known & recorded.failed).any():
+        text = limit or "Units failed at about the stated level."
+        findings.insert(0, Finding("threshold", not limit, text))
+    # A misfit that remains at the best values is of the model's form, and may itself distort them.
+    remains = {x.check for x in form(found.values) if not x.passed} if found.refuted else set()
+    remains.discard("lives")
+    of_shape = remains - {"scatter"}
+    symptoms = {"threshold": _FORM - of_shape, "parameters": _FORM - remains, "trend": {"lives"}}
+    if plain:
+        symptoms["threshold"] = symptoms["threshold"] - {"healthy"} | {"parameters"}
+    for check in remains:
+        symptoms[check] = {"lives"}
+        if not set(found.refuted) & set(model._process.paces):
+            symptoms[check].add("parameters")
+        if check in of_shape and not plain and _was_reached(model, recorded, values):
+            symptoms[check].add("threshold")
+    return list(traced(findings, symptoms))
+
+
+def _contradicted(model: AnyModel, records: Records, values: Values) -> Caveat | None:
     """Find units that were read well short of a known limit at failure, or at work well past it.
 
     The likelihood does not see these, since it takes a known limit's word over a recorded life.
     """
-    sign, limits, span = model.direction, model.limits(recorded), way_length(model, values)
+    recorded = model.recorded(records)
+    sign, limits, span = model.direction, model.limits(recorded), _way_length(model, values)
     theta = defaultdict(float, values)
     read = model._indicator.reading(model._wear, theta, np.zeros(2), np.arange(2.0))
     margin = _WELL_OFF * span + _NOISES * abs(read[1] - read[0])
@@ -259,9 +302,19 @@ def contradicted(model: AnyModel, recorded: Histories, values: Values) -> Caveat
         return None
     # A unit that still works shows only the least that its threshold can be.
     error = float(np.median(np.array(errors)[failed]) if any(failed) else max(errors))
-    own = np.ptp(limits[told]) > 0
-    limit = "their own thresholds" if own else f"the {_term(model)} of {limits[told][0]:g}"
-    level = _level(float(limits[told][0]), sign * error, own)
+    own, usual = np.ptp(limits[told]) > 0, float(limits[told][0])
+    seen_failing = (recorded.units[told, LAST] >= recorded.units[told, UPPER]).any()
+    if (
+        any(failed)
+        and error > _LEAST_SHIFT * span
+        and usual == model.limit
+        and not own
+        and not seen_failing
+    ):
+        with suppress(ValueError):  # a crack's geometry may end short of that
+            error = sign * (_further_limit(model, records, values) - usual)
+    limit = "their own thresholds" if own else f"the {_term(model)} of {usual:g}"
+    level = _level(usual, sign * error, own)
     finding = " ".join(
         f"{counted(count, 'unit')} {did} {limit}."
         for count, did in (
@@ -275,11 +328,22 @@ def contradicted(model: AnyModel, recorded: Histories, values: Values) -> Caveat
         remedy = "State one beyond that, unless it is a limit of your own that units overran."
     elif abs(error) > _LEAST_SHIFT * span:
         finding += f" Units failed with {model.measure} at {level}."
-        remedy = _restate(model, float(limits[told][0]) + sign * error, own)
+        remedy = _restate(model, usual + sign * error, own)
     else:
         finding += " The usual unit did fail there."
-        remedy = f"Check those units' records. If they are right, {_vary(model)}."
+        remedy = f"Check those units' records. If they are right, try {_vary(model)}."
     return Caveat("threshold", finding, remedy)
+
+
+def _further_limit(model: AnyModel, records: Records, values: Values) -> float:
+    """Estimate a limit that lies past all readings, along the process's own curve."""
+    name, sign = model.limit_name, model.direction
+    furthest = (sign * model.recorded(records).readings[:, VALUE]).max()
+    values = values | {name: float(sign * (furthest + _LEAST_SHIFT * _way_length(model, values)))}
+    model = model.with_parameters({name: values[name]})
+    surface = Likelihood(model, model.histories(records), values)
+    free = {*model.priors(), name, *{"threshold_spread"} & set(model.parameters())}
+    return surface.maximum(values, {x: surface.anywhere(x) for x in sorted(free)})[1][name]
 
 
 def _carried_on(ages: np.ndarray, levels: np.ndarray, age: float) -> float:
@@ -290,7 +354,7 @@ def _carried_on(ages: np.ndarray, levels: np.ndarray, age: float) -> float:
     return levels[-1] + (age - ages[-1]) * (levels[-1] - levels[first]) / (ages[-1] - ages[first])
 
 
-def of_threshold(model: AnyModel, found: Refutation, recorded: Histories) -> Caveat | None:
+def _of_threshold(model: AnyModel, found: Refutation, recorded: Histories) -> Caveat | None:
     """Say where units failed, if the likelihood refutes the stated threshold or its spread."""
     name, level = model.limit_name, found.values[model.limit_name]
     belief, spread = model.parameters()[name].belief, found.values.get(f"{name}_spread", 0.0)
@@ -300,7 +364,7 @@ def of_threshold(model: AnyModel, found: Refutation, recorded: Histories) -> Cav
         finding = (
             f"Units failed with {model.measure} at {_level(middle(belief), error, own)}"
             f"{'' if own else f', and the {_term(model)} is stated as {_stated(belief)}'}. "
-            f"Remaining lives come out too {'long' if model.direction * error < 0 else 'short'}."
+            f"Forecasts come out too {'long' if model.direction * error < 0 else 'short'}."
         )
         return Caveat("threshold", finding, _restate(model, level, own))
     if f"{name}_spread" in found.refuted:
@@ -308,15 +372,15 @@ def of_threshold(model: AnyModel, found: Refutation, recorded: Histories) -> Cav
             f"Units do not all fail at the {_term(model)}, as far as {name}_spread allows: their "
             f"levels at failure have a spread of about {number(spread, 2)}."
         )
-        return Caveat("threshold", finding, f"To allow for that, {_vary(model)}.")
+        return Caveat("threshold", finding, f"To allow for that, try {_vary(model)}.")
     return None
 
 
-def of_parameters(model: AnyModel, found: Refutation, recorded: Histories) -> list[Finding]:
+def _of_parameters(model: AnyModel, found: Refutation, other_start: Values) -> list[Finding]:
     """Name the other stated values that the records refute, with what they show instead."""
     of_limit = (model.limit_name, f"{model.limit_name}_spread")
     wrong = {name: found.values[name] for name in found.refuted if name not in of_limit}
-    wrong |= _other_start(model, recorded, found.values)
+    wrong |= other_start
     if not wrong:
         text = "The readings agree with the stated values."
         return [Finding("parameters", True, text)] if set(found.tested) - set(of_limit) else []
@@ -344,11 +408,11 @@ def _other_start(model: AnyModel, recorded: Histories, values: Values) -> Values
     return {name: float(np.median(starts))} if known and abs(np.median(way)) > _WELL_OFF else {}
 
 
-def was_reached(model: AnyModel, recorded: Histories, values: Values) -> bool:
+def _was_reached(model: AnyModel, recorded: Histories, values: Values) -> bool:
     """Tell whether any unit was read close to the limit."""
     limits = np.nan_to_num(recorded.conditions[:, OWN], nan=values[model.limit_name])
     short = model.direction * (limits[recorded.owners] - recorded.readings[:, VALUE])
-    return bool((short < _WELL_OFF * way_length(model, values)).any())
+    return bool((short < _WELL_OFF * _way_length(model, values)).any())
 
 
 def _term(model: AnyModel) -> str:
@@ -375,10 +439,10 @@ def _restate(model: AnyModel, level: float, own: bool) -> str:
         return "Move the values in the column `threshold` by as much."
     error = level - middle(model.parameters()[model.limit_name].belief)
     value = _rounded(level, error).replace(",", "")
-    return f"State {model.limit_name}={value}, or {_vary(model)}."
+    return f"State {model.limit_name}={value}, or try {_vary(model)}."
 
 
 def _vary(model: AnyModel) -> str:
     if model.limit_name == "critical":
-        return "give critical a prior, or each unit its own in a column `threshold`"
-    return "leave the threshold and its spread to be learnt"
+        return "a prior on critical, or each unit's own in a column `threshold`"
+    return "leaving the threshold and its spread to be learnt"
