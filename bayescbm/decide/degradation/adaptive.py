@@ -240,12 +240,12 @@ class UsualPolicy(InspectionPolicy):
         states: int = STATES,
         history: pd.DataFrame | None = None,
     ) -> Cycles:
-        policy = self.plan if self._is_plain(fit, history) else super()
-        return policy.cycles(fit, paths, costs, states, history)
+        cycles = self.plan.cycles if self._is_plain(fit, history) else super().cycles
+        return cycles(fit, paths, costs, states, history)
 
     def renewal_process(self, units: Units) -> RenewalProcess:
         plain = self._is_plain(units.fit, None if units.all_new else units.table)
-        return (self.plan if plain else super()).renewal_process(units)
+        return self.plan.renewal_process(units) if plain else super().renewal_process(units)
 
     def _is_plain(self, fit: Fit, table: pd.DataFrame | None) -> bool:
         if self.seen is not None or table is None or self.plan is self.rule:

@@ -7,7 +7,7 @@ the two are compared by Wilks's test.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 from operator import itemgetter
@@ -30,7 +30,7 @@ from bayescbm.prior import Prior, Support
 from bayescbm.support.labels import in_words
 from bayescbm.support.text import counted, number
 
-type Ranges = Mapping[str, tuple[float, float]]
+type Ranges = dict[str, tuple[float, float]]
 
 # Errors below these change little, however surely a large fleet shows them.
 _LEAST_ERROR, _LEAST_SHIFT = 0.1, 0.05  # of a value; of the way from the start to the threshold
