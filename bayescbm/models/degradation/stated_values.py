@@ -6,6 +6,7 @@ the two are compared by Wilks's test.
 """
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -20,11 +21,19 @@ from bayescbm.caveats import Caveat
 from bayescbm.data.records import Records
 from bayescbm.inference.findings import Finding, traced
 from bayescbm.inference.fit import Fit
+from bayescbm.life.degradation.crossing import GAMMA
 from bayescbm.models.degradation import likelihood
 from bayescbm.models.degradation.checks import ALARM, Values
 from bayescbm.models.degradation.conditions import OWN
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.convention import LAST, LOWER, UPPER, VALUE, evaluate
+from bayescbm.models.degradation.kernels.convention import (
+    EXACT,
+    LAST,
+    LOWER,
+    UPPER,
+    VALUE,
+    evaluate,
+)
 from bayescbm.models.degradation.process import AnyModel, middle
 from bayescbm.prior import Prior, Support
 from bayescbm.support.labels import in_words
@@ -40,7 +49,9 @@ _FORM = {"healthy", "trend", "scatter", "lives"}  # the checks that take the val
 _LEVELS = ("threshold", "threshold_spread", "start", "start_spread")
 # A spread of 0 is tested too, from this share of its size. Other zeros choose a simpler model.
 _FROM_ZERO = {"drift_spread": 0.2, "rate_spread": 0.2, "life_spread": 0.2, "threshold_spread": 0.05}
-_REACH, _NUDGE, _IMPOSSIBLE = 12.0, 1e-6, -1e4
+# The kernels crawl at absurd values, so the search keeps within so many logs, or sizes, of the fit.
+_NEAR, _FAR = 3.0, 9.0  # the latter for values that a mistake in their units can put far out
+_ROUNDS, _NUDGE, _IMPOSSIBLE = 8, 1e-6, -1e4
 
 
 class Likelihood:
@@ -61,7 +72,7 @@ class Likelihood:
 
     def size(self, name: str) -> float:
         """Give a large change in a parameter that may be 0."""
-        if name in _LEVELS:
+        if name in _LEVELS or re.fullmatch("healthy_level|(start|threshold)_on_(life|shape)", name):
             return _way_length(self.model, self.values)
         return self.values["drift"] if name == "drift_spread" else 1 / self._spreads.get(name, 1.0)
 
@@ -74,10 +85,11 @@ class Likelihood:
         if self._supports[name] is Support.UNIT:
             return 0.0, 1.0
         if not self.is_logged(name):
-            reach = 100 * self.size(name)
+            reach = _NEAR * self.size(name)
             return self.values[name] - reach, self.values[name] + reach
         centre = self.values[name] or self.size(name)
-        return centre * math.exp(-_REACH), centre * math.exp(_REACH)
+        far = name in self.model._process.time_powers or name in ("noise", "healthy_noise")
+        return centre * math.exp(-_FAR), centre * math.exp(_FAR if far else _NEAR)
 
     @np.errstate(all="ignore")
     def maximum(self, start: Values, ranges: Ranges) -> tuple[float, Values]:
@@ -106,8 +118,9 @@ class Likelihood:
         rows = np.array([(start[x], *ranges[x]) for x in names]).reshape(-1, 3).T
         point, low, high = np.where(logged, np.log(rows), rows / sizes)
         best, slopes = terms(point)
+        stride = np.where(logged, 1.5, 0.5)
         # The units' own slopes give the curvature roughly, and better as the top is neared.
-        for _ in range(4 if names else 0):
+        for _ in range(_ROUNDS if names else 0):
             scale = (slopes**2 @ np.abs(self._weights) + 4) ** -0.5
             found = optimize.minimize(
                 loss,
@@ -115,8 +128,10 @@ class Likelihood:
                 (point, scale),
                 "SLSQP",
                 jac=True,
-                bounds=optimize.Bounds((low - point) / scale, (high - point) / scale),
-                options={"ftol": 0.005, "maxiter": 50},
+                bounds=optimize.Bounds(
+                    *(np.array([low, high]) - point).clip(-stride, stride) / scale
+                ),
+                options={"ftol": 0.005, "maxiter": 25},
             )
             gain = -found.fun - best
             if gain > 0:
@@ -188,11 +203,9 @@ def _refutation(
             top, best, blamed, free = height, found, {name: held[name]}, free | held
     for name in sorted(blamed, key=lambda x: likeliest.index(x) if x in likeliest else -1):
         ranges = free | {name: held[name]}
-        height, found = max(
-            (surface.maximum(x, ranges) for x in (best, *starts)), key=itemgetter(0)
-        )
-        if not is_clear(top - height, 1):
-            top, best, free = height, found, ranges
+        tries = (surface.maximum(x, ranges) for x in (best, *starts))
+        if nearly := next((x for x in tries if not is_clear(top - x[0], 1)), None):
+            (top, best), free = nearly, ranges
             del blamed[name]
     refuted = [name for name, ends in blamed.items() if _matters(surface, name, best[name], ends)]
     return Refutation(held, refuted, best)
@@ -218,6 +231,10 @@ def _stated_ranges(
             given[name].belief is not None and (value or name in testable_at_zero)
         ):
             found[name] = value, value
+    # Where wear never heals, one common start cannot pass any reading: its likelihood is irregular.
+    never_heals = model._wear._process.passage(model._wear)[0] == GAMMA
+    if not model.scores_starts and (never_heals or histories.units[:, EXACT].any()):
+        found.pop("start", None)  # exact readings of it are tested by `_other_start`
     if surface.all_own:
         found.pop(f"{limit}_spread", None)
     return found
@@ -263,9 +280,11 @@ def examine(fit: Fit, form: Callable[[Values], list[Finding]]) -> list[Finding]:
     symptoms = {"threshold": _FORM - of_shape, "parameters": _FORM - remains, "trend": {"lives"}}
     if plain:
         symptoms["threshold"] = symptoms["threshold"] - {"healthy"} | {"parameters"}
+    paces = set(found.refuted) & set(model._process.paces)
+    gross = any(not 0.4 < found.values[x] / values[x] < 2.5 for x in paces)  # no bend explains it
     for check in remains:
         symptoms[check] = {"lives"}
-        if not set(found.refuted) & set(model._process.paces):
+        if not gross:
             symptoms[check].add("parameters")
         if check in of_shape and not plain and _was_reached(model, recorded, values):
             symptoms[check].add("threshold")
