@@ -81,7 +81,7 @@ def test_it_says_when_readings_add_nothing(readings):
     fit = cbm.Ensemble([AGE, too_smooth]).fit(None, readings, seed=1)
     assert fit.weights["Weibull"] > 0.75
     assert any("add nothing to age" in x for x in fit.caveats)
-    assert any("does not suit the data (scatter)" in x for x in fit.caveats)
+    assert any("does not suit the data (parameters, scatter)" in x for x in fit.caveats)
     assert not fit.checks().index.str.startswith("Wiener").any()
     running = readings[(readings["unit"] == "u2")]
     work = cbm.decide.next_action(fit, running, COSTS)

@@ -57,8 +57,9 @@ _ON_ALL: dict[str, object] = {
     "shown": lambda self, theta, level, error: self._indicator.reading(
         self._wear, theta, level, error
     ),
-    "way_gone": lambda self, readings, values: self._indicator.progress(
-        self._wear, readings, values
+    "way_gone": lambda self, readings, values: (
+        self._indicator.progress(self._wear, readings, values),
+        values[self.limit_name],
     ),
 }
 _ON_WEAR: dict[str, object] = {

@@ -288,7 +288,12 @@ def examine(fit: Fit, form: Callable[[Values], list[Finding]]) -> list[Finding]:
             symptoms[check].add("parameters")
         if check in of_shape and not plain and _was_reached(model, recorded, values):
             symptoms[check].add("threshold")
-    return list(traced(findings, symptoms))
+    # A test that leans on a wrong form or a wrong threshold means nothing, and is left out.
+    return [
+        after
+        for before, after in zip(findings, traced(findings, symptoms), strict=True)
+        if after == before or (after.check in _FORM and after.finding != limit)
+    ]
 
 
 def _contradicted(model: AnyModel, records: Records, values: Values) -> Caveat | None:

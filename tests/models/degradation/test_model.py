@@ -43,7 +43,7 @@ def test_forecasts_and_unit_effects_rest_on_the_same_unit(family):
     ("model", "kinds"),
     [
         (cbm.Wiener("y", 1000, **WEAR), {"extrapolation"}),
-        (cbm.Wiener("y", 100, **WEAR | {"drift_spread": 0.6}), {"assumption"}),
+        (cbm.Wiener("y", 100, **WEAR | {"drift_spread": 0.6}), {"assumption", "extrapolation"}),
         (cbm.Wiener("y", -100, **WEAR), {"misfit", "extrapolation"}),
     ],
 )
@@ -57,7 +57,7 @@ def test_so_have_those_of_a_forecast():
     model = cbm.Wiener("y", 100, covariates="load", coefficients={"load": 0.1}, **WEAR)
     fit = model.fit(None, READINGS.assign(load=1.0))
     caveats = fit.remaining_life(READINGS.assign(unit="b", y=[0, 70, 120], load=5.0)).caveats
-    assert [x.kind for x in caveats] == ["threshold", "odd_readings", "extrapolation"]
+    assert [x.kind for x in caveats] == ["threshold", "odd_readings", *2 * ["extrapolation"]]
     assert all(x.remedy for x in caveats)
 
 
