@@ -66,9 +66,8 @@ def test_and_those_of_a_failed_check():
     noise = np.random.default_rng(0).normal(0, 0.3, len(ages))
     curved = pd.DataFrame({"unit": np.arange(6).repeat(20), "time": ages, "y": ages**2 / 4 + noise})
     with silenced():
-        (failed,) = (
-            x for x in cbm.Wiener("y", 100, **WEAR).fit(None, curved).findings if not x.passed
-        )
+        model = cbm.Wiener("y", 100, **WEAR | {"drift": 4.0})
+        (failed,) = (x for x in model.fit(None, curved).findings if not x.passed)
     assert (failed.check, failed.finding.kind) == ("trend", "misfit")
     assert failed.finding.remedy.startswith("Try trend='power'")
 
