@@ -11,6 +11,7 @@ import pandas as pd
 import bayescbm as cbm
 from bayescbm.errors import silenced
 from tests.simulated import cases
+from tests.simulated.lifetimes import accelerated_test
 
 SHORT = {"draws": 200, "chains": 2}
 
@@ -31,13 +32,24 @@ def weibull_fleet(units, seed, fault=None):
     return [pd.DataFrame(table | {"asset": np.arange(units) // 3, "began": order})]
 
 
+def under_stress(seeds):
+    right = [(cbm.Weibull, x, None) for x in (24, 90)] + [(cbm.LogNormal, 90, None)]
+    for family, units, fault in [*right, (cbm.Weibull, 90, "shape"), (cbm.Weibull, 90, "stress")]:
+        tests = [accelerated_test(units, x, fault, family is cbm.LogNormal) for x in seeds]
+        rate = np.mean([alarm(family(covariates=["load"]), [x], 1) for x in tests])
+        print(f"{family.__name__}, {units} units, {fault or 'right'}: {rate:.1%}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="CASE")
     parser.add_argument("--fits", type=int, default=200)
     given = parser.parse_args()
     seeds, every = range(given.fits), cases()
-    for name in given.names or ["sizes", *every]:
+    for name in given.names or ["sizes", "stress", *every]:
+        if name == "stress":
+            under_stress(seeds)
+            continue
         if name != "sizes":
             rate = np.mean([alarm(every[name].model, every[name].draw(x)[1:], x) for x in seeds])
             print(f"{name}: {rate:.1%}", flush=True)

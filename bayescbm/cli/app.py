@@ -90,6 +90,12 @@ def replace(
     shape: options.Shape = None,
     scale: options.Scale = None,
     by: options.By = None,
+    stress: Annotated[
+        options.Words, _model("A column of stress, such as a temperature. Repeatable.")
+    ] = None,
+    at: Annotated[
+        options.Words, _model("A stress in use, which the advice is for.", metavar="COLUMN=VALUE")
+    ] = None,
     preventive_duration: Annotated[float | None, _decision("How long a planned one takes.")] = None,
     failure_duration: options.FailureDuration = None,
     downtime_cost: options.DowntimeCost = None,
@@ -357,7 +363,8 @@ def _study_of_lives(
         "data": options.data_table({"lives": lives, "in_service": given["in_service"]}, given),
         "model": _family("modes" if modes else given["family"])
         | {name: {"between": list(ends)} for name, ends in intervals.items()}
-        | options.stated(given, "by", "resolution", "modes"),
+        | options.stated(given, "by", "resolution", "modes")
+        | options.stress_keys(given.get("stress") or (), given.get("at") or ()),
         "costs": options.stated(given, *_COSTS) or None,
         "decision": decision,
     }

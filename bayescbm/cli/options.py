@@ -188,6 +188,18 @@ def decision_keys(pairs: Iterable[str]) -> dict[str, Any]:
     return keys
 
 
+def stress_keys(columns: Iterable[str], in_use: Iterable[str]) -> dict[str, Any]:
+    """Give the keys of a `model` table for --stress and --at, of which either names a stress."""
+    usage, reference = "--at takes COLUMN=NUMBER, such as celsius=130", {}
+    for name, text in _pairs(in_use, usage).items():
+        try:
+            reference[name] = float(text)
+        except ValueError:
+            raise DataError(f"{usage}, not {text!r}.") from None
+    keys = {"covariates": list(dict.fromkeys([*columns, *reference])), "reference": reference}
+    return {name: x for name, x in keys.items() if x}
+
+
 def _pairs(pairs: Iterable[str], usage: str) -> dict[str, str]:
     found = {}
     for pair in pairs:

@@ -67,7 +67,7 @@ def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
         say("\n".join(["", worth.advice, *own]))
     if outcome.fit is not None:
         say(f"\nBased on {outcome.fit.records}. {outcome.fit.diagnostics}")
-    for note in outcome.study.reading_notes:
+    for note in outcome.reading_notes:
         say(note)
     if folder is not None:
         say(f"Report: {folder / 'report.html'}")

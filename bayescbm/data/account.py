@@ -24,4 +24,6 @@ def described(table: pd.DataFrame) -> str:
     source = Source.of(table) or Source("The table")
     columns = [f"  {header}: {use}" for header, use in source.account().to_numpy()]
     first = table.to_string(index=False, max_rows=10, max_colwidth=30)
-    return "\n".join([summary(table, source), *source.notes, "", "Columns:", *columns, "", first])
+    return "\n".join(
+        [summary(table, source), *source.all_notes(), "", "Columns:", *columns, "", first]
+    )

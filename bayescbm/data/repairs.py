@@ -212,6 +212,7 @@ def _from_lives(lives: pd.DataFrame) -> pd.DataFrame:
             "as good as new. Leave out planned work that does not."
         )
     if source:
-        replace(source, notes=[*source.notes, *notes]).mark(table)
-        table.attrs["notes"] = [*source.notes, *notes]
+        source = replace(source, notes=[*source.notes, *notes])
+        source.mark(table)
+        table.attrs["notes"] = source.all_notes()
     return table

@@ -1,6 +1,7 @@
 """Where a table came from, so that an error can point at the user's own rows and columns."""
 
 import json
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayescbm.errors import DataError
-from bayescbm.support.text import plain_name, suggestion
+from bayescbm.support.text import listed, plain_name, suggestion
 
 QUIET = "bayescbm_quiet"  # in `attrs`, marks the table of a file without records
 _ROWS_SHOWN = 5
@@ -29,6 +30,7 @@ class Source:
     unused: dict[str, str] = field(default_factory=dict)  # the file's header: why
     rows: int = 0  # of records in the file
     lacks_first_lives: bool = False  # because they began before the log, at an unknown date
+    spare: list[str] = field(default_factory=list)  # columns kept in case a model names them
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Self | None:
@@ -43,8 +45,14 @@ class Source:
         runs = np.column_stack([starts, rows[starts]]).tolist()
         marked = table.reset_index(drop=True)
         replace(self, runs=runs).mark(marked)
-        marked.attrs["notes"] = list(self.notes)
+        marked.attrs["notes"] = self.all_notes()
         return marked
+
+    def all_notes(self, named: Collection[str | None] | None = None) -> list[str]:
+        """Give the notes, and name the spare columns: once a model is known, those not `named`."""
+        lead = "Not used, unless a model names it" if named is None else "Not used by the model"
+        spare = [x for x in self.spare if x not in (named or ())]
+        return self.notes + [f"{lead}: {listed(spare, 60)}."] * bool(spare)
 
     def mark(self, table: pd.DataFrame) -> None:
         """Note this source on a table."""

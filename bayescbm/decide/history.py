@@ -16,7 +16,7 @@ from bayescbm.decide.costs import Costs, cycle_loss
 from bayescbm.decide.hazards.control_limit import ControlLimit, control_limit
 from bayescbm.decide.hazards.policy import RiskModel
 from bayescbm.decide.hazards.replay import Replay, replay_limits
-from bayescbm.decide.units import is_repaired, pooled_by, unit_groups
+from bayescbm.decide.units import grouping, is_repaired, pooled_by, unit_groups
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 from bayescbm.support.rounding import rough, timed
@@ -107,7 +107,7 @@ def comparison(
     setting = (
         "never" if math.isinf(age) else f"age {timed(plans[0][1].setting('age'), fit.time_unit)}"
     )
-    setting = setting if len(plans) == 1 else f"an age for each {pooled_by(fit)}"
+    setting = setting if len(plans) == 1 else f"an age for each {pooled_by(fit) or 'stress'}"
     modelled("Age replacement", setting, sum(share * x.draws for share, x in plans))
     if plan:
         modelled("Control limit", _limit(plan.best["limit"]), plan.at(limit=plan.best["limit"]))
@@ -127,16 +127,14 @@ def comparison(
 
 def _age_plans(fit: Fit, costs: Costs, served: np.ndarray) -> list[tuple[float, AgeReplacement]]:
     """Give each group's share of the recorded service, and its own best age."""
-    if (by := pooled_by(fit)) is None:
+    lives = fit.records.lives
+    if not (columns := grouping(fit, lives)):
         return [(1.0, age_replacement(fit.life(), costs))]
-    few, lives = fit.thin(400), fit.records.lives
-    return [
-        (
-            served[rows].sum() / served.sum(),
-            age_replacement(few.life(group=lives[by].iloc[rows[0]]), costs),
-        )
-        for rows in unit_groups(fit, lives)
-    ]
+    few, plans = fit.thin(400), []
+    for rows in unit_groups(fit, lives):
+        own = {"group" if x == pooled_by(fit) else x: lives[x].iloc[rows[0]] for x in columns}
+        plans.append((served[rows].sum() / served.sum(), age_replacement(few.life(**own), costs)))
+    return plans
 
 
 def _limit(limit: float) -> str:

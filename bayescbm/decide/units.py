@@ -1,7 +1,7 @@
 """Units in service, with the fit or the life that says how they behave. Policies act on these."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -12,6 +12,7 @@ import pandas as pd
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.data.lives import counts
 from bayescbm.data.readings import label_keys, last_rows
+from bayescbm.data.records import Records
 from bayescbm.data.repairs import no_repairs
 from bayescbm.data.service import in_service
 from bayescbm.errors import DataError
@@ -39,11 +40,32 @@ def pooled_by(source: Fit | Life) -> str | None:
     return model.by if isinstance(model, Poolable) else None
 
 
+@runtime_checkable
+class Stressed(Protocol):
+    """A model in which a unit's place sets its stress, and that of its successors too."""
+
+    @property
+    def covariates(self) -> Sequence[str]: ...
+
+    def stress_of(self, records: Records, stated: Mapping[str, float]) -> dict[str, float]: ...
+
+
+def stresses(source: Fit | Life) -> list[str]:
+    """Name the columns of stress, if there are any."""
+    model = source.model if isinstance(source, Fit) else None
+    return list(model.covariates) if isinstance(model, Stressed) else []
+
+
+def grouping(source: Fit | Life, units: pd.DataFrame) -> list[str]:
+    """Name the columns by which new units would differ: the group, and any stresses."""
+    return [x for x in (pooled_by(source), *stresses(source)) if x is not None and x in units]
+
+
 def unit_groups(source: Fit | Life, units: pd.DataFrame) -> list[np.ndarray]:
-    """Give the positions of the rows in each group."""
-    if (by := pooled_by(source)) not in units:
+    """Give the positions of the rows in each set of units whose successors are alike."""
+    if not (columns := grouping(source, units)):
         return [np.arange(len(units))]
-    return list(units.groupby(by, dropna=False).indices.values())
+    return list(units.groupby(columns, dropna=False).indices.values())
 
 
 def is_repaired(source: object) -> bool:
@@ -151,10 +173,11 @@ class Units:
         few = self.source if draws is None else self.source.thin(_MOST_DRAWS).thin(draws)
         if isinstance(few, Life):
             return few
+        own = {x: self.last[x].iloc[0] for x in stresses(few) if x in self.last}
         if self.all_new or not (by := pooled_by(few)):
-            return few.life()
+            return few.life(**own)
         heads = (self.whole or self)._group_heads
-        lives = few.remaining_life(heads)
+        lives = few.remaining_life(heads.assign(**own))
         return lives.isel(unit=int(np.argmax(label_keys(heads[by]) == label_keys([self.group]))))
 
     @property
@@ -165,13 +188,13 @@ class Units:
         return self.source.thin(200).remaining_life(self.table).caveats
 
     def groups(self) -> Iterator["Units"]:
-        """Split them by the groups of a pooled fit."""
+        """Split them by the groups of a pooled fit, and by stress."""
         return map(self._part, unit_groups(self.source, self.last))
 
     def cohorts(self) -> Iterator["Units"]:
         """Split them into parts that have like successors, and are few enough to forecast."""
         size = len(self.last)
-        if pooled_by(self.source) or isinstance(self.source, Life) or size <= _MOST_UNITS:
+        if grouping(self.source, self.last) or isinstance(self.source, Life) or size <= _MOST_UNITS:
             return self.groups()
         return map(self._part, np.array_split(np.arange(size), math.ceil(size / _MOST_UNITS)))
 
@@ -190,7 +213,8 @@ class Units:
 
     @cached_property
     def _group_heads(self) -> pd.DataFrame:
-        return self.last.iloc[[x[0] for x in unit_groups(self.source, self.last)]].assign(time=0.0)
+        by = pooled_by(self.source)
+        return self.last.drop_duplicates(by if by in self.last else None).assign(time=0.0)
 
     def _lot_sizes(self) -> np.ndarray:
         return counts(self.last) if "count" in self.last else self.counts

@@ -475,7 +475,7 @@ class Fit:
 
     def _annotated(self, life: Life) -> Life:
         life.time_unit, life.caveats = self.time_unit, gathered(self.caveats, life.caveats)
-        life.oldest = self.records.oldest
+        life.oldest = life.oldest or self.records.oldest
         return life
 
 

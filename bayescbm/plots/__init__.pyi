@@ -14,6 +14,7 @@ from .hazards import warning_chart as warning_chart
 from .information import information_curve as information_curve
 from .lifetime import density as density
 from .lifetime import hazard as hazard
+from .lifetime import life_against_stress as life_against_stress
 from .lifetime import mode_shares as mode_shares
 from .lifetime import survival as survival
 from .lifetime import weibull_probability as weibull_probability

@@ -8,13 +8,16 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from bayescbm.data.lives import Bounds
+from bayescbm.data.lives import Bounds, bounds
+from bayescbm.data.readings import label_keys
+from bayescbm.decide.units import Stressed, pooled_by, stresses
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life, require_fleet_life
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.life.lifetime.competing import Competing
 from bayescbm.life.nonparametric import nonparametric_survival
 from bayescbm.plots import style
+from bayescbm.support import checks
 from bayescbm.support.text import number, per
 
 _DRAWS = 1000
@@ -192,6 +195,60 @@ def mode_shares(fit: Fit | Life, *, ax: Axes | None = None) -> Axes:
     return style.finish(
         ax, "Each mode's share of the risk, with 90% bands", age, "Share of the hazard"
     )
+
+
+def life_against_stress(
+    fit: Fit, covariate: str | None = None, *, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Plot the median life and its band against a stress, over the records.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a lifetime family with `covariates`.
+    covariate : str, optional
+        The stress along the axis, which is the first unless given. The records are moved to one
+        value of each other stress.
+    ax : Axes, optional
+        Where to draw.
+    **options
+        Passed to `Fit.life`. The stress in use, such as ``celsius=130``, is marked.
+
+    Returns
+    -------
+    Axes
+    """
+    if not (names := stresses(fit)) or not isinstance(model := fit.model, Stressed):
+        raise TypeError("This needs the fit of a lifetime family with covariates.")
+    checks.one_of("covariate", name := covariate or names[0], tuple(names))
+    few, lives = fit.thin(400), fit.records.lives
+    group = {"group": options.pop("group")} if "group" in options else {}
+    at = model.stress_of(fit.records, options)
+    if group and len(lives):
+        lives = lives[label_keys(lives[pooled_by(fit)]) == label_keys([group["group"]])[0]]
+    tried = lives.reindex(columns=names).astype(float)
+    low, high = np.nanmin([*tried[name], at[name]]), np.nanmax([*tried[name], at[name]])
+    grid = np.linspace(low, high, 15) + (high - low or 1) * np.linspace(-0.05, 0.05, 15)
+    ages = np.stack(
+        [few.life(**group, **at | {name: x}).quantile([0.1, 0.5, 0.9]) for x in grid], axis=-1
+    ).reshape(-1, 3, grid.size)
+    ax = style.axes(ax)
+    style.band(ax, grid, ages[:, 1], "Median life", median=True)
+    for edge, label in ((0, "10% and 90% failed"), (2, None)):
+        ax.plot(grid, np.median(ages[:, edge], axis=0), "--", color=style.BLUE, lw=1, label=label)
+    effects = np.median(few.posterior["coefficients"], (0, 1)) * (np.array(names) != name)
+    rows = bounds(lives)
+    moved = rows.time * np.exp((list(at.values()) - tried.to_numpy()) @ effects)
+    for kept, mark, label in ((rows.failed, "o", "Failed"), (~rows.failed, "^", "Not failed")):
+        if kept.any():
+            fill = style.INK if mark == "o" else "none"
+            ax.plot(tried[name][kept], moved[kept], mark, color=style.INK, mfc=fill, label=label)
+    ax.axvline(at[name], color=style.INK, lw=0.8, ls=":")
+    ax.set(yscale="log", xlim=(grid[0], grid[-1]))
+    ax.yaxis.set_major_formatter(lambda value, _: number(value, 4))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+    age = style.with_unit("Age", fit.time_unit)
+    return style.finish(ax, "Life against stress", style.column(name, fit.notes), age)
 
 
 def _paper(share: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ from bayescbm import plots
 from bayescbm.assess.backtest import Backtest, Measured
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.account import summary as summary_of
+from bayescbm.data.lives import bounds
 from bayescbm.data.source import Source
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.hazards.policy import RiskModel
-from bayescbm.decide.units import pooled_by
+from bayescbm.decide.units import pooled_by, stresses
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import tables
@@ -163,7 +164,7 @@ def sensitivity(
 def data_section(fit: Fit, files: Mapping[str, pd.DataFrame], costs: Costs | None) -> Section:
     """Say what went in, and how each file was read."""
     text, shown = [f"The fit rests on {fit.records}."], []
-    rows = fit.model.seen_lives(fit.records)
+    rows = bounds(fit.records.lives) if stresses(fit) else fit.model.seen_lives(fit.records)
     if rows is not None and rows.weight.any():
         exact = rows.lower == rows.upper
         kinds = {
@@ -179,10 +180,13 @@ def data_section(fit: Fit, files: Mapping[str, pd.DataFrame], costs: Costs | Non
             "Oldest": [rounding.recorded(rows.time[at].max()) for at in kinds.values()],
         }
         shown.append(tables.readable("Lives", kinds, columns))
-    used = _named_by_the_model(fit)
+    used = named_by_the_model(fit)
     for table in files.values():
         if source := Source.of(table):
-            text += [summary_of(table, source), *(f"{source.file}: {x}" for x in source.notes)]
+            text += [
+                summary_of(table, source),
+                *(f"{source.file}: {x}" for x in source.all_notes(used)),
+            ]
             headers, names = source.account().to_numpy().T
             meanings = [
                 used.get(header) or used.get(x) or _READ_AS.get(x) or x
@@ -228,11 +232,12 @@ def model_section(fit: Fit, title: str = "The model: priors and estimates") -> S
     return Section(title, [text], [plots.prior_posterior(fit, name) for name in names], shown)
 
 
-def _named_by_the_model(fit: Fit) -> dict[str | None, str]:
+def named_by_the_model(fit: Fit) -> dict[str | None, str]:
     """Say what the model makes of the columns that it names, which a reader only keeps."""
     names = list(fit.model.covariates) if isinstance(fit.model, RiskModel) else []
     names += [fit.model.measure] if isinstance(fit.model, Measured) else []
     used: dict[str | None, str] = {x: f"a reading: {column_label(x, fit.notes)}" for x in names}
+    used |= dict.fromkeys(stresses(fit), "a stress")
     return used | {pooled_by(fit): "the group", "ending": "whether it is still in service"}
 
 

@@ -20,7 +20,7 @@ from bayescbm.data.read.sheet import headers_of
 from bayescbm.data.read.work_orders import read_work_orders
 from bayescbm.data.records import Records
 from bayescbm.data.repairs import check_repairs
-from bayescbm.data.source import QUIET, Source
+from bayescbm.data.source import QUIET
 from bayescbm.data.time_units import in_time_unit, standard
 from bayescbm.decide.costs import Costs
 from bayescbm.errors import DataError, NoRecords
@@ -110,12 +110,6 @@ class StudyInputs:
             table = self.read(entry, f"data.{key}", known.lives)
             tables["lives" if key == "work_orders" else key] = table
         return tables
-
-    @property
-    def reading_notes(self) -> list[str]:
-        """How each file was read, where that is more than plain."""
-        sources = filter(None, map(Source.of, self.tables.values()))
-        return [f"{source.file}: {note}" for source in sources for note in source.notes]
 
     def read(
         self,

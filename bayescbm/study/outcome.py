@@ -15,6 +15,7 @@ import pandas as pd
 from bayescbm import decide
 from bayescbm.caveats import FAILED_CHECKS, as_caveat, gathered
 from bayescbm.data.export import write_table
+from bayescbm.data.source import Source
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.units import pooled_by
 from bayescbm.errors import DataError
@@ -122,6 +123,13 @@ class Outcome:
         return f"{self.group_advice}\nFor a new {pooled_by(self.fit)}: {advice}"
 
     @property
+    def reading_notes(self) -> list[str]:
+        """How each file was read, where that is more than plain."""
+        named = None if self.fit is None else sections.named_by_the_model(self.fit)
+        sources = filter(None, map(Source.of, self.study.tables.values()))
+        return [f"{source.file}: {note}" for source in sources for note in source.all_notes(named)]
+
+    @property
     def _failed_checks(self) -> list[str]:
         return [x for x in gathered(self.decision.caveats) if x.kind in FAILED_CHECKS]
 
@@ -149,7 +157,7 @@ class Outcome:
             "advice": self.for_groups(self.decision.advice),
             **_caveats(self.decision.caveats),
             "time_unit": self.decision.time_unit,
-            "reading_notes": self.study.reading_notes,
+            "reading_notes": self.reading_notes,
         }
         if self.fit is not None:
             values["data"] = str(self.fit.records)

@@ -8,6 +8,7 @@ _WORDS = {
     "b_life": "B-life",
     "bend": "bend of the curve",
     "carry_over": "share of age that a repair leaves",
+    "central_scale": "scale at the failures' mean stress",
     "coefficients": "effect",
     "coupling": "link of drift to power",
     "critical": "critical size",

@@ -58,6 +58,24 @@ def pooled(truth, rng):
     return pd.concat(sites, ignore_index=True).rename_axis("unit").reset_index(), None
 
 
+def stressed(truth, rng):
+    load = np.repeat([1.0, 2.0, 3.0], 8)
+    scale = truth["scale"] * np.exp(truth["coefficients[load]"] * (load - 1))
+    life, end = scale * rng.weibull(truth["shape"], 24), rng.uniform(30, 200, 24)
+    lives = {"unit": range(24), "time": np.minimum(life, end), "failed": life < end, "load": load}
+    return pd.DataFrame(lives), None
+
+
+def accelerated_test(units, seed, fault=None, lognormal=False):
+    """Units at loads of 1, 2 and 3, each of which halves a scale of 200. The test ends at 90."""
+    rng, load = np.random.default_rng([units, seed]), np.arange(units) * 3 // units + 1.0
+    shape = 2.5 * (1.5 ** (load - 2) if fault == "shape" else 1)
+    scale = 200 / 2**load * np.where((load == 2) & (fault == "stress"), 1.5, 1)
+    standard = rng.lognormal(0, 1.28, units) if lognormal else rng.exponential(size=units)
+    life = scale * standard ** (1 / shape)
+    return pd.DataFrame({"time": np.minimum(life, 90), "failed": life < 90, "load": load})
+
+
 def in_service(rng):
     return pd.DataFrame({"unit": ["a", "b", "c"], "time": [0.0, 30.0, 80.0], "site": list("ABZ")})
 
@@ -71,6 +89,17 @@ CASES = {
     ),
     "weibull_conjugate": Case(cbm.Weibull.conjugate(2.0, (60, 160)), conjugate, in_service),
     "weibull_pooled": Case(cbm.Weibull(SHAPE, SCALE, by="site", **SPREADS), pooled, in_service),
+    "weibull_stressed": Case(
+        cbm.Weibull(
+            SHAPE,
+            SCALE,
+            covariates=["load"],
+            coefficients={"load": cbm.prior.Normal(-0.5, 0.2)},
+            reference={"load": 1},
+        ),
+        stressed,
+        lambda rng: in_service(rng).assign(load=[1.0, 2.0, 1.0]),
+    ),
     "lognormal": Case(cbm.LogNormal(LogNormal(np.log(0.6), 0.3), SCALE), lognormal, in_service),
 }
 

@@ -250,7 +250,7 @@ def _stacked(reading: _Reading, sheets: dict[str, Sheet], several: DataError) ->
     notes = [f"Each sheet is one unit: {listed(sheets)}.", *dict.fromkeys(notes)]
     table.attrs = tables[0].attrs | {"notes": notes}
     source = Source.of(table) or Source(file)
-    replace(source, file=file, notes=notes, runs=[], rows=len(table)).mark(table)
+    replace(source, file=file, notes=notes, spare=[], runs=[], rows=len(table)).mark(table)
     return table
 
 

@@ -318,7 +318,6 @@ class Sheet:
         spare = [x for x in kept if x not in (*idle, *measured) and x not in _OURS]
         self.notes += [f"{name!r} is in {unit}." for name, unit in units.items()]
         self.notes += [f"Not used: {listed(idle, 60)}."] * bool(idle)
-        self.notes += [f"Not used, unless a model names it: {listed(spare, 60)}."] * bool(spare)
         notes = list(dict.fromkeys(self.notes))
         table = Source(
             self.file,
@@ -327,6 +326,7 @@ class Sheet:
             unused=unused,
             rows=len(self.cells),
             lacks_first_lives=self.lacks_first_lives,
+            spare=spare,
         ).attach(self._as_in_the_file(table))
         if time_unit:
             table.attrs["time_unit"] = time_unit

@@ -11,21 +11,19 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from bayescbm.caveats import Caveat
 from bayescbm.data.lives import spells_before
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.data.source import numbers, refuse
 from bayescbm.errors import DataError
 from bayescbm.inference.graph import Tensor
-from bayescbm.support.text import listed, number
+from bayescbm.support.text import listed
 
 type Theta = dict[str, Tensor]  # numbers, arrays or tensors, with `xp` the module that suits them
 
 THRESHOLD = "threshold"
 # The columns of an array of conditions. A unit with no threshold of its own has NaN there.
 OWN, COVARIATES = 0, slice(1, None)
-_FAR = 0.25  # beyond the fitted values, as a share of their range
 
 
 @dataclass(frozen=True)
@@ -143,25 +141,6 @@ def require_covariates(labels: np.ndarray, conditions: np.ndarray, names: Sequen
                 f"The covariate {name!r} is missing for {listed(labels[np.isnan(values)])}. Give "
                 "each unit its value, in a column of that name in the lives or the readings."
             )
-
-
-def far_out(new_units: np.ndarray, fitted: np.ndarray, names: Sequence[str]) -> list[Caveat]:
-    """Say which covariates lie well outside the range of the fitted units."""
-    found = []
-    for name, new, old in zip(
-        names, new_units[:, COVARIATES].T, fitted[:, COVARIATES].T, strict=True
-    ):
-        beyond = np.maximum(old.min(initial=np.inf) - new, new - old.max(initial=-np.inf))
-        if old.size and beyond.max() > _FAR * np.ptp(old):
-            finding = (
-                f"{name!r} of {number(new[beyond.argmax()])} lies far outside the fitted range, "
-                f"{number(old.min())} to {number(old.max())}. The forecast takes its effect on the "
-                "log of the rate to go on in a straight line, which the data cannot show."
-            )
-            found.append(
-                Caveat("extrapolation", finding, "Fit again with units that ran at such values.")
-            )
-    return found
 
 
 def _by_name(records: Records, name: str) -> pd.Series:

@@ -14,7 +14,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayescbm import prior
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds, censor_zero_failures, typical_age
 from bayescbm.data.readings import check_readings, label_keys
@@ -33,6 +32,7 @@ from bayescbm.life.degradation import passage
 from bayescbm.life.degradation.passage import Forecast, PassageLife
 from bayescbm.life.degradation.paths import Paths
 from bayescbm.life.degradation.resampling import Resampling, spaced
+from bayescbm.models.covariates import by_covariate, coefficient_prior, covariate_names, far_out
 from bayescbm.models.degradation import conditions, forecasts, likelihood, screening, stated_values
 from bayescbm.models.degradation.checks import Values, examine
 from bayescbm.models.degradation.conditions import COVARIATES, OWN, THRESHOLD, Acceleration, Theta
@@ -50,7 +50,6 @@ from bayescbm.models.degradation.kernels.convention import (
 )
 from bayescbm.models.degradation.latent import Opening, opened
 from bayescbm.models.degradation.process import Indicator, Process
-from bayescbm.models.hazards.options import by_covariate, covariate_names
 from bayescbm.prior import Support
 from bayescbm.support import checks
 from bayescbm.support.text import number, suggestion
@@ -291,7 +290,8 @@ class Degradation(Model):
     def _far_out(self, fit: Fit, new: np.ndarray) -> list[Caveat]:
         if not self.covariates:
             return []
-        return conditions.far_out(new, self.recorded(fit.records).conditions, self.covariates)
+        fitted = self.recorded(fit.records).conditions
+        return far_out(new[:, COVARIATES], fitted[:, COVARIATES], self.covariates)
 
     # The options and priors that are left to the data.
 
@@ -325,18 +325,11 @@ class Degradation(Model):
 
     def coefficient_priors(self, histories: Histories) -> dict[str, Belief]:
         """Give each coefficient that is left out its default, by the spread of its covariate."""
-        found: dict[str, Belief] = {}
-        for name, values in zip(self.covariates, _covariate_values(histories), strict=True):
-            if self.coefficients[name] is not None:
-                continue
-            if values.size and np.ptp(values) <= 1e-12 * np.abs(values).max():
-                raise DataError(
-                    f"The covariate {name!r} is constant (always {values[0]:g}), so the data "
-                    "cannot tell its effect from the rate. Leave it out, or state its coefficient."
-                )
-            spread = float(values.std()) if values.size else 1.0
-            found[f"coefficients[{name}]"] = prior.Normal(0.0, 1 / spread)
-        return found
+        return {
+            f"coefficients[{name}]": coefficient_prior(name, values, 1.0)
+            for name, values in zip(self.covariates, _covariate_values(histories), strict=True)
+            if self.coefficients[name] is None
+        }
 
     # The graph.
 

@@ -9,8 +9,9 @@ import xarray as xr
 
 from bayescbm.life.base import unit_ages
 from bayescbm.life.hazards.markov import MarkovLife
+from bayescbm.models.covariates import by_covariate
 from bayescbm.models.hazards.chain import Banding, learnt_age_edges
-from bayescbm.models.hazards.options import HazardOptions, by_covariate
+from bayescbm.models.hazards.options import HazardOptions
 from bayescbm.support import checks
 from bayescbm.support.text import listed
 

@@ -12,13 +12,12 @@ from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.model import Model
 from bayescbm.life.base import DRAWS
 from bayescbm.life.hazards.tracks import Hazard, Tracks
+from bayescbm.models.covariates import by_covariate, covariate_names
 from bayescbm.models.hazards.chain import MOST_BANDS, Bands
 from bayescbm.prior import Prior, Support
 from bayescbm.support import checks
-from bayescbm.support.text import suggestion
 
 LARGEST_LOG = 300.0  # of a scale, so that its variance is still a float
-_RESERVED = ("unit", "time", "failed", "entry", "lower", "upper", "count")
 _MOST_AGE_BANDS = 20
 
 
@@ -154,31 +153,6 @@ class HazardOptions(Model):
         if self.reference is None:
             raise ValueError("The model has no reference point until it has been fitted.")
         return Reference(**self.reference)
-
-
-def covariate_names(given: Sequence[str]) -> tuple[str, ...]:
-    """Require one name of a column, or several distinct ones."""
-    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
-    for name in names:
-        if not isinstance(name, str):
-            raise ValueError(f"covariates must be names of columns, not {name!r}.")
-        if name in _RESERVED:
-            raise ValueError(f"{name!r} describes the life itself, so it cannot be a covariate.")
-        if names.count(name) > 1:
-            raise ValueError(f"The covariate {name!r} is listed twice.")
-    return tuple(map(str, names))
-
-
-def by_covariate[T](
-    option: str, values: Mapping[str, T] | None, names: Iterable[str]
-) -> Mapping[str, T]:
-    """Require a dict, or nothing, whose keys are covariates."""
-    if values is not None and not isinstance(values, Mapping):
-        raise ValueError(f"{option} must be a dict by covariate, not {values!r}.")
-    for name in values or {}:
-        if name not in names:
-            raise ValueError(f"{option}: {name!r} is not a covariate. {suggestion(name, names)}")
-    return values or {}
 
 
 def _rising(option: str, values: object) -> tuple[float, ...]:

@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,14 +31,20 @@ from bayescbm.life.base import Life, unit_ages
 from bayescbm.life.lifetime.competing import Limited
 from bayescbm.life.lifetime.parametric import ShiftedLife
 from bayescbm.life.nonparametric import censored_like, watched_until
+from bayescbm.models.covariates import by_covariate, coefficient_prior, covariate_names, far_out
 from bayescbm.models.lifetime import checks as model_checks
-from bayescbm.models.lifetime import pooling
+from bayescbm.models.lifetime import pooling, stress
 from bayescbm.numerics.quadrature import has_no_mean
 from bayescbm.prior import Support
 from bayescbm.support import checks
 
 _TINY = 1e-300  # stands in for an age of 0, whose logarithm would spoil the gradient
+_LEVELS = ("scale", "b_life", "rate", "central_scale")  # each can carry the prior on life's length
 _TWO_MODES = "FailureModes(2) (--family modes)"
+_TOO_FAR = (
+    "The scale at the reference stress, which is 0 unless given, is more than a number can hold. "
+    "State a stress near those of the records, with reference={...}."
+)
 NEVER_FAIL = Caveat(
     "assumption",
     "In this model some units never fail, so in the long run nothing need be replaced.",
@@ -61,6 +68,12 @@ class Lifetime(Model):
     scale_spread: Belief = parameter()
     resolution: float | None = None
     share: Belief = parameter(Support.UNIT, default=1.0)
+    covariates: Sequence[str] = ()
+    coefficients: Mapping[str, Belief] = field(
+        default_factory=dict, hash=False, metadata={"support": Support.REAL}
+    )
+    reference: Mapping[str, float] | None = field(default=None, hash=False)
+    central_scale: Belief = parameter()
 
     _by_age_alone = True
     _symptoms = model_checks.SYMPTOMS
@@ -71,14 +84,25 @@ class Lifetime(Model):
     slope_power: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
+        names = covariate_names(self.covariates)
+        if taken := {"group", self.by} & set(names):
+            raise ValueError(f"{taken.pop()!r} names the groups, so it cannot be a covariate.")
+        stated = by_covariate("coefficients", self.coefficients, names)
+        given = by_covariate("reference", self.reference, names)
+        reference = {name: checks.finite(f"reference[{name}]", x) for name, x in given.items()}
+        object.__setattr__(self, "covariates", names)
+        object.__setattr__(self, "coefficients", {name: stated.get(name) for name in names})
+        object.__setattr__(self, "reference", reference or None)
+        if self.central_scale is not None and not names:
+            raise ValueError("central_scale is for a model with covariates. Give the scale.")
         super().__post_init__()
         checks.probability("b_percent / 100", checks.finite("b_percent", self.b_percent) / 100)
         if self.share == 0:
             raise ValueError("share must be above 0, or no unit could fail.")
         if self.resolution is not None:
             checks.positive("resolution", self.resolution)
-        if len(stated := self._stated_levels()) > 1:
-            raise ValueError(f"Give only one of {' and '.join(stated)}: each sets the other.")
+        if len(levels := self._stated_levels()) > 1:
+            raise ValueError(f"Give only one of {' and '.join(levels)}: each sets the other.")
         if self.by is None and (self.shape_spread, self.scale_spread) != (None, None):
             raise ValueError("A spread is the variation between groups: name their column in by=.")
         if self.by is not None and not isinstance(self.by, str):
@@ -88,6 +112,9 @@ class Lifetime(Model):
     def tuning(self) -> Tuning:  # type: ignore[override]
         # With few failures the posterior ends at a cliff, which only very small steps can follow.
         usual = Tuning(retries=(0.99, 0.9999))
+        if self.covariates and self._level != "central_scale":
+            # The reference can lie far from the tests, which ties the scale to the coefficients.
+            return usual._replace(steps=600, target_accept=0.9, adaptation="low_rank")
         plain = self.by is None and self.priors().keys() <= {"shape", "scale", "b_life", "rate"}
         return usual._replace(steps=200) if plain else usual  # two parameters are soon learnt
 
@@ -108,8 +135,7 @@ class Lifetime(Model):
 
     def parameters(self) -> dict[str, Parameter]:
         found = super().parameters()
-        level = next(iter(self._stated_levels()), "scale")
-        unused = {"scale", "b_life", "rate"} - {level}
+        unused = set(_LEVELS) - {self._level}
         unused |= {"share"} if self.share == 1 else set()
         if self.by is None:
             unused |= {"shape_spread", "scale_spread"}
@@ -124,9 +150,16 @@ class Lifetime(Model):
         rows = bounds(records.lives)
         age = typical_age(rows) or 1.0
         level = prior.LogNormal(math.log(age), 2.0)
-        return {
+        tested = stress.tested(records.lives, self.covariates)
+        effects = {
+            f"coefficients[{name}]": coefficient_prior(name, values, 2.5)
+            for name, values in zip(self.covariates, tested.T, strict=True)
+            if self.coefficients[name] is None
+        }
+        return effects | {
             "shape": self.default_shape,
             "scale": level,
+            "central_scale": level,
             "location": prior.Uniform(0.0, min(age, _first_failure(rows))),
             "share": prior.Beta(1.0, 1.0),
             "shape_spread": prior.Gamma(2.0, 8.0),
@@ -146,6 +179,7 @@ class Lifetime(Model):
         lives = records.lives
         if self.by is not None and len(lives):
             pooling.groups(lives, self.by)
+        stress.of_rows(lives, self.covariates, {})
         location = self.location
         earliest = location.lower if isinstance(location, prior.Uniform) else location
         if isinstance(earliest, int | float):
@@ -167,8 +201,19 @@ class Lifetime(Model):
         data = graph.data
         location = graph.parameter("location", below=data["first_failure"])
         shape = graph.parameter("shape")
-        scale = self.scale_from(graph, shape)
-        log_scale = pt.log(scale)
+        effects = [graph.parameter(f"coefficients[{name}]") for name in self.covariates]
+        if effects:
+            pm.Deterministic("coefficients", pt.stack(effects), dims="covariate")
+
+        def shift(offsets: str) -> Tensor:
+            """Give the change in log scale at some offsets from the reference stress."""
+            return sum(x * data[offsets][..., at] for at, x in enumerate(effects))
+
+        if self._level == "central_scale":
+            log_scale = pt.log(graph.parameter("central_scale")) - shift("central_stress")
+            pm.Deterministic(self.variable("scale"), pt.exp(log_scale.clip(-320, 320)))
+        else:
+            log_scale = pt.log(self.scale_from(graph, shape))
         if self.by is not None:
             shape, log_scale = pooling.group_parameters(
                 graph,
@@ -177,6 +222,7 @@ class Lifetime(Model):
                 self.slope_factor,
                 self.slope_power,
                 "shape_spread" in self.parameters(),
+                shift("group_stress"),
             )
             shape, log_scale = shape[data["group_of"]], log_scale[data["group_of"]]
         graph.observe(
@@ -185,7 +231,7 @@ class Lifetime(Model):
             data["lower"],
             random=self._simulate,
             shape=shape,
-            log_scale=log_scale,
+            log_scale=log_scale + shift("stress") if effects else log_scale,
             location=location,
             **{name: data[name] for name in ("upper", "entry", "exact", "interval", "late")},
             **({"share": graph.parameter("share")} if self.share != 1 else {}),
@@ -202,24 +248,69 @@ class Lifetime(Model):
     def finish(
         self, posterior: xr.Dataset, records: Records, rng: np.random.Generator
     ) -> xr.Dataset:
+        if self.covariates and not (np.abs(np.log(posterior["scale"] + _TINY)) < 300).all():
+            raise DataError(_TOO_FAR)
         return posterior if self.by is None else pooling.with_unseen_group(posterior, rng)
 
-    def life(self, fit: Fit, group: object = None) -> Life:
+    def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
+        if not self.covariates or "scale" not in values:
+            return super().loglik(lives, readings, **values)
+        scale = checks.positive("scale", values.pop("scale"))
+        values["central_scale"] = scale * math.exp(self._central_shift(lives, values))
+        free = self.with_parameters({self._level: None})
+        return Model.loglik(free, lives, readings, **values)
+
+    def mle(self, lives: Table = None, readings: Table = None) -> dict[str, Any]:
+        found = super().mle(lives, readings)
+        if "central_scale" in found:
+            log_scale = math.log(found.pop("central_scale")) - self._central_shift(lives, found)
+            if abs(log_scale) > 300:
+                raise DataError(_TOO_FAR)
+            found["scale"] = math.exp(log_scale)
+        return found
+
+    def life(self, fit: Fit, group: object = None, **stresses: float) -> Life:
         if self.by is None and group is not None:
             raise ValueError("This model has no groups. Name their column in by= to pool them.")
+        values = self.stress_of(fit.records, stresses)
         draws = fit.posterior if self.by is None else pooling.select(fit.posterior, group)
-        return self._life(draws, fit.posterior)
+        if not self.covariates:
+            return self._life(draws, fit.posterior)
+        life = self._under_stress(fit, draws, xr.DataArray([*values.values()], dims="covariate"))
+        stated = {*stresses, *(self.reference or ())}
+        if len(fit.lives) and (guessed := {x: values[x] for x in values if x not in stated}):
+            life.caveats = (stress.unstated(guessed), *life.caveats)
+        return life
+
+    def stress_of(self, records: Records, stated: Mapping[str, float]) -> dict[str, float]:
+        """Give each stress on a new unit: as stated, at the reference, or as in the records."""
+        if stated and not self.covariates:
+            raise TypeError(
+                f"life takes no {next(iter(stated))!r} here. If it is a stress in the lives, name "
+                "it in covariates=."
+            )
+        given = {**(self.reference or {}), **by_covariate("life", stated, self.covariates)}
+        central = self._central(records.lives) + self._origin
+        return {
+            name: checks.finite(name, given.get(name, x))
+            for name, x in zip(self.covariates, central.tolist(), strict=True)
+        }
 
     def remaining_life(self, fit: Fit, table: pd.DataFrame) -> Life:
         units = last_rows(table)
         return self.when_new(fit, units).after(unit_ages(units))
 
     def when_new(self, fit: Fit, units: pd.DataFrame) -> Life:
-        if self.by is None:
-            return self.life(fit)
-        draws = pooling.for_units(fit.posterior, units, self.by)
-        life = self._life(draws, fit.posterior)
-        life.caveats = tuple(pooling.unseen_groups(fit.posterior, units, self.by))
+        posterior = fit.posterior
+        draws = posterior if self.by is None else pooling.for_units(posterior, units, self.by)
+        if self.covariates:
+            values = stress.of_rows(units, self.covariates, self.reference or {})
+            named = xr.DataArray(values, {"unit": units["unit"].to_numpy()}, ("unit", "covariate"))
+            life = self._under_stress(fit, draws, named)
+        else:
+            life = self._life(draws, posterior)
+        if self.by is not None:
+            life.caveats = (*life.caveats, *pooling.unseen_groups(posterior, units, self.by))
         return life
 
     def examine(self, fit: Fit) -> list[Finding]:
@@ -232,14 +323,18 @@ class Lifetime(Model):
             if self.by
             else middle
         )
+        draws = draws[["shape", "scale"]].reset_coords(drop=True)
+        stresses = stress.of_rows(lives, self.covariates, {})
+        if self.covariates:
+            draws["scale"] = self._median_scales(fit, stresses)
         seen = model_checks.life_residuals(
-            self._life(draws[["shape", "scale"]].reset_coords(drop=True), middle),
-            bounds(lives),
-            np.random.default_rng(0),
+            self._life(draws, middle), bounds(lives), np.random.default_rng(0)
         )
         other = "Weibull" if name == "LogNormal" else "LogNormal"
         falling = f"{name}(share=None), if only some units can fail, or {other}"
-        others = model_checks.alike(seen, lives, [self.by], name)
+        others = model_checks.alike(seen, lives, [self.by, *self.covariates], name)
+        if self.covariates:
+            others += stress.examine(seen.residuals, stresses[seen.row], self.covariates)
         return [
             model_checks.curve(seen, fit.time_unit, (falling, f"{_TWO_MODES}, or {other}")),
             model_checks.modes(seen, lives, _TWO_MODES, len(others), by_label=True),
@@ -254,6 +349,9 @@ class Lifetime(Model):
         if not self._stated_levels() and typical_age(bounds(records.lives)) is None:
             found.append(no_time_scale("the scale or a B-life"))
         draws = posterior if self.by is None else pooling.select(posterior, None)
+        if self.covariates:
+            central = xr.DataArray(self._central(records.lives), dims="covariate")
+            draws = draws.assign(scale=draws["scale"] * stress.factor(posterior, central))
         if self.share != 1:
             found.append(NEVER_FAIL)
         elif has_no_mean(self.life_class(draws["shape"], draws["scale"]).mean_values()):
@@ -270,16 +368,18 @@ class Lifetime(Model):
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         names = ["typical_shape", "typical_scale", "shape_spread", "scale_spread"]
-        names += ["b_life", "rate", "shape", "scale", "share"]
+        names += ["b_life", "rate", "shape", "central_scale", "scale", "coefficients", "share"]
         if self.location != 0:
             names.append("location")
         return [name for name in names if name in posterior]
 
     def seen_lives(self, records: Records, **options: Any) -> Bounds:
-        rows, group = bounds(records.lives), options.get("group")
-        if group is None or not len(records.lives):
-            return rows
-        return rows.take(label_keys(records.lives[self.by]) == label_keys([group])[0])
+        lives, group = records.lives, options.pop("group", None)
+        asked = list(self.stress_of(records, options).values())
+        alike = np.isclose(stress.of_rows(lives, self.covariates, {}), asked, atol=0).all(axis=1)
+        if group is not None and len(lives):
+            alike &= label_keys(lives[self.by]) == label_keys([group])[0]
+        return bounds(lives).take(alike)
 
     def compacted(self, rows: Bounds, group: np.ndarray) -> tuple[Bounds, np.ndarray]:
         """Give fewer weighted rows with the same likelihood: here, by counting equal rows."""
@@ -293,17 +393,74 @@ class Lifetime(Model):
         return life if self.share == 1 else Limited(life, posterior["share"])
 
     def _stated_levels(self) -> list[str]:
-        return [n for n in ("scale", "b_life", "rate") if vars(self).get(n) is not None]
+        return [name for name in _LEVELS if vars(self).get(name) is not None]
+
+    @property
+    def _level(self) -> str:
+        return next(iter(self._stated_levels()), "central_scale" if self.covariates else "scale")
+
+    @property
+    def _origin(self) -> np.ndarray:
+        """The stress at which the scale holds."""
+        return np.array([(self.reference or {}).get(name, 0.0) for name in self.covariates])
+
+    def _central(self, lives: pd.DataFrame) -> np.ndarray:
+        """Give the offset from that stress at which `central_scale` holds."""
+        found = stress.middle(lives, self.covariates) if self.covariates else None
+        return 0 * self._origin if found is None else found - self._origin
+
+    def _central_shift(self, lives: Table, values: Mapping[str, Any]) -> float:
+        """Give the log of `central_scale` over the scale, at some values of the coefficients."""
+        given = by_covariate("coefficients", values.get("coefficients"), self.covariates)
+        effects: dict[str, Any] = {**self.coefficients, **given}
+        if missing := [name for name, x in effects.items() if not checks.is_number(x)]:
+            raise ValueError(f"loglik needs a value for coefficients[{missing[0]}].")
+        return float(self._central(self.tables(lives, None).lives) @ [*effects.values()])
+
+    def _under_stress(self, fit: Fit, draws: xr.Dataset, stresses: xr.DataArray) -> Life:
+        posterior, lives = fit.posterior, fit.records.lives
+        scale = draws["scale"] * stress.factor(posterior, stresses - self._origin)
+        life = self._life(xr.Dataset({"shape": draws["shape"], "scale": scale}), posterior)
+        tested = stress.tested(lives, self.covariates)
+        life.caveats = tuple(far_out(np.atleast_2d(stresses), tested, self.covariates))
+        if len(lives) and stresses.ndim == 1:  # a short test under stress stands for a long life
+            offsets = stresses.to_numpy() - stress.of_rows(lives, self.covariates, {})
+            effects = np.median(posterior["coefficients"], (0, 1))
+            life.oldest = float((bounds(lives).time * np.exp(offsets @ effects)).max())
+        return life
+
+    def _median_scales(self, fit: Fit, stresses: np.ndarray) -> xr.DataArray:
+        """Give each life's scale. Medians are taken near the records, where the doubt is least."""
+        lives, posterior = fit.records.lives, fit.posterior
+        central = self._central(lives)
+        near = posterior["scale"] * stress.factor(
+            posterior, xr.DataArray(central, dims="covariate")
+        )
+        scale = np.median(near.transpose("chain", "draw", ...), (0, 1))
+        scale = scale if self.by is None else scale[pooling.groups(lives, self.by)[0]]
+        effects = np.median(posterior["coefficients"], (0, 1))
+        offsets = stresses - self._origin - central
+        return xr.DataArray(scale * np.exp(offsets @ effects), dims="unit")
 
     def _inputs(self, records: Records, *, compact: bool) -> Inputs:
         rows = bounds(records.lives)
         arrays: dict[str, ArrayLike] = {"first_failure": _first_failure(rows)}
         coords: dict[str, np.ndarray] = {}
         group = np.zeros(len(rows.lower), dtype=np.int64)
+        offsets = stress.of_rows(records.lives, self.covariates, {}) - self._origin
         if self.by is not None:
             group, coords["group"] = pooling.groups(records.lives, self.by)
             arrays |= pooling.guide(rows, group, len(coords["group"]))
-        if compact and len(group) > 50:
+        if self.covariates:
+            coords["covariate"] = np.array(self.covariates)
+            arrays["central_stress"] = self._central(records.lives)
+            if self.by is not None:
+                arrays["group_stress"] = pd.DataFrame(offsets).groupby(group).mean().to_numpy()
+            kinds, group = np.unique(np.column_stack([group, offsets]), axis=0, return_inverse=True)
+            if compact and len(group) > 50 * len(kinds):
+                rows, group = self.compacted(rows, group)
+            group, arrays["stress"] = kinds[group, 0].astype(np.int64), kinds[group, 1:]
+        elif compact and len(group) > 50:
             rows, group = self.compacted(rows, group)
         if self.by is not None:
             arrays["group_of"] = group

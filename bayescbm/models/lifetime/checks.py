@@ -20,7 +20,14 @@ from bayescbm.models.residuals import Residuals
 from bayescbm.support.text import counted, number, span
 
 # Unlike groups, or lives that drift, look like a mixture of modes. Any of them bends the curve.
-SYMPTOMS = {"groups": ("modes", "curve"), "trend": ("modes", "curve"), "modes": ("curve",)}
+# So does a wrong law of stress, which also shows down rows that are listed by stress.
+SYMPTOMS = {
+    "stress": ("shape", "trend", "modes", "curve"),
+    "shape": ("modes", "curve"),
+    "groups": ("modes", "curve"),
+    "trend": ("modes", "curve"),
+    "modes": ("curve",),
+}
 _PIECES = 20  # into which a lot that failed within an interval is spread
 # A column that is known only once a life has ended cannot show that groups differ.
 _AFTERWARDS = (
@@ -204,7 +211,8 @@ def groups(
     if p * len(tests) > ALARM:
         return [Finding("groups", True, "The groups in the table have alike lives.")]
     worst = ((observed - expected) / np.sqrt(expected + 1)).argmax()
-    measured = f", or WeibullPHM([{name!r}])" if lives[name].dtype.kind in "if" else ""
+    measured = f", or WeibullPHM([{name!r}]). If it is a stress, try Weibull(covariates=[{name!r}])"
+    measured = f"{measured} (--stress)" if lives[name].dtype.kind in "if" else ""
     caveat = Caveat(
         "misfit",
         f"Lives differ by {name!r}: {str(levels[worst])!r} had "

@@ -25,6 +25,8 @@ class LogNormal(Lifetime):
         The median life, past any location. The default follows the data's time unit.
     location, by, b_life, b_percent, shape_spread, scale_spread, resolution, share
         As for `Weibull`.
+    covariates, coefficients, reference, central_scale
+        As for `Weibull`.
     """
 
     life_class = LogNormalLife

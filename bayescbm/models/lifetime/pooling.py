@@ -76,8 +76,12 @@ def group_parameters(
     factor: float,
     power: int,
     shape_varies: bool,
+    stress_shift: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Give each group's shape and log scale. Its Weibull slope is ``factor * shape ** power``."""
+    """Give each group's shape and log scale. Its Weibull slope is ``factor * shape ** power``.
+
+    `stress_shift` is what the usual stress on each group adds to the log scale of its records.
+    """
     data = graph.data
     if shape_varies:
         own = (data["guide_log_slope"] - np.log(factor)) / power
@@ -87,7 +91,7 @@ def group_parameters(
     else:
         shape = typical_shape * pt.ones_like(data["guide_failures"])
     slope = factor * shape**power
-    own = data["guide_offset"] + data["guide_level"] / slope
+    own = data["guide_offset"] + data["guide_level"] / slope - stress_shift
     spread, precision = graph.parameter("scale_spread"), data["guide_failures"] * slope**2
     log_scale = _pooled("scale", typical_log_scale, spread, own, precision)
     pm.Deterministic("scale", pt.exp(log_scale), dims="group")

@@ -54,6 +54,17 @@ class Weibull(Lifetime):
         The step to which ages are recorded. A failure at 0 counts as one before this age.
     share : prior, float or None
         The share of units that can fail at all, 1 unless given. None learns it.
+    covariates : list of str
+        Columns of stress, such as a temperature. Stress multiplies the scale by
+        ``exp(coefficients @ (stress - reference))``. See ``fit.life(celsius=130)``.
+    coefficients : dict, optional
+        A prior or a number for any of the covariates, for each unit of that stress.
+    reference : dict, optional
+        The stress in use. `scale`, `b_life` and ``fit.life()`` are then for that stress. Left
+        out, the first two are for a stress of 0.
+    central_scale : prior or float, optional
+        In place of `scale`: the scale at the mean stress of the failures. With covariates, the
+        default prior is on this.
     """
 
     rate: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})
@@ -167,6 +178,7 @@ class Weibull(Lifetime):
             or isinstance(shape, prior.Prior | None)
             or isinstance(location, prior.Prior | None)
             or self.by is not None
+            or self.covariates
             or self.share != 1
             or np.any(rows.failed & (rows.lower < rows.upper))
         ):

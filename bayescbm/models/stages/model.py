@@ -105,6 +105,8 @@ class ThreeStage(Model):
                 raise ValueError(f"{name} must be a Weibull or LogNormal model, not {stage!r}.")
             elif stage.by is not None or stage.location != 0 or stage.share != 1:
                 raise ValueError(f"The {name} stage cannot have a location, groups or a share.")
+            elif stage.covariates:
+                raise ValueError(f"The {name} stage cannot have covariates.")
         if self.minor is None and self.severe is None:
             raise ValueError("Leave out only one stage. For a single stage, use Weibull.")
         if self.minor is None and self.detection not in (None, 1):

@@ -16,7 +16,7 @@ from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import bounds
 from bayescbm.data.readings import label_keys
 from bayescbm.decide.decision import Advice, Decision
-from bayescbm.decide.units import pooled_by
+from bayescbm.decide.units import grouping, pooled_by, stresses
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
@@ -162,18 +162,19 @@ class LifeAnalysis[D: Decision](PolicyAnalysis[D]):
 
     def follow(self, fit: Fit, plan: D, units: pd.DataFrame, study: StudyInputs) -> pd.DataFrame:
         """Give the work list, in which units of a named group follow that group's own plan."""
-        own = partial(self.choose, study=study) if pooled_by(fit) in units else plan
+        own = partial(self.choose, study=study) if grouping(fit, units) else plan
         return decide.next_action(fit, units, study.costs, plan=own)
 
     def explain(self, fit: Fit, plan: D, study: StudyInputs) -> list[Section]:
         """Show each group's own plan, the cost curve, and the life behind them."""
         if "group" not in fit.posterior.dims:
-            return super().explain(fit, plan, study)
+            return [*super().explain(fit, plan, study), *_stress_sections(fit)]
         group = self.group
         if group is None and (plans := self.group_plans(fit, study)):
             group, plan = next(iter(plans.items()))
         chosen = {} if group is None else {"group": group}
         own = [*self._cost_curve(plan), life_section(fit, **chosen)]
+        own += _stress_sections(fit, **chosen)
         whose = "" if group is None else f", for {pooled_by(fit)} {group}"
         return [self._by_group(fit, study), *(replace(x, title=x.title + whose) for x in own)]
 
@@ -207,3 +208,12 @@ class LifeAnalysis[D: Decision](PolicyAnalysis[D]):
             text.append(f"These are the first {_MOST_GROUPS} of {len(groups):,} groups.")
         exported = facts.join(pd.DataFrame(exact, facts.index))
         return Section("Advice for each group", text, [], [table], "groups", exported)
+
+
+def _stress_sections(fit: Fit, **options: Any) -> list[Section]:
+    figures = [plots.life_against_stress(fit, name, **options) for name in stresses(fit)]
+    text = (
+        "Stress shortens or lengthens every life by one factor. The advice is for the marked "
+        "stress, and the further that lies from the records, the more it rests on this line."
+    )
+    return [Section("Life against stress", [text], figures)] if figures else []

@@ -1,0 +1,65 @@
+"""What every family does with covariates: name them, give them priors, and doubt far values."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from bayescbm import prior
+from bayescbm.caveats import Caveat
+from bayescbm.errors import DataError
+from bayescbm.support.text import number, suggestion
+
+_RESERVED = ("unit", "time", "failed", "entry", "lower", "upper", "count")
+_FAR = 0.25  # beyond the fitted values, as a share of their range
+
+
+def covariate_names(given: Sequence[str]) -> tuple[str, ...]:
+    """Require one name of a column, or several distinct ones."""
+    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
+    for name in names:
+        if not isinstance(name, str):
+            raise ValueError(f"covariates must be names of columns, not {name!r}.")
+        if name in _RESERVED:
+            raise ValueError(f"{name!r} describes the life itself, so it cannot be a covariate.")
+        if names.count(name) > 1:
+            raise ValueError(f"The covariate {name!r} is listed twice.")
+    return tuple(map(str, names))
+
+
+def by_covariate[T](
+    option: str, values: Mapping[str, T] | None, names: Iterable[str]
+) -> Mapping[str, T]:
+    """Require a dict, or nothing, whose keys are covariates."""
+    if values is not None and not isinstance(values, Mapping):
+        raise ValueError(f"{option} must be a dict by covariate, not {values!r}.")
+    for name in values or {}:
+        if name not in names:
+            raise ValueError(f"{option}: {name!r} is not a covariate. {suggestion(name, names)}")
+    return values or {}
+
+
+def coefficient_prior(name: str, values: np.ndarray, width: float) -> prior.Normal:
+    """Expect one standard deviation of a covariate to move a logarithm by about `width`."""
+    if values.size and np.ptp(values) <= 1e-12 * np.abs(values).max():
+        raise DataError(
+            f"The covariate {name!r} is constant (always {values[0]:g}), so the data "
+            "cannot tell its effect from the rate. Leave it out, or state its coefficient."
+        )
+    return prior.Normal(0.0, width / (float(values.std()) if values.size else 1.0))
+
+
+def far_out(new_units: np.ndarray, fitted: np.ndarray, names: Sequence[str]) -> list[Caveat]:
+    """Say which covariates, a column for each, lie well outside the range of the fitted units."""
+    found = []
+    for name, new, old in zip(names, new_units.T, fitted.T, strict=True):
+        beyond = np.maximum(old.min(initial=np.inf) - new, new - old.max(initial=-np.inf))
+        if old.size and beyond.max(initial=0) > _FAR * np.ptp(old):
+            finding = (
+                f"{name!r} of {number(new[beyond.argmax()])} lies far outside the fitted range, "
+                f"{number(old.min())} to {number(old.max())}. The forecast takes its effect on the "
+                "log of the rate to go on in a straight line, which the data cannot show."
+            )
+            found.append(
+                Caveat("extrapolation", finding, "Fit again with units that ran at such values.")
+            )
+    return found
