@@ -266,7 +266,7 @@ def examine(fit: Fit, form: Callable[[Values], list[Finding]]) -> list[Finding]:
     model: AnyModel = fit.model
     values, recorded = model.medians(fit.posterior), model.recorded(fit.records)
     found = _refutation(model, fit.stated, model.histories(fit.records), values)
-    plain = _contradicted(model, fit.records, values)
+    plain = _contradicted(model, fit.records, values, found)
     limit = plain or _of_threshold(model, found, recorded)
     findings = _of_parameters(model, found, _other_start(model, recorded, values)) + form(values)
     known = ~np.isnan(model.limits(recorded)[recorded.sizes > 0])
@@ -296,7 +296,9 @@ def examine(fit: Fit, form: Callable[[Values], list[Finding]]) -> list[Finding]:
     ]
 
 
-def _contradicted(model: AnyModel, records: Records, values: Values) -> Caveat | None:
+def _contradicted(
+    model: AnyModel, records: Records, values: Values, found: Refutation
+) -> Caveat | None:
     """Find units that were read well short of a known limit at failure, or at work well past it.
 
     The likelihood does not see these, since it takes a known limit's word over a recorded life.
@@ -328,13 +330,10 @@ def _contradicted(model: AnyModel, records: Records, values: Values) -> Caveat |
     error = float(np.median(np.array(errors)[failed]) if any(failed) else max(errors))
     own, usual = np.ptp(limits[told]) > 0, float(limits[told][0])
     seen_failing = (recorded.units[told, LAST] >= recorded.units[told, UPPER]).any()
-    if (
-        any(failed)
-        and error > _LEAST_SHIFT * span
-        and usual == model.limit
-        and not own
-        and not seen_failing
-    ):
+    # A straight line understates how far a curve goes on. One odd record is not enough for this.
+    backed = past > 1 or error > _LEAST_SHIFT * span or model.limit_name in found.refuted
+    further = past > short and backed
+    if further and any(failed) and usual == model.limit and not (own or seen_failing):
         with suppress(ValueError):  # a crack's geometry may end short of that
             error = sign * (_further_limit(model, records, values) - usual)
     limit = "their own thresholds" if own else f"the {_term(model)} of {usual:g}"

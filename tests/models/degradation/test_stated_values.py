@@ -25,6 +25,7 @@ def blamed(fit):
 
 
 def level_named(caveat):
+    assert "State " in caveat.remedy, caveat
     return float(re.search(r"(?:threshold|critical)=(-?[\d.]+\d)", caveat.remedy)[1])
 
 
