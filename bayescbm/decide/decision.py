@@ -140,9 +140,9 @@ class Decision(Advice, Policy):
     @property
     def outlook(self) -> str:
         """The expected objective and its interval, as a sentence."""
-        low, high = self.interval()
+        low, high = map(self.figure, self.interval())
         subject = "The expected cost" if self.objective == "cost" else "The expected availability"
-        spread = f" (90% interval {self.figure(low)} to {self.figure(high)})" if low < high else ""
+        spread = f" (90% interval {low} to {high})" if low != high else ""
         return f"{subject} is {self.stated(self.expected)}{spread}."
 
     def figure(self, value: float) -> str:

@@ -49,5 +49,6 @@ def failures(findings: Iterable[Finding]) -> list[Caveat]:
 
 def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:
     """Give the table that `Fit.checks` describes."""
-    table = pd.DataFrame(list(findings), columns=list(Finding._fields)).set_index("check")
-    return table.astype({"passed": bool})
+    # As objects, since a column of pandas's own text would strip each Caveat of its kind.
+    table = pd.DataFrame(list(findings), columns=list(Finding._fields), dtype=object)
+    return table.astype({"check": str, "passed": bool}).set_index("check")

@@ -33,7 +33,7 @@ _SPACE = (
 _VAGUE = ("time", "times", "t", "day", "days")  # names of an age, and of a moment too
 SAMPLE = 5000  # rows by which a column is judged
 MOSTLY = 0.5
-_OURS = {*AGES, "failed", "count", "unit", "outcome", "removed", "mode"}
+_OURS = {*AGES, "failed", "count", "unit", "outcome", "ending", "removed", "mode"}
 _TOTAL = r"(?i)(?:(?:grand |sub ?|sub-)?totals?|sum|summe|gesamt|average|mean|.+ total)\s*:?"
 _MOST = 5000  # a word in more rows than this is a name
 

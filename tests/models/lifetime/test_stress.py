@@ -129,7 +129,8 @@ def test_a_wrong_law_of_stress_fails_its_check(fault):
     fit = MODEL.fit(accelerated_test(300, 0, fault), seed=1, draws=500)
     assert not fit.checks().loc[fault, "passed"]
     said = {"shape": "scatter less as 'load' rises", "stress": "in a straight line"}[fault]
-    assert said in fit.checks().loc[fault, "finding"]
+    finding = fit.checks().loc[fault, "finding"]
+    assert said in finding and finding.kind == "misfit"
 
 
 @pytest.mark.slow
