@@ -15,6 +15,7 @@ from pathlib import Path
 
 from bayescbm.support.files import replacing
 from bayescbm.support.libraries import expect, private_interface
+from bayescbm.version import __version__
 
 with private_interface("numba"):
     from numba.core import caching, serialize
@@ -27,7 +28,7 @@ with private_interface("numba"):
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^\s*(?:from (bayescbm[\w.]*) import|import) (\([^)]*\)|.*)", re.MULTILINE)
 _COMPILERS = ("llvmlite", "numba", "numpy", "pytensor", "scipy")
-_VERSIONS = repr([version(name) for name in _COMPILERS])
+_VERSIONS = repr([__version__, *map(version, _COMPILERS)])
 _LOCK = threading.RLock()
 
 

@@ -132,5 +132,5 @@ def test_known_parameters_and_refusals(fit):
         decide.value_of_information(fit, by_age, units=5, duration=0)
     with pytest.raises(TypeError, match="choose must make a Decision"):
         decide.value_of_information(fit, by_age(fit), units=5)
-    with pytest.raises(ValueError, match="costs as well as a target"):
+    with pytest.raises(ValueError, match="failure_finding then needs costs"):
         decide.value_of_information(fit, lambda x: decide.failure_finding(x.life(), None, 0.1), 5)

@@ -82,12 +82,18 @@ def test_a_constant_two_files_away_takes_effect(package):
     assert run(package, CALL) == [21, 0]
 
 
-@pytest.mark.parametrize("library", ["bayescbm", "llvmlite", "pytensor"])
+@pytest.mark.parametrize("library", ["llvmlite", "pytensor"])
 def test_another_version_compiles_again(package, library):
     run(package, CALL)
     record = package.parent / f"{library}-99.dist-info"
     record.mkdir()
     (record / "METADATA").write_text(f"Name: {library}\nVersion: 99\n")
+    assert run(package, CALL) == [11, 0]
+
+
+def test_another_release_compiles_again(package):
+    run(package, CALL)
+    (package / "version.py").write_text('__version__ = "99"\n')
     assert run(package, CALL) == [11, 0]
 
 
