@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from bayescbm.caveats import Caveat, as_caveat
 from bayescbm.data.lives import REPAIRS
@@ -51,13 +52,22 @@ def write(fit: Mapping[str, Any], path: PathLike) -> None:
         "header": text,
         "sha256": _digest(text, _arrays(groups)),
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
-    # HDF5 crashes the process if a write to the disk fails, so it writes to memory.
-    tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf")
+    image = _in_netcdf(xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups))
     with replacing(path) as scratch:
         _refuse_to_undo_an_update(Path(path), json.loads(text)["past"])
-        scratch.write_bytes(image.getvalue())
+        scratch.write_bytes(image)
     _SEEN.digests[Path(path).resolve()] = str(attrs["sha256"])
+
+
+def _in_netcdf(tree: xr.DataTree) -> bytes:
+    """Lay the file out in memory, since HDF5 crashes the process if a write to the disk fails."""
+    image = io.BytesIO()
+    # `to_netcdf` would ask any Dask cluster for a lock, which needs the name of a file.
+    with H5NetCDFStore.open(image, mode="w", lock=False) as root:
+        for node in tree.subtree:
+            store = root if node is tree else root.get_child_store(node.path)
+            node.to_dataset(inherit=False).dump_to_store(store)
+    return image.getvalue()
 
 
 def _refuse_to_undo_an_update(file: Path, past: list[list[Any]]) -> None:
