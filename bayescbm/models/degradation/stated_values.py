@@ -278,6 +278,8 @@ def examine(fit: Fit, form: Callable[[Values], list[Finding]]) -> list[Finding]:
     remains.discard("lives")
     of_shape = remains - {"scatter"}
     symptoms = {"threshold": _FORM - of_shape, "parameters": _FORM - remains, "trend": {"lives"}}
+    # An early onset can pass a drifting healthy stage off as wear, so that finding always stands.
+    symptoms["parameters"] -= {"healthy"}
     if plain:
         symptoms["threshold"] = symptoms["threshold"] - {"healthy"} | {"parameters"}
     paces = set(found.refuted) & set(model._process.paces)

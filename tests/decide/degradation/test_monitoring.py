@@ -169,7 +169,7 @@ def test_extreme_costs_give_the_simple_policies(fit):
     dear = cbm.decide.next_action(fit, new, replace(COSTS, inspection=5000)).iloc[0]
     assert dear["action"] == "replace" and dear["at"] == pytest.approx(44, abs=2)
     harmless = cbm.decide.next_action(fit, new, replace(COSTS, failure=500)).iloc[0]
-    assert harmless["action"] == "replace" and harmless["at"] == math.inf
+    assert harmless["action"] == "run to failure" and harmless["at"] == math.inf
 
 
 @pytest.mark.parametrize("policy", ["periodic", "adaptive"])
