@@ -404,6 +404,45 @@ class _Truncated(rv_continuous):
         return self.whole.ppf(self.start + q * self.mass)
 
 
+def from_scipy(law: rv_frozen) -> Prior:
+    """Turn a frozen SciPy distribution into a prior."""
+    return simplest(_from_scipy(law))
+
+
+def _from_scipy(law: rv_frozen) -> SciPyPrior:
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
+    if any(np.ndim(given[name]) for name in names):
+        raise ValueError("A prior is one distribution, and this is an array of them.")
+    *shapes, loc, scale = (float(given[name]) for name in names)
+    match law.dist.name:
+        case "truncnorm":
+            return SciPyPrior("norm", (), loc, scale, *(loc + scale * x for x in shapes))
+        case "expon":
+            return SciPyPrior("gamma", [1], loc, scale)
+        case "chi2":
+            return SciPyPrior("gamma", [shapes[0] / 2], loc, 2 * scale)
+        case "rayleigh":
+            return SciPyPrior("weibull_min", [2], loc, math.sqrt(2) * scale)
+    return SciPyPrior(law.dist.name, shapes, loc, scale)
+
+
+def simplest(law: SciPyPrior) -> Prior:
+    """Prefer our own families, which share compiled graphs and closed forms."""
+    match law.family, law.is_truncated, law.loc:
+        case "norm", False, _:
+            return Normal(law.loc, law.scale)
+        case "uniform", False, _:
+            return Uniform(law.loc, law.loc + law.scale)
+        case "lognorm", False, 0:
+            return LogNormal(math.log(law.scale), *law.shapes)
+        case "gamma", False, 0:
+            return Gamma(law.shapes[0], 1 / law.scale)
+        case "beta", False, 0 if law.scale == 1:
+            return Beta(*law.shapes)
+    return law
+
+
 def _weakening(factor: float, weight: float) -> float:
     # A weight below 1 would pile the prior up at an edge, which is a stronger opinion.
     return max(factor**-2, min(1.0, 1 / weight))

@@ -12,7 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayescbm.caveats import Caveat, as_caveat, gathered
-from bayescbm.decide.costs import Costs, Objective, cycle_loss, cycle_totals, require_stakes
+from bayescbm.decide.costs import Costs, Objective, cycle_loss, cycle_totals, paired, require_stakes
+from bayescbm.decide.decision import decision
 from bayescbm.decide.search import search
 from bayescbm.decide.time_plan import ReplacementPlan, labelled, plan_fields
 from bayescbm.decide.units import require_renewed_life
@@ -204,6 +205,7 @@ class AgeReplacement(ReplacementPlan):
         """
         now, best = np.atleast_1d(np.asarray(ages, dtype=float)), self.best["age"]
         due = np.maximum(now, best)
+        best = max(best, (self.neutral or self.best)["age"])  # caution is no reason to run on
         if math.isinf(self.latest) and (late := now > best).any():
             few = AgeCurve(self.curve.life.thin(200), self.curve.costs, self.objective)
             due[late] = few.next_stop(best, now[late])
@@ -243,12 +245,14 @@ class AgeReplacement(ReplacementPlan):
         return super().to_dict() | {"failure_probability": self.failure_probability}
 
 
+@decision
 def age_replacement(
     life: Life,
     costs: Costs,
     *,
     objective: Objective = "cost",
     max_failure_probability: float | None = None,
+    tail: float | None = None,
 ) -> AgeReplacement:
     """Find the replacement age with the best posterior mean of the long-run rate.
 
@@ -262,6 +266,8 @@ def age_replacement(
         Availability needs the two durations in `costs`, and ignores the money.
     max_failure_probability : float, optional
         Allow only ages by which a unit fails with at most this chance.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -270,7 +276,7 @@ def age_replacement(
     """
     require_renewed_life(life)
     require_stakes(costs, objective)
-    life = life.thin(limits.DECISION_DRAWS)
+    life, costs = paired(life, costs, limits.DECISION_DRAWS)
     curve = AgeCurve(life, costs, objective)
     latest = math.inf
     if max_failure_probability is not None:
@@ -278,12 +284,14 @@ def age_replacement(
         latest = float(life.predictive().quantile(share))
     known, survival = curve.at_knots
     known = known.reshape(-1, curve.knots.size)
-    found = search(curve.losses, curve.knots, latest, known=known, negligible=_NEGLIGIBLE)
+    found = search(
+        curve.losses, curve.knots, latest, known=known, negligible=_NEGLIGIBLE, tail=tail
+    )
     best, ages = found.best, found.values
     planned = float(life.survival_values(np.array([best])).mean()) if math.isfinite(best) else 0.0
     # An age that hardly a unit reaches, and that saves next to nothing, is no plan.
     if math.isinf(latest) and math.isfinite(best) and planned < _RARE:
-        found = search(curve.losses, curve.knots, known=known, negligible=_RARE)
+        found = search(curve.losses, curve.knots, known=known, negligible=_RARE, tail=tail)
         best, planned = found.best, planned * math.isfinite(found.best)
     survival = survival[: ages.size - 1]
     median = float(ages[min(int(np.sum(survival > 0.5)), max(ages.size - 2, 0))])

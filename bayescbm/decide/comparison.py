@@ -1,6 +1,7 @@
 """All the policies that apply to a fit, side by side on the same draws."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ from bayescbm.decide.age import age_replacement
 from bayescbm.decide.calendar.block import block_replacement
 from bayescbm.decide.calendar.plan import DRAWS
 from bayescbm.decide.calendar.shutdown import shutdown_replacement
-from bayescbm.decide.costs import Costs, Objective, objective_of
+from bayescbm.decide.costs import Costs, Objective, objective_of, paired
 from bayescbm.decide.decision import Decision
 from bayescbm.decide.families import family_of
 from bayescbm.decide.overhauls import overhaul
 from bayescbm.decide.search import NEGLIGIBLE, expected
 from bayescbm.decide.time_plan import TimePlan
-from bayescbm.decide.units import is_repaired
+from bayescbm.decide.units import draw_count, is_repaired
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life, require_fleet_life
 from bayescbm.support import checks
@@ -31,6 +32,7 @@ def compare_policies(
     every: float | None = None,
     objective: Objective = "cost",
     mass: float = 0.9,
+    tail: float | None = None,
 ) -> pd.DataFrame:
     """Set the best plan of each policy side by side, and price each against the best of all.
 
@@ -45,6 +47,8 @@ def compare_policies(
         The running time between shutdowns, if there are any.
     mass : float
         The probability in each interval.
+    tail : float, optional
+        As for `age_replacement`. It adds each plan's `tail_mean`, and prices stay averages.
 
     Returns
     -------
@@ -55,7 +59,9 @@ def compare_policies(
         ``attrs["caveats"]`` holds the caveats.
     """
     tails = checks.tails(mass)
-    by_age, plans, caveats = _plans(fit, costs, every, objective)
+    by_age, plans, caveats = _plans(
+        fit, costs, every, objective, {"tail": tail} if tail is not None else {}
+    )
     found = {by_age.idle: by_age.never} | {name: x.draws for name, x in plans.items()}
     shown = _on_shared_draws(list(found.values()))
     losses = objective_of(shown, objective)
@@ -68,19 +74,25 @@ def compare_policies(
     table["lower"], table["upper"] = np.quantile(shown, tails, axis=1)
     table["chance_best"], table["price"] = wins / wins.sum(), price.mean(axis=1).clip(0)
     table["price_lower"], table["price_upper"] = np.quantile(price, tails, axis=1)
+    if by_age.tail:
+        table["tail_mean"] = objective_of(expected(losses, 1, by_age.tail), objective)
     table.attrs = {"objective": objective, "time_unit": fit.time_unit, "mass": mass}
     table.attrs["caveats"] = list(gathered(*(plan.caveats for plan in plans.values()), caveats))
     return table
 
 
 def _plans(
-    source: Fit | Life, costs: Costs, every: float | None, objective: Objective
+    source: Fit | Life,
+    costs: Costs,
+    every: float | None,
+    objective: Objective,
+    caution: dict[str, Any],
 ) -> tuple[TimePlan, dict[str, Decision], tuple[str, ...]]:
     """Give the plan by age, all the plans by name, and the caveats of comparing them."""
     if is_repaired(source):
         if every is not None:
             raise ValueError("Overhauls that wait for a shutdown are not costed. Drop every.")
-        plan = overhaul(source, costs, objective=objective)
+        plan = overhaul(source, costs, objective=objective, **caution)
         ages = f"{number(plan.horizon / 2)} to {span(plan.horizon, plan.time_unit)}"
         finding = f"Repair only is costed over the ages from {ages}."
         remedy = "For other ages, use decide.expected_repairs."
@@ -88,16 +100,20 @@ def _plans(
     inspecting: dict[str, Decision] = {}
     caveats: tuple[str, ...] = ()
     if isinstance(source, Fit):
-        source, inspecting, caveats = family_of(source).contenders(source, costs, objective)
+        source, inspecting, caveats = family_of(source).contenders(
+            source, costs, objective, **caution
+        )
         source = source.life()
     require_fleet_life(source)
-    life = source.thin(DRAWS)
+    life, costs = paired(source, costs, draw_count(source) if inspecting else DRAWS)
     plans: dict[str, Decision] = {
-        "Block replacement": block_replacement(life, costs, objective=objective)
+        "Block replacement": block_replacement(life, costs, objective=objective, **caution)
     }
     if every is not None:
-        plans["At shutdowns"] = shutdown_replacement(life, costs, every, objective=objective)
-    by_age = age_replacement(life, costs, objective=objective)
+        plans["At shutdowns"] = shutdown_replacement(
+            life, costs, every, objective=objective, **caution
+        )
+    by_age = age_replacement(life, costs, objective=objective, **caution)
     return by_age, plans | {"Age replacement": by_age} | inspecting, caveats
 
 

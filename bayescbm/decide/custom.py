@@ -11,7 +11,7 @@ import xarray as xr
 from bayescbm.caveats import Caveat
 from bayescbm.decide.costs import OBJECTIVES, Objective
 from bayescbm.decide.decision import Decision
-from bayescbm.decide.search import expected
+from bayescbm.decide.search import checked_tail, expected
 from bayescbm.life.base import DRAWS, Life
 from bayescbm.support import checks, limits
 
@@ -21,6 +21,7 @@ def choose(
     function: Callable[..., xr.DataArray],
     *,
     objective: Objective = "cost",
+    tail: float | None = None,
     **options: Sequence[float],
 ) -> Decision:
     """Find the best option on a grid, for a cost function of your own.
@@ -33,6 +34,8 @@ def choose(
         ``function(life, **option)`` gives the objective of one option, for each draw.
     objective : {"cost", "availability"}
         Whether to lower the function, or to raise it.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
     **options
         The values to try for each of the function's options. Every combination is tried.
 
@@ -50,8 +53,11 @@ def choose(
     tried = [dict(zip(grids, x, strict=True)) for x in itertools.product(*grids.values())]
     values = np.stack([evaluate(**option).to_numpy() for option in tried], axis=-1)
     sign = 1 if objective == "cost" else -1
-    chosen = tried[int(expected(sign * values.reshape(-1, len(tried))).argmin())]
-    best = {name: value.item() for name, value in chosen.items()}
+    losses, tail = sign * values.reshape(-1, len(tried)), checked_tail(tail)
+    best, neutral = (
+        {name: value.item() for name, value in tried[int(expected(losses, 0, x).argmin())].items()}
+        for x in (tail, None)
+    )
     edges = [
         Caveat("search", f"The best {name} is at an end of the values tried.", "Try a wider range.")
         for name, grid in grids.items()
@@ -64,6 +70,8 @@ def choose(
         evaluate=evaluate,
         informed=life.labelled(sign * (sign * values).min(axis=-1)),
         basis=life,
+        tail=tail,
+        neutral=neutral,
         time_unit=life.time_unit,
         caveats=(*life.caveats, *edges),
     )

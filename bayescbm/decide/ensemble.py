@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,10 @@ from scipy import special
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.decide.costs import Costs
-from bayescbm.decide.degradation.adaptive import best_policy
 from bayescbm.decide.degradation.levels_seen import levels_seen
 from bayescbm.decide.degradation.simulation import SCORES, STATES, BeliefState, Monitored, monitored
 from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
 from bayescbm.decide.units import Units
-from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 
 SIGNALS_ACT, _OTHERS_ACT = 0.25, 0.5  # the weights from which each kind of member has a say
@@ -32,9 +30,10 @@ class WeightedPolicy(Policy):
 
     time_based = False
 
-    usual: Callable[[Fit, Costs], Policy]
+    usual: Callable[..., Policy]
     costs: Costs = field()
     max_risk: float | None = None
+    tail: float | None = None
 
     def work_list(self, units: Units) -> pd.DataFrame:
         fit, readings = cast(EnsembleFit, units.fit), units.table
@@ -61,11 +60,12 @@ class WeightedPolicy(Policy):
             acts = atypical | (weighty or monitored(signal).varies(signal))
             acts |= levels_seen(signal) is not None
             if acts.any():
-                policy = best_policy(signal, self.costs, self.max_risk)
+                policy: Any = self.usual(signal, self.costs, max_risk=self.max_risk, tail=self.tail)
                 replacing[acts], wait[acts] = policy(known.take(acts))
         if others.sum() > _OTHERS_ACT:
             lead = fit.members[str(others.idxmax())]
-            work = self.usual(lead, self.costs).work_list(Units.listed(lead, readings))
+            usual = self.usual(lead, self.costs, tail=self.tail)
+            work = usual.work_list(Units.listed(lead, readings))
             work = work.set_index("unit").loc[names]
             due = np.where(atypical, np.inf, work["at"] - work["age"])
             replacing = np.where(due < wait, work["action"] == "replace", replacing)

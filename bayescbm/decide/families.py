@@ -9,7 +9,7 @@ from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.caveats import Caveat
 from bayescbm.decide.age import age_replacement
 from bayescbm.decide.calendar.plan import DRAWS
-from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.costs import Costs, Objective, paired
 from bayescbm.decide.decision import Decision
 from bayescbm.decide.degradation import simulation
 from bayescbm.decide.degradation.adaptive import best_policy
@@ -55,7 +55,7 @@ class Family(NamedTuple):
 
     holds: Callable[[Fit], bool]
     usual: Callable[..., Policy]
-    contenders: Callable[[Fit, Costs, Objective], Contenders] = lambda fit, *_: Contenders(fit, {})
+    contenders: Callable[..., Contenders] = lambda fit, *_, **__: Contenders(fit, {})
 
 
 def usual_policy(fit: Fit, costs: Costs, **options: Any) -> Policy:
@@ -72,30 +72,44 @@ def _by_age(fit: Fit, costs: Costs, **options: Any) -> Policy:
     return ByGroup(partial(age_replacement, costs=costs, **options))
 
 
-def _by_weight(fit: Fit, costs: Costs, *, max_risk: float | None = None) -> Policy:
-    return WeightedPolicy(usual_policy, costs, max_risk)
+def _by_weight(
+    fit: Fit, costs: Costs, *, max_risk: float | None = None, tail: float | None = None
+) -> Policy:
+    return WeightedPolicy(usual_policy, costs, max_risk, tail)
 
 
-def _by_risk(fit: Fit, costs: Costs, *, limit: float | None = None) -> Policy:
+def _by_signal(
+    fit: Fit, costs: Costs, max_risk: float | None = None, *, tail: float | None = None
+) -> Policy:
+    if tail is None:
+        return best_policy(fit, costs, max_risk)
+    return adaptive_inspection(fit, costs, max_risk=max_risk, tail=tail).policy
+
+
+def _by_risk(
+    fit: Fit, costs: Costs, *, limit: float | None = None, tail: float | None = None
+) -> Policy:
     if limit is None:
-        return control_limit(fit, costs)
+        return control_limit(fit, costs, tail=tail)
+    if tail is not None:
+        raise ValueError("A stated limit leaves nothing for tail to choose. Give only one.")
     rule = RiskRule.of(risk_model(fit).hazard(fit.posterior), costs)
     return RiskLimit(rule, limit if limit == math.inf else checks.positive("limit", limit))
 
 
-def _wear_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+def _wear_plans(fit: Fit, costs: Costs, objective: Objective, **caution: Any) -> Contenders:
     if objective != "cost" or not costs.inspection:
         return Contenders(fit, {}, (_NO_PRICE if objective == "cost" else _BY_COST_ONLY,))
     chains = fit.posterior.sizes["chain"]
-    fit = fit.thin(max(simulation.DRAWS // chains, 1) * chains)
+    fit, costs = paired(fit, costs, max(simulation.DRAWS // chains, 1) * chains)
     plans: dict[str, Decision] = {
-        "Periodic inspection": periodic_inspection(fit, costs),
-        "Adaptive inspection": adaptive_inspection(fit, costs),
+        "Periodic inspection": periodic_inspection(fit, costs, **caution),
+        "Adaptive inspection": adaptive_inspection(fit, costs, **caution),
     }
     return Contenders(fit, plans, (_FEW_DRAWS,))
 
 
-def _ensemble_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+def _ensemble_plans(fit: Fit, costs: Costs, objective: Objective, **caution: Any) -> Contenders:
     """Only a member that models the readings can simulate them, and all must meet its units."""
     members, weights = cast(EnsembleFit, fit).members, cast(EnsembleFit, fit).weights
     reading = weights[[family_of(x) is not _FAMILIES[-1] for x in members.values()]]
@@ -109,7 +123,9 @@ def _ensemble_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
         )
         remedy = f"To see them all the same, compare on fit.members[{name!r}]."
         return Contenders(fit, {}, (Caveat("search", finding, remedy),))
-    few, plans, caveats = family_of(members[name]).contenders(members[name], costs, objective)
+    few, plans, caveats = family_of(members[name]).contenders(
+        members[name], costs, objective, **caution
+    )
     if not plans:
         return Contenders(fit, {}, caveats)
     finding = (
@@ -120,23 +136,23 @@ def _ensemble_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
     return Contenders(few, plans, (*fit.caveats, Caveat("assumption", finding, remedy), *caveats))
 
 
-def _risk_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
+def _risk_plans(fit: Fit, costs: Costs, objective: Objective, **caution: Any) -> Contenders:
     if objective != "cost":
         return Contenders(fit, {}, (_BY_COST_ONLY,))
-    fit = fit.thin(DRAWS // 4)
-    return Contenders(fit, {"Control limit": control_limit(fit, costs)})
+    fit, costs = paired(fit, costs, DRAWS // 4)
+    return Contenders(fit, {"Control limit": control_limit(fit, costs, **caution)})
 
 
-def _stage_plans(fit: Fit, costs: Costs, objective: Objective) -> Contenders:
-    fit = fit.thin(inspection.DRAWS)
-    plan = inspection.inspect_and_replace(fit, costs, objective=objective)
+def _stage_plans(fit: Fit, costs: Costs, objective: Objective, **caution: Any) -> Contenders:
+    fit, costs = paired(fit, costs, inspection.DRAWS)
+    plan = inspection.inspect_and_replace(fit, costs, objective=objective, **caution)
     return Contenders(fit, {"Inspect and replace": plan})
 
 
 _FAMILIES = (
     Family(lambda fit: isinstance(fit, EnsembleFit), _by_weight, _ensemble_plans),
     Family(is_repaired, overhaul),
-    Family(lambda fit: isinstance(fit.model, simulation.Monitored), best_policy, _wear_plans),
+    Family(lambda fit: isinstance(fit.model, simulation.Monitored), _by_signal, _wear_plans),
     Family(lambda fit: isinstance(fit.model, RiskModel), _by_risk, _risk_plans),
     Family(
         lambda fit: isinstance(fit.model, StageModel), inspection.inspect_and_replace, _stage_plans

@@ -27,6 +27,11 @@ _BINS = 96  # of the age at failure, which is fine enough to lose next to no inf
 _OUTCOMES = 4000
 _CELLS = 2_000_000  # weights held at once
 _BATCHES = 40  # of neighbouring draws, whose means are nearly independent
+_ON_AVERAGE = Caveat(
+    "assumption",
+    "The trial is valued for plans that are best on average, and not in the worst cases.",
+    "It would also lessen what the caution costs, so it is worth somewhat more to you.",
+)
 
 
 class Worth(NamedTuple):
@@ -112,7 +117,9 @@ class InformationValue(Advice):
         The expected gain from deciding after the trial, and its Monte Carlo standard error, which
         counts the posterior draws as well as the simulated trials.
     perfect : float
-        The value of perfect information, which no trial can exceed.
+        The value of perfect information about the life, which no trial can exceed.
+    of_costs, of_both : float
+        That of perfect information about the uncertain costs, and about them and the life.
     effective_draws : float
         How many draws carry the weight after a usual outcome.
     expected : float
@@ -129,6 +136,8 @@ class InformationValue(Advice):
     objective: Objective
     seed: int
     trial: Trial
+    of_costs: float = 0.0
+    of_both: float = 0.0
 
     def by_size(self, units: Sequence[int] | None = None) -> pd.DataFrame:
         """Value trials of other sizes, watched for as long.
@@ -178,7 +187,10 @@ class InformationValue(Advice):
     @property
     def advice(self) -> str:
         if not self.perfect > 1e-9 * abs(self.expected):
-            return "Decide now: under this model, no further data would change the decision."
+            return (
+                "Decide now: under this model, no further data would change the decision."
+                + self._of_costs
+            )
         loss = self.expected if self.objective == "cost" else 1 - self.expected
         error = number(self.error * (1 if self.objective == "cost" else 100), 2)
         part = f", or {percent(self.value / loss)} of the expected loss" if loss > 0 else ""
@@ -187,7 +199,17 @@ class InformationValue(Advice):
             f"{self.stated(self.value)} (Monte Carlo error {error}) for each unit in service"
             f"{part.replace('loss', 'cost' if self.objective == 'cost' else 'downtime')}. That is "
             f"{percent(self.value / self.perfect)} of what perfect information would save, "
-            f"{self.stated(self.perfect)}."
+            f"{self.stated(self.perfect)}.{self._of_costs}"
+        )
+
+    @property
+    def _of_costs(self) -> str:
+        if not self.of_costs:
+            return ""
+        more = "costs" if self.of_costs > self.perfect else "life"
+        return (
+            f" Knowing the costs would save {self.stated(self.of_costs)}, so it would pay more to "
+            f"learn about the {more}."
         )
 
     def facts(self) -> Mapping[str, str]:
@@ -199,7 +221,16 @@ class InformationValue(Advice):
         }
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("value", "error", "perfect", "effective_draws", "units", "duration", "objective")
+        names: tuple[str, ...] = (
+            "value",
+            "error",
+            "perfect",
+            "effective_draws",
+            "units",
+            "duration",
+            "objective",
+        )
+        names += ("of_costs", "of_both") if self.of_costs else ()
         return {name: vars(self)[name] for name in names}
 
 
@@ -241,14 +272,15 @@ def value_of_information(
     units, seed = checks.whole("units", units, most=limits.FLEET), checks.seed(seed)
     endless = duration is None or duration == math.inf
     duration = math.inf if duration is None or endless else checks.positive("duration", duration)
-    decision, life = _decided(fit, choose)
+    given, decision, life = _decided(fit, choose)
     kept = thinning(life.sizes, _MOST_DRAWS)
     losses = _losses(decision, life).reshape(*life.shape, -1)
     if kept:
         life, losses = life.isel(**kept), losses[..., kept["draw"], :]
     trial = Trial.of(life, duration, losses.reshape(-1, losses.shape[-1]))
     worth, perfect = trial.worth(units, seed), decision.evpi
-    caveats = [*decision.caveats, *_too_few(worth, perfect)]
+    caveats = [*given.caveats, *_too_few(worth, perfect), *[_ON_AVERAGE] * bool(given.tail)]
+    knowing = given.value_of_knowing()
     if fit.records.of_repairs or len(fit.records.readings) or isinstance(decision, ConditionBased):
         more = "later repairs" if fit.records.of_repairs else "readings"
         finding = (
@@ -268,13 +300,18 @@ def value_of_information(
         objective=decision.objective,
         seed=seed,
         trial=trial,
+        of_costs=knowing["costs"],
+        of_both=knowing["both"],
         time_unit=decision.time_unit,
         caveats=tuple(caveats),
     )
 
 
-def _decided(fit: Fit, choose: Callable[[Fit], Decision]) -> tuple[Decision, Life]:
-    """Give the decision, and the life of a new unit in each of its draws."""
+def _decided(fit: Fit, choose: Callable[[Fit], Decision]) -> tuple[Decision, Decision, Life]:
+    """Give the decision, that at mean costs, and the life of a new unit in each draw of that.
+
+    A trial of units tells nothing of the costs, so after it they are still taken at their means.
+    """
     decision = choose(fit) if callable(choose) else None
     if not isinstance(decision, Decision):
         raise TypeError(
@@ -288,16 +325,19 @@ def _decided(fit: Fit, choose: Callable[[Fit], Decision]) -> tuple[Decision, Lif
             "without it: failure_finding then needs costs. In place of adaptive_inspection, which "
             "prices no other option, use periodic_inspection."
         )
+    given, decision = decision, decision._at_mean_costs
     if decision.basis is not None:
-        return decision, decision.basis
+        return given, decision, decision.basis
     surface, life = decision.surface, fit.life()
     require_fleet_life(life)
     if "draw" in surface.coords:
-        return decision, life.sel(draw=surface["draw"].to_numpy())
+        return given, decision, life.sel(draw=surface["draw"].to_numpy())
     # A simulated policy picks its own few draws, unless it is given no more than it can use.
     chains, count = fit.posterior.sizes["chain"], surface.sizes.get("draw", 1)
     few = fit.thin(max(count // chains, 1) * chains)
-    return (decision if math.prod(life.shape) == count else choose(few)), few.life()
+    if math.prod(life.shape) != count:
+        decision = (given := choose(few))._at_mean_costs
+    return given, decision, few.life()
 
 
 def _losses(decision: Decision, life: Life) -> np.ndarray:

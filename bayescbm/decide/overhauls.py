@@ -12,8 +12,8 @@ from scipy.interpolate import PchipInterpolator
 
 from bayescbm.caveats import gathered
 from bayescbm.data.repairs import Runs
-from bayescbm.decide.costs import Costs, Objective, cycle_loss, require_stakes
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.costs import Costs, Objective, cycle_loss, paired, require_stakes
+from bayescbm.decide.decision import Decision, decision
 from bayescbm.decide.extrapolation import beyond_the_data
 from bayescbm.decide.policy import ReplaceAtAge
 from bayescbm.decide.search import Optimum, expected, search
@@ -177,7 +177,10 @@ class Overhaul(TimePlan):
         return super().to_dict() | {name: vars(self)[name] for name in names}
 
 
-def overhaul(fit: Fit | Life, costs: Costs, *, objective: Objective = "cost") -> Overhaul:
+@decision
+def overhaul(
+    fit: Fit | Life, costs: Costs, *, objective: Objective = "cost", tail: float | None = None
+) -> Overhaul:
     """Find the overhaul age with the best posterior mean of the long-run rate.
 
     An overhaul leaves the asset as good as new. Between overhauls it is repaired as it fails.
@@ -190,6 +193,8 @@ def overhaul(fit: Fit | Life, costs: Costs, *, objective: Objective = "cost") ->
         `preventive` is an overhaul, and `failure` a repair. The asset does not age during either.
     objective : {"cost", "availability"}
         Availability needs the two durations in `costs`, and ignores the money.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -197,12 +202,12 @@ def overhaul(fit: Fit | Life, costs: Costs, *, objective: Objective = "cost") ->
         A `Decision` with ``best == {"age": ...}``. An infinite age means never to overhaul.
     """
     life = repaired_life(fit).thin(_DRAWS)
-    life = life if life.is_minimal else life.thin(SIMULATED_DRAWS)
+    life, costs = paired(life, costs, _DRAWS if life.is_minimal else SIMULATED_DRAWS)
     if isinstance(fit, Fit):
         life.oldest = Runs.of(fit.records.lives).oldest
     wear, median = float((life.draws.shape > 1).mean()), float(np.median(life.quantile(0.5)))
-    curve = _wide_enough(life, costs, objective, wear)
-    found = _best_age(curve)
+    curve = _wide_enough(life, costs, objective, wear, tail)
+    found = _best_age(curve, tail)
     best, plans = found.best, math.isfinite(found.best)
     loss = partial(_loss_at_any_age, curve)
     fields = plan_fields(
@@ -228,7 +233,7 @@ def _repairs_per_overhaul(costs: Costs, objective: Objective) -> float:
 
 
 def _wide_enough(
-    life: RepairedLife, costs: Costs, objective: Objective, wear: float
+    life: RepairedLife, costs: Costs, objective: Objective, wear: float, tail: float | None
 ) -> OverhaulCurve:
     """Double the horizon until the best age lies in its first half, or nothing more can change."""
     ratio, draws = _repairs_per_overhaul(costs, objective), life.draws
@@ -239,7 +244,8 @@ def _wide_enough(
         curve = OverhaulCurve(life, costs, objective, horizon * 2**doubling)
         repairs = np.median(curve.repairs(np.array([curve.horizon])))
         # A virtual age that settles can make a dip that never overhauling still beats.
-        if _is_clear_of_the_horizon(curve) and (life.is_minimal or repairs > 8):
+        clear = all(_is_clear_of_the_horizon(curve, x) for x in {tail, None})
+        if clear and (life.is_minimal or repairs > 8):
             break
         steady = curve.repair_rate().mean() < 1.005 * curve.repair_rate(0.5).mean()
         if (steady and repairs > 20) or repairs > 400 + 200 * ratio:
@@ -247,21 +253,22 @@ def _wide_enough(
     return curve
 
 
-def _is_clear_of_the_horizon(curve: OverhaulCurve) -> bool:
-    at = expected(curve.at_ages[:, curve.ages <= curve.horizon]).argmin()
+def _is_clear_of_the_horizon(curve: OverhaulCurve, tail: float | None) -> bool:
+    at = expected(curve.at_ages[:, curve.ages <= curve.horizon], 0, tail).argmin()
     return bool(curve.ages[at] <= curve.horizon / 2)
 
 
-def _best_age(curve: OverhaulCurve) -> Optimum:
+def _best_age(curve: OverhaulCurve, tail: float | None) -> Optimum:
     within = curve.ages <= curve.horizon
     never = Optimum(math.inf, (math.inf, math.inf), curve.ages[within], curve.at_ages[:, within])
-    if not _is_clear_of_the_horizon(curve):
+    if not _is_clear_of_the_horizon(curve, tail):
         return never
     noise = 1e-6 if curve.life.is_minimal else 3e-3  # of the simulation
-    found = search(curve, never.values, known=never.losses, negligible=noise)
+    found = search(curve, never.values, known=never.losses, negligible=noise, tail=tail)
     if math.isinf(found.best):
         return never
-    return never._replace(best=found.best, near_best=found.near_best)
+    neutral = found.neutral if _is_clear_of_the_horizon(curve, None) else math.inf
+    return never._replace(best=found.best, near_best=found.near_best, neutral=neutral)
 
 
 def _loss_at_any_age(curve: OverhaulCurve, ages: np.ndarray) -> np.ndarray:

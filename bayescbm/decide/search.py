@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from bayescbm.support import checks
+
 type Loss = Callable[[np.ndarray], np.ndarray]  # from values of the option, to (draw, value)
 
 NEGLIGIBLE = 1e-4  # a saving below this share of the loss is within the numerical error
@@ -16,9 +18,27 @@ _WIDENINGS = 8
 _ZOOMS = ((1.03, 24), (1.002, 24), (1.0, 12), (1.0, 12))
 
 
-def expected(losses: np.ndarray, axis: int = 0) -> np.ndarray:
-    """Give the figure by which every decision ranks its options: the mean loss over the draws."""
-    return losses.mean(axis=axis)
+def expected(losses: np.ndarray, axis: int = 0, tail: float | None = None) -> np.ndarray:
+    """Give the figure by which every decision ranks its options: the mean loss over the draws.
+
+    With a `tail`, it is the mean of that worst share of them (the conditional value at risk).
+    """
+    if tail is None or tail == 1:
+        return losses.mean(axis=axis)
+    kept = tail * losses.shape[axis]
+    whole = math.ceil(kept) - 1  # the next worst draw counts in part
+    ordered = np.array(np.moveaxis(losses, axis, -1), order="C")
+    ordered.partition(edge := ordered.shape[-1] - whole - 1)
+    return (ordered[..., edge + 1 :].sum(axis=-1) + (kept - whole) * ordered[..., edge]) / kept
+
+
+def checked_tail(tail: float | None) -> float | None:
+    """Require a share of the draws. All of them is no tail."""
+    if tail is not None and not 0 < checks.finite("tail", tail) <= 1:
+        raise ValueError(
+            f"tail is the worst share of cases to guard against, such as 0.1, not {tail!r}."
+        )
+    return None if tail is None or tail == 1 else float(tail)
 
 
 class Optimum(NamedTuple):
@@ -28,6 +48,7 @@ class Optimum(NamedTuple):
     near_best: tuple[float, float]
     values: np.ndarray
     losses: np.ndarray
+    neutral: float | None = None  # under a tail, the value that is best on average
 
 
 def search(
@@ -38,6 +59,7 @@ def search(
     known: np.ndarray | None = None,
     negligible: float = NEGLIGIBLE,
     stepped: bool = False,
+    tail: float | None = None,
 ) -> Optimum:
     """Find the best value of one continuous option.
 
@@ -55,13 +77,15 @@ def search(
         The share of the loss that a finite value must save, to beat doing nothing.
     stepped : bool
         Whether the loss has steps and many dips, so that only a grid can close in on its least.
+    tail : float, optional
+        Rank the values by the mean of this worst share of the draws.
     """
     if known is None:
-        tried = _Tried(loss, np.append(np.unique(start[start < latest]), latest))
+        tried = _Tried(loss, tail, np.append(np.unique(start[start < latest]), latest))
     else:
         kept = start < latest
         losses = np.hstack([known[:, kept], loss(np.array([latest]))])
-        tried = _Tried(loss, np.append(start[kept], latest), losses)
+        tried = _Tried(loss, tail, np.append(start[kept], latest), losses)
     if stepped:
         return _zoomed(tried, negligible)
     if known is None:
@@ -70,7 +94,13 @@ def search(
     best = _polished(tried) if tried.pays(negligible) else math.inf
     if known is None:
         tried.add(np.array([best]))
-    return Optimum(best, _near_best(tried, best), tried.values, tried.losses)
+    found = Optimum(best, _near_best(tried, best), tried.values, tried.losses)
+    if tail is None:
+        return found
+    plain = _Tried(loss, None, tried.values, tried.losses)
+    if known is None:
+        _widen(plain, negligible)
+    return found._replace(neutral=_polished(plain) if plain.pays(negligible) else math.inf)
 
 
 def where_draws_choose(values: np.ndarray, losses: np.ndarray, count: int) -> np.ndarray:
@@ -88,17 +118,19 @@ def where_draws_choose(values: np.ndarray, losses: np.ndarray, count: int) -> np
 class _Tried:
     """The values tried so far, in order, with their losses."""
 
-    def __init__(self, loss: Loss, values: np.ndarray, losses: np.ndarray | None = None) -> None:
-        self.loss, self.values = loss, values
+    def __init__(
+        self, loss: Loss, tail: float | None, values: np.ndarray, losses: np.ndarray | None = None
+    ) -> None:
+        self.loss, self.tail, self.values = loss, tail, values
         self.losses = loss(values) if losses is None else losses
-        self.means = expected(self.losses)
-        self.mean = cache(lambda value: float(expected(loss(np.array([value])))[0]))
+        self.means = expected(self.losses, 0, tail)
+        self.mean = cache(lambda value: float(expected(loss(np.array([value])), 0, tail)[0]))
 
     def add(self, more: np.ndarray) -> None:
         if (more := more[~np.isin(more, self.values)]).size:
             self.values, order = np.unique(np.append(self.values, more), return_index=True)
-            self.losses = np.hstack([self.losses, self.loss(more)])[:, order]
-            self.means = expected(self.losses)
+            self.losses = np.hstack([self.losses, losses := self.loss(more)])[:, order]
+            self.means = np.append(self.means, expected(losses, 0, self.tail))[order]
 
     def pays(self, negligible: float) -> bool:
         """Tell whether some value beats doing nothing, where that is allowed at all."""
@@ -172,4 +204,5 @@ def _zoomed(tried: _Tried, negligible: float) -> Optimum:
         tied = values[means <= means.min() * (1 + 1e-12)]
         best = float(tied[np.abs(np.log(tied) - np.log(tied[[0, -1]]).mean()).argmin()])
     near = np.append(values[means <= 1.01 * means.min()], best)
-    return Optimum(best, (float(near.min()), float(near.max())), values, tried.losses)
+    neutral = None if tried.tail is None else float(values[expected(tried.losses).argmin()])
+    return Optimum(best, (float(near.min()), float(near.max())), values, tried.losses, neutral)

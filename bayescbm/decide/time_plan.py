@@ -151,6 +151,7 @@ def plan_fields(
     """Give a `TimePlan`'s fields from its search. It leans on how units behave at age `reached`."""
     return {
         "best": {option: found.best},
+        "neutral": None if found.neutral is None else {option: found.neutral},
         "objective": objective,
         "surface": labelled(life, objective, found.losses, **{option: found.values}),
         "evaluate": partial(evaluated, life, objective, loss),

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import Variable, ancestors
@@ -12,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from scipy.stats.distributions import rv_frozen
 
 from bayescbm import prior
-from bayescbm.prior import Prior, SciPyPrior
+from bayescbm.prior import SciPyPrior
 from bayescbm.support.text import listed
 
 
@@ -53,28 +52,10 @@ _FROM_PYMC: dict[str, Callable[..., SciPyPrior]] = {
 def as_prior(belief: object) -> object:
     """Turn a PyMC or a frozen SciPy distribution into a prior. Anything else stays as it is."""
     if isinstance(belief, rv_frozen):
-        return _simplest(_from_scipy(belief))
+        return prior.from_scipy(belief)
     if isinstance(belief, Variable):
-        return _simplest(_from_pymc(belief))
+        return prior.simplest(_from_pymc(belief))
     return belief
-
-
-def _from_scipy(law: rv_frozen) -> SciPyPrior:
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
-    if any(np.ndim(given[name]) for name in names):
-        raise ValueError("A prior is one distribution, and this is an array of them.")
-    *shapes, loc, scale = (float(given[name]) for name in names)
-    match law.dist.name:
-        case "truncnorm":
-            return SciPyPrior("norm", (), loc, scale, *(loc + scale * x for x in shapes))
-        case "expon":
-            return SciPyPrior("gamma", [1], loc, scale)
-        case "chi2":
-            return SciPyPrior("gamma", [shapes[0] / 2], loc, 2 * scale)
-        case "rayleigh":
-            return SciPyPrior("weibull_min", [2], loc, math.sqrt(2) * scale)
-    return SciPyPrior(law.dist.name, shapes, loc, scale)
 
 
 def _from_pymc(variable: Variable) -> SciPyPrior:
@@ -97,19 +78,3 @@ def _from_pymc(variable: Variable) -> SciPyPrior:
     if not cut:
         return _FROM_PYMC[name](*values)
     return replace(_FROM_PYMC[name](*values[:-2]), lower=values[-2], upper=values[-1])
-
-
-def _simplest(law: SciPyPrior) -> Prior:
-    """Prefer our own families, which share compiled graphs and closed forms."""
-    match law.family, law.is_truncated, law.loc:
-        case "norm", False, _:
-            return prior.Normal(law.loc, law.scale)
-        case "uniform", False, _:
-            return prior.Uniform(law.loc, law.loc + law.scale)
-        case "lognorm", False, 0:
-            return prior.LogNormal(math.log(law.scale), *law.shapes)
-        case "gamma", False, 0:
-            return prior.Gamma(law.shapes[0], 1 / law.scale)
-        case "beta", False, 0 if law.scale == 1:
-            return prior.Beta(*law.shapes)
-    return law

@@ -1,5 +1,6 @@
 """The parts of a report that do not depend on the decision."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -105,6 +106,35 @@ def figures_section(decision: Advice) -> Section:
     facts = decision.facts()
     table = tables.readable("Figure", facts, {"Value": facts.values()})
     return Section("The advice in figures", [decision.advice], tables=[table])
+
+
+def costs_section(
+    plan: Decision, ends: tuple[float, float], worth: dict[str, float]
+) -> list[Section]:
+    """Say how far the cost of a failure may be out, and whether to learn the life or the costs."""
+    text, (low, high) = [], map(rounding.rough, np.nan_to_num(ends, posinf=0))
+    if not math.isnan(ends[0]):
+        span = f"from {low} to {high}" if ends[0] else f"up to {high}"
+        if math.isinf(ends[1]):
+            span = f"from {low} upward" if ends[0] else "at all"
+        text.append(f"This plan stays within 1% of the best for any cost of a failure {span}.")
+    if plan.recipe and plan.recipe.costs.uncertain and not math.isnan(worth["costs"]):
+        life, costs = (
+            f"{rounding.rough(worth[x])} {per(plan.time_unit)}" for x in ("life", "costs")
+        )
+        more = (
+            "costs than about the life"
+            if worth["costs"] > worth["life"]
+            else "life than about the costs"
+        )
+        verdict = f"It would pay more to learn about the {more}."
+        if max(worth.values()) < 1e-6 * plan.expected:
+            verdict = "Neither more data nor surer costs would change the plan."
+        text.append(
+            f"{verdict} Knowing the life for certain would save {life} for each unit, and knowing "
+            f"the costs {costs}. The intervals and chances in this report allow for both doubts."
+        )
+    return [Section("If the costs are wrong", text)] if text else []
 
 
 def changes_section(fit: Fit, changes: Changes) -> Section:

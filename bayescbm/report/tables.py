@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from bayescbm.decide.uncertain_costs import UncertainCost
 from bayescbm.support import rounding
 from bayescbm.support.labels import capitalised
 from bayescbm.support.text import per, percent
@@ -64,4 +65,5 @@ def outcomes(table: pd.DataFrame) -> dict[str, list[str]]:
 def stated(heading: str, values: Mapping[str, float]) -> pd.DataFrame:
     """Show figures that the user gave, as they were given."""
     names = (capitalised(name.replace("_", " ")) for name in values)
-    return readable(heading, names, {"As stated": map(rounding.exact, values.values())})
+    shown = (str(x) if isinstance(x, UncertainCost) else rounding.exact(x) for x in values.values())
+    return readable(heading, names, {"As stated": shown})

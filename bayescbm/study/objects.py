@@ -85,7 +85,11 @@ def _alternatives(annotation: Any) -> set[object]:
 def make_costs(values: Mapping[str, Any], file: str, table: str = "costs") -> Costs:
     """Make costs from their totals, or from their items if there are no totals."""
     itemised = any(key.endswith(("_labour_rate", "_fixed_cost", "_fixed_loss")) for key in values)
-    return call(Costs.itemised if itemised else Costs, values, file, table)
+    given = {
+        key: make_argument(x, file, f"{table}.{key}") if isinstance(x, dict) else x
+        for key, x in values.items()
+    }
+    return call(Costs.itemised if itemised else Costs, given, file, table)
 
 
 def make_argument(value: Any, file: str, table: str, by_name: bool = False) -> Any:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -97,7 +97,18 @@ class Outcome:
             self.study.costs,
             every=(asked and asked.every) or own,
             objective=plan.objective,
+            tail=plan.tail,
         )
+
+    @cached_property
+    def _costs(self) -> dict[str, Any]:
+        """How far the advice leans on the costs."""
+        if (plan := self.plan) is None or plan.objective != "cost":
+            return {}
+        return {
+            "failure_cost_range": plan.failure_cost_range(),
+            "value_of_knowing": plan.value_of_knowing(),
+        }
 
     @cached_property
     def _groups(self) -> dict[str, Advice]:
@@ -158,6 +169,7 @@ class Outcome:
             **_caveats(self.decision.caveats),
             "time_unit": self.decision.time_unit,
             "reading_notes": self.reading_notes,
+            **self._costs,
         }
         if self.fit is not None:
             values["data"] = str(self.fit.records)
@@ -250,6 +262,10 @@ class Outcome:
 
     def _choices(self) -> list[sections.Section]:
         parts = []
+        if self.plan is not None and self._costs:
+            whose = " for a new group" * bool(self._groups)
+            found = sections.costs_section(self.plan, *self._costs.values())
+            parts += [replace(x, title=x.title + whose) for x in found]
         if self.comparison is not None:
             parts.append(sections.comparison_section(self.comparison))
         if self.information is not None:

@@ -9,6 +9,7 @@ from bayescbm.data.time_units import conversion
 from bayescbm.decide.calendar.cycles import Totals, UnitCycle, cubic, every_other, extrapolated
 from bayescbm.decide.calendar.plan import CalendarReplacement, Timetable, fields_of, replaced_unit
 from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.decision import decision
 from bayescbm.decide.renewals import Wait
 from bayescbm.decide.search import search
 from bayescbm.decide.units import Units
@@ -116,8 +117,14 @@ class BlockReplacement(CalendarReplacement):
         )
 
 
+@decision
 def block_replacement(
-    life: Life, costs: Costs, *, objective: Objective = "cost", first: float | None = None
+    life: Life,
+    costs: Costs,
+    *,
+    objective: Objective = "cost",
+    first: float | None = None,
+    tail: float | None = None,
 ) -> BlockReplacement:
     """Find how often to replace all units at once, with failed ones replaced in between.
 
@@ -132,6 +139,8 @@ def block_replacement(
     first : float, optional
         The time from now to the next block replacement, for work lists and spares. Left out, it
         comes when the oldest unit in service is one interval old.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -140,6 +149,6 @@ def block_replacement(
     """
     first = None if first is None else checks.non_negative("first", first)
     curve = BlockCurve(unit := replaced_unit(life, costs, objective))
-    found = search(curve, unit.late * np.geomspace(0.021, 4.9, 56))
+    found = search(curve, unit.late * np.geomspace(0.021, 4.9, 56), tail=tail)
     fields = fields_of(unit, "interval", curve, found, found.best)
     return BlockReplacement(**fields, first=first)

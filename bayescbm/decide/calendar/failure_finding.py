@@ -14,8 +14,9 @@ from scipy import integrate, optimize
 from bayescbm.caveats import Caveat
 from bayescbm.data.time_units import conversion
 from bayescbm.decide.calendar.cycles import UnitCycle
-from bayescbm.decide.calendar.plan import Timetable, checked_life, fields_of
-from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.calendar.plan import DRAWS, Timetable, checked_life, fields_of
+from bayescbm.decide.costs import Costs, Objective, paired
+from bayescbm.decide.decision import decision
 from bayescbm.decide.policy import work_table
 from bayescbm.decide.renewals import RenewalProcess, Renewals, TimedReplacements
 from bayescbm.decide.search import Optimum, search
@@ -44,14 +45,14 @@ class HiddenCurve:
         return np.hstack([self._loss(interval) for interval in intervals])
 
     def _loss(self, interval: float) -> np.ndarray:
-        unit, costs, rate = self.unit, self.unit.costs, self.unit.rate
+        unit, costs, rate = self.unit, self.unit.costs.drawn(self._uptime.shape), self.unit.rate
         if math.isinf(interval):
             down = 1 - rate * self._uptime if rate else np.ones_like(self._uptime)
             return costs.downtime_cost * down if unit.objective == "cost" else down
         begun = self._uptime / interval + (excess := self._excess(interval))  # intervals in a cycle
         worth, repair, hidden = (
             math.exp(-rate * interval),
-            costs.failure_duration,
+            unit.costs.failure_duration,
             interval * excess,
         )
         found: np.ndarray | float = 1.0
@@ -227,12 +228,14 @@ class FailureFinding(TimePlan):
         }
 
 
+@decision
 def failure_finding(
     life: Life,
     costs: Costs | None = None,
     unavailability: float | None = None,
     *,
     confidence: float | None = None,
+    tail: float | None = None,
 ) -> FailureFinding:
     """Find how often to test for a hidden failure: the cheapest interval, or one for a target.
 
@@ -250,6 +253,8 @@ def failure_finding(
         cost of `inspection`, the cheapest interval that meets it is chosen, and else the longest.
     confidence : float, optional
         The chance with which to meet that target. Left out, the posterior mean meets it.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -259,6 +264,12 @@ def failure_finding(
     """
     life, costs, target = checked_life(life), costs or Costs(0, 0), unavailability
     _check(costs, target, confidence)
+    if tail is not None and not costs.inspection:
+        raise ValueError(
+            "tail chooses among costs, and here the target alone sets the interval. For caution "
+            "about the target, state a confidence."
+        )
+    life, costs = paired(life, costs, DRAWS)
     if (never := 1 - failing_share(life)).max() > 1e-9:
         life = Failing(life)
         if never.mean() > 1e-3:
@@ -269,7 +280,9 @@ def failure_finding(
         latest = _longest(downtime, target, confidence)
     if costs.inspection:
         curve = HiddenCurve(life, costs, "cost")
-        found = search(curve, min(3 * median, latest) * np.geomspace(1e-3, 1, 30), latest)
+        found = search(
+            curve, min(3 * median, latest) * np.geomspace(1e-3, 1, 30), latest, tail=tail
+        )
     else:
         tried = latest * np.linspace(0.1, 2, 20)
         found = Optimum(latest, (latest, latest), tried, curve(tried))

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayescbm.caveats import Caveat
 from bayescbm.decide.calendar.cycles import UnitCycle
-from bayescbm.decide.costs import Costs, Objective, require_stakes
+from bayescbm.decide.costs import Costs, Objective, paired, require_stakes
 from bayescbm.decide.search import Loss, Optimum
 from bayescbm.decide.time_plan import ReplacementPlan, plan_fields
 from bayescbm.decide.units import Units, require_renewed_life
@@ -94,7 +94,7 @@ def checked_life(life: Life) -> Life:
 
 def replaced_unit(life: Life, costs: Costs, objective: Objective) -> UnitCycle:
     """Check what a policy of planned replacement was given."""
-    life = checked_life(life)
+    life, costs = paired(checked_life(life), costs, DRAWS)
     require_stakes(costs, objective)
     return UnitCycle(life, costs, objective)
 

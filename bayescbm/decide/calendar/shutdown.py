@@ -19,6 +19,7 @@ from bayescbm.data.time_units import conversion
 from bayescbm.decide.calendar.cycles import Totals, UnitCycle, cubic, every_other, extrapolated
 from bayescbm.decide.calendar.plan import CalendarReplacement, Timetable, fields_of, replaced_unit
 from bayescbm.decide.costs import Costs, Objective
+from bayescbm.decide.decision import decision
 from bayescbm.decide.search import Optimum, expected, search
 from bayescbm.decide.time_plan import Chart, evaluated
 from bayescbm.decide.units import Units
@@ -193,6 +194,7 @@ class ShutdownReplacement(CalendarReplacement):
         return super().to_dict() | {"every": self.every}
 
 
+@decision
 def shutdown_replacement(
     life: Life,
     costs: Costs,
@@ -200,6 +202,7 @@ def shutdown_replacement(
     *,
     objective: Objective = "cost",
     first: float | None = None,
+    tail: float | None = None,
 ) -> ShutdownReplacement:
     """Find the age from which to replace a unit, when planned work must wait for a shutdown.
 
@@ -216,6 +219,8 @@ def shutdown_replacement(
         Availability needs the two durations in `costs`, and ignores the money.
     first : float, optional
         The time from now to the next shutdown, for work lists and spares. By default, `every`.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -226,7 +231,7 @@ def shutdown_replacement(
     first = None if first is None else checks.non_negative("first", first)
     curve = ShutdownCurve(unit := replaced_unit(life, costs, objective), every)
     ages = np.append(unit.late * np.geomspace(0.02, 5, 56), every * np.arange(curve.periods + 1))
-    found = _untied(curve, search(curve, ages))
+    found = _untied(curve, search(curve, ages, tail=tail), tail)
     fields = fields_of(unit, "age", curve, found, max(found.best + every / 2, every))
     fields["evaluate"] = partial(evaluated, unit.life, objective, curve, True)  # 0 is every unit
     if every / curve.cells > unit.spread:
@@ -234,7 +239,7 @@ def shutdown_replacement(
     return ShutdownReplacement(**fields, every=every, first=first)
 
 
-def _untied(curve: ShutdownCurve, found: Optimum) -> Optimum:
+def _untied(curve: ShutdownCurve, found: Optimum, tail: float | None) -> Optimum:
     """Choose among ages that the long run cannot tell apart, because next to no unit fails.
 
     Units in service now may have any age, so it matters to them. Such a unit stays for another
@@ -247,7 +252,7 @@ def _untied(curve: ShutdownCurve, found: Optimum) -> Optimum:
     if unit.kept_until(np.array([periods * every])).failed.mean() > 1e-4:
         return found
     ages = every * (periods - np.linspace(0.99, 0, 100))
-    least, means = expected(curve(np.array([found.best])))[0], expected(curve(ages))
+    least, means = (expected(curve(x), 0, tail) for x in (np.array([found.best]), ages))
     if not (ages := ages[means <= least * (1 + 1e-7)]).size:
         return found
     risk = 1 - unit.life.predictive().survival_values(ages + every)

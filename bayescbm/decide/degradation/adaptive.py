@@ -262,7 +262,7 @@ def best_policy(fit: Fit, costs: Costs, max_risk: float | None = None) -> UsualP
             "far into its tail."
         )
     require_stakes(costs)
-    known = _CHOSEN.setdefault(fit, {})
+    known, costs = _CHOSEN.setdefault(fit, {}), costs.at_means()
     if (costs, risk) not in known:
         rule = learnt_rule(fit, costs, risk)
         # Where a failure costs no more than a replacement, an early one is not worth looking for.

@@ -12,10 +12,11 @@ import xarray as xr
 
 from bayescbm.caveats import Caveat
 from bayescbm.decide.age import age_replacement
-from bayescbm.decide.costs import Costs
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.costs import Costs, repeated
+from bayescbm.decide.decision import Decision, decision, side_by_side
 from bayescbm.decide.degradation import periodic, simulation
 from bayescbm.decide.degradation.adaptive import AtAge, Capped, best_policy
+from bayescbm.decide.degradation.caution import cautious
 from bayescbm.decide.degradation.periodic import Periodic
 from bayescbm.decide.degradation.policy import InspectionPolicy
 from bayescbm.decide.degradation.simulation import (
@@ -52,6 +53,21 @@ class Monitoring(ConditionBased, Decision):
     policy: InspectionPolicy
     fit: Fit
     costs: Costs
+    usual: CostEstimate | None = None  # of the policy without caution, if no option describes it
+
+    def option_losses(self, other: Decision) -> tuple[np.ndarray, np.ndarray]:
+        """Only the grid was costed on the same units, so its nearest point stands for the best."""
+        grids = xr.align(self.surface, other.surface)
+        near = {
+            x: np.abs(tried - min(self.best[x], tried.max())).argmin()
+            for x in self.best
+            for tried in [grids[0][x].to_numpy()]
+        }
+        return side_by_side([[x.isel(near), x] for x in grids])
+
+    @property
+    def _incautious(self) -> xr.DataArray:  # type: ignore[override]
+        return self.usual.rates if self.usual else self.at(**self.neutral or {})
 
     def check_suits(self, fit: Fit) -> None:
         simulation.require_same_signal(self.fit, fit)
@@ -95,8 +111,9 @@ class Monitoring(ConditionBased, Decision):
         }
 
 
+@decision
 def periodic_inspection(
-    fit: Fit, costs: Costs, *, units: int = periodic.UNITS, seed: int = 0
+    fit: Fit, costs: Costs, *, units: int = periodic.UNITS, seed: int = 0, tail: float | None = None
 ) -> Monitoring:
     """Find how often to inspect, and the reading from which to replace.
 
@@ -112,6 +129,8 @@ def periodic_inspection(
         The units to simulate, shared among the posterior draws.
     seed : int
         Sets the simulated units.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -120,7 +139,8 @@ def periodic_inspection(
         that no periodic inspection beats running to failure. ``next_action(..., plan=...)``
         gives its work list.
     """
-    policy, surface, regret = periodic.search(sample(fit, units, seed, 0), costs)
+    fit = repeated(fit, simulation.DRAWS) if costs.uncertain else fit
+    policy, surface, regret = periodic.search(sample(fit, units, seed, 0), costs, tail)
     costing = _Costing(sample(fit, units, seed, 1), costs, policy)
     trial, caveats = costing.costed(policy), _caveats(costing.units)
     rate, age = periodic.best_age(costing.units.paths, costs)
@@ -130,11 +150,18 @@ def periodic_inspection(
             f"{about(age, fit.time_unit, math.inf)} with none costs {number(rate)}."
         )
         caveats += (Caveat("search", finding, "Use age_replacement or adaptive_inspection."),)
+    neutral, on_average = None, trial.rates
+    if tail is not None:
+        means = surface.mean(("chain", "draw"))
+        neutral = {str(x): float(means[x][at]) for x, at in means.argmin(...).items()}  # type: ignore[union-attr]
+        if (on_average := costing.every(**neutral)).mean() > trial.rate:
+            neutral, on_average = {"interval": policy.interval, "level": policy.level}, trial.rates
     return Monitoring(
+        neutral=neutral,
         best={"interval": policy.interval, "level": policy.level},
         surface=surface,
         evaluate=costing.every,
-        informed=trial.rates - regret,
+        informed=on_average - regret,
         time_unit=fit.time_unit,
         caveats=caveats,
         trial=trial,
@@ -145,8 +172,15 @@ def periodic_inspection(
     )
 
 
+@decision
 def adaptive_inspection(
-    fit: Fit, costs: Costs, *, max_risk: float | None = None, units: int = 4000, seed: int = 0
+    fit: Fit,
+    costs: Costs,
+    *,
+    max_risk: float | None = None,
+    units: int = 4000,
+    seed: int = 0,
+    tail: float | None = None,
 ) -> Monitoring:
     """Cost the policy behind `next_action`, which times each visit by what the last ones showed.
 
@@ -155,7 +189,7 @@ def adaptive_inspection(
 
     Parameters
     ----------
-    fit, costs, units, seed
+    fit, costs, units, seed, tail
         As for `periodic_inspection`. A unit's reading when new is free.
     max_risk : float, optional
         The most that a unit may risk failing before its next action.
@@ -166,7 +200,9 @@ def adaptive_inspection(
         A `Decision` with ``best == {"first_visit": ...}``, the age at which to see a new unit. Its
         `evpi` is NaN: a policy for each draw would be needed to know it.
     """
-    fresh, policy = sample(fit, units, seed, 1), best_policy(fit, costs, max_risk)
+    fit = repeated(fit, simulation.DRAWS) if costs.uncertain else fit
+    fresh, usual = sample(fit, units, seed, 1), best_policy(fit, costs, max_risk)
+    policy = usual if tail is None else cautious(usual, fresh, costs, tail)
     (replacing,), (first,) = policy(BeliefState.of(simulation.when_new(fit)))
     when = about(first, fit.time_unit, math.inf)
     fixed = policy.plan.policy if isinstance(policy.plan, Capped) else policy.plan
@@ -190,6 +226,7 @@ def adaptive_inspection(
         surface=trial.rates.expand_dims(first_visit=[first], axis=-1),
         evaluate=partial(costing.beginning_at, first),
         informed=trial.rates * np.nan,
+        usual=costing.costed(usual),
         time_unit=fit.time_unit,
         caveats=_caveats(fresh, float(first) if replacing else math.inf),
         trial=trial,

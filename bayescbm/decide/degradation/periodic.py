@@ -18,6 +18,7 @@ from bayescbm.decide.degradation.simulation import (
     SimulatedUnits,
     draws_of,
     monitored,
+    priced,
 )
 from bayescbm.decide.search import expected
 from bayescbm.inference.fit import Fit
@@ -138,16 +139,19 @@ def periodic_cycles(
     return found
 
 
-def search(units: SimulatedUnits, costs: Costs) -> tuple[Periodic, xr.DataArray, xr.DataArray]:
+def search(
+    units: SimulatedUnits, costs: Costs, tail: float | None = None
+) -> tuple[Periodic, xr.DataArray, xr.DataArray]:
     """Give the best policy, the surface searched, and each draw's regret."""
     paths, direction = units.paths, monitored(units.fit).direction
     every, draws = np.arange(len(paths.life)), draws_of(paths)
+    costs = priced(paths, costs)
 
     def rates(interval: float, levels: np.ndarray) -> np.ndarray:
         """Give the cost rates by (level, half of the units, draw)."""
         parts = np.array(
             [
-                x.parts(costs)
+                x.parts(costs, draws)
                 for x in periodic_cycles(paths, direction, costs, interval, levels, interval)
             ]
         )
@@ -162,11 +166,15 @@ def search(units: SimulatedUnits, costs: Costs) -> tuple[Periodic, xr.DataArray,
     short, long = np.quantile(paths.life, [0.1, 0.9])
     intervals = np.geomspace(short / 15, long, _GRID)
     grid = np.array([rates(x, levels) for x in intervals])
-    while expected(grid[:, :, 2], -1).min(1).argmin() == 0 and intervals[0] > long / 400:
+    while expected(grid[:, :, 2], -1, tail).min(1).argmin() == 0 and intervals[0] > long / 400:
         intervals = np.append(intervals[0] / 1.5, intervals)
         grid = np.concatenate([rates(intervals[0], levels)[None], grid])
-    means = expected(grid[:, :, 2], -1)
-    best = (float(expected(rates(math.inf, levels[:1])[0, 2])), math.inf, float(levels[-1]))
+    means = expected(grid[:, :, 2], -1, tail)
+    best = (
+        float(expected(rates(math.inf, levels[:1])[0, 2], 0, tail)),
+        math.inf,
+        float(levels[-1]),
+    )
     # The surface can have several valleys, so the three best intervals are each refined.
     for row in np.argsort(means.min(axis=1))[:3]:
         near = np.interp(
@@ -175,13 +183,15 @@ def search(units: SimulatedUnits, costs: Costs) -> tuple[Periodic, xr.DataArray,
         for interval in intervals[row] * (intervals[-1] / intervals[-2]) ** np.linspace(
             -0.4, 0.4, 5
         ):
-            found = expected(rates(interval, near)[:, 2], -1)
+            found = expected(rates(interval, near)[:, 2], -1, tail)
             if found.min() < best[0] * (1 - 1e-9):
                 best = (float(found.min()), float(interval), float(near[found.argmin()]))
     # Each draw chooses on one half of its units and is judged on the other, so noise is no gain.
     flat, each = grid.reshape(-1, 3, draws), np.arange(draws)
     own = [flat[flat[:, half].argmin(axis=0), 1 - half, each] for half in (0, 1)]
-    regret = max(float((flat[means.argmin(), :2] - own).mean()), 0.0) * (draws > 1)
+    regret = max(float((flat[flat[:, 2].mean(axis=1).argmin(), :2] - own).mean()), 0.0) * (
+        draws > 1
+    )
     coords = {"interval": intervals, "level": levels}
     surface = xr.DataArray(
         np.moveaxis(grid[:, :, 2], -1, 0)[None], coords, ("chain", "draw", *coords)

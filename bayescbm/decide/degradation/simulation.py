@@ -12,7 +12,7 @@ from scipy import special
 
 from bayescbm.assess.backtest import Measured
 from bayescbm.data.records import Records
-from bayescbm.decide.costs import Costs
+from bayescbm.decide.costs import Costs, Money
 from bayescbm.decide.units import model_for
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
@@ -127,6 +127,11 @@ def draws_of(paths: Paths) -> int:
     return int(paths.draw[-1]) + 1
 
 
+def priced(paths: Paths, costs: Costs) -> Costs:
+    """Give each draw behind simulated units its own uncertain costs."""
+    return costs.ranked(-paths.life.reshape(draws_of(paths), -1).mean(axis=1))
+
+
 class BeliefState(NamedTuple):
     """What a policy knows of each unit.
 
@@ -195,15 +200,17 @@ class Cycles(NamedTuple):
         """Replace at an age, with no inspection."""
         return cls(np.minimum(life, age), life <= age, np.zeros(len(life)), np.zeros(len(life)))
 
-    def parts(self, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
-        """Give each cycle's cost and its length, both discounted."""
+    def parts(self, costs: Costs, draws: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Give each cycle's cost and length, discounted. So many `draws` have their own costs."""
+        each = len(self.age) // max(draws, 1)
+        money = Money(*(np.repeat(x, each) if np.ndim(x) else x for x in costs.drawn((draws,))))
         worth = np.exp(-costs.discount_rate * self.age) if costs.discount_rate else 1.0
         planned, forced = discounted(
             np.array([costs.preventive_duration, costs.failure_duration]), costs.discount_rate
         )
         down = worth * np.where(self.failed, forced, planned)
-        spent = worth * np.where(self.failed, costs.failure, costs.preventive)
-        spent += costs.downtime_cost * down + costs.inspection * self.billed
+        spent = worth * np.where(self.failed, money.failure, money.preventive)
+        spent += money.downtime_cost * down + money.inspection * self.billed
         return spent, discounted(self.age, costs.discount_rate) + down
 
 
@@ -232,6 +239,10 @@ class CostEstimate:
         # Simulation noise would pass for doubt about the fleet, so the spread is shrunk to undo it.
         real = max(1 - noise.mean() / rates.var(ddof=1), 0.0) if np.ptp(rates) > 0 else 0.0
         rates = rates.mean() + math.sqrt(real) * (rates - rates.mean())
+        if costs.uncertain:  # so few draws would let their costs move the mean, which is known
+            own = cycles.parts(priced(paths, costs), draws)[0].reshape(draws, -1)
+            extra = (own - cost).sum(axis=1) / length.sum(axis=1)
+            rates += extra - extra.mean()
         return cls(
             xr.DataArray(rates[None], dims=("chain", "draw")),
             math.sqrt(noise.mean() / draws),

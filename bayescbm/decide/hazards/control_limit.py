@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from bayescbm.caveats import gathered
 from bayescbm.decide.age import AgeReplacement, age_replacement
-from bayescbm.decide.costs import Costs, require_stakes
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.costs import Costs, paired, require_stakes
+from bayescbm.decide.decision import Decision, decision, side_by_side
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.hazards.cycles import Cycles
 from bayescbm.decide.hazards.policy import RiskLimit, RiskRule, require_same_covariates, risk_model
@@ -21,6 +21,7 @@ from bayescbm.decide.hazards.replay import against_records
 from bayescbm.decide.policy import ConditionBased
 from bayescbm.decide.search import Optimum, expected, search
 from bayescbm.decide.time_plan import refined
+from bayescbm.decide.units import draw_count
 from bayescbm.inference.fit import Fit
 from bayescbm.life.hazards.markov import MarkovLife
 from bayescbm.support import checks
@@ -30,7 +31,7 @@ from bayescbm.support.text import number, per, percent, span
 
 _WORTH_CHANGING = 1e-3  # the share of the cost that age alone must save, to be the plan
 _NEGLIGIBLE = 1e-6  # a saving below this share of the cost does not justify a plan
-_GRID = 32
+_GRID, _LEAST_DRAWS = 32, 1000
 _SHARES = np.append(np.geomspace(1e-6, 0.1, 8), [*np.linspace(0.15, 0.95, 12), 0.99, 0.9999])
 
 
@@ -120,6 +121,15 @@ class ControlLimit(ConditionBased, Decision):
 
     def rivals(self) -> list[xr.DataArray]:
         return [*refined(self, "limit"), *self.by_age.rivals()]
+
+    def option_losses(self, other: Decision) -> tuple[np.ndarray, np.ndarray]:
+        """A limit is in money, so the same rule has another limit under other costs."""
+        other, limits = cast(ControlLimit, other), self.surface["limit"].to_numpy()
+        found, ages = [], self.by_age.surface["age"].to_numpy()
+        for plan, factor in ((self, 1.0), (other, other.rule.stake / self.rule.stake)):
+            best = plan.at(**self.best | {"limit": factor * self.best["limit"]})
+            found.append([best, plan.at(limit=factor * limits), plan.at(age=ages)])
+        return side_by_side(found)
 
     @cached_property
     def run_to_failure(self) -> float:
@@ -230,8 +240,13 @@ class ControlLimit(ConditionBased, Decision):
         return self.best["limit"] if limit is None else limit
 
 
+@decision
 def control_limit(
-    fit: Fit, costs: Costs, *, new_unit: Mapping[str, float] | None = None
+    fit: Fit,
+    costs: Costs,
+    *,
+    new_unit: Mapping[str, float] | None = None,
+    tail: float | None = None,
 ) -> ControlLimit:
     """Find the limit on a unit's risk with the best posterior mean of the long-run cost rate.
 
@@ -247,6 +262,8 @@ def control_limit(
         Each reading costs `inspection`. Durations and discounting count as in `age_replacement`.
     new_unit : dict, optional
         The covariates of a new unit, as for `Fit.life`. By default they vary as in the data.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -259,14 +276,20 @@ def control_limit(
     require_stakes(costs)
     life, states = model.new_unit(fit, new_unit or {})
     life.time_unit = fit.time_unit
+    if costs.uncertain:
+        life, costs = paired(life, costs, max(draw_count(life), _LEAST_DRAWS))
     curve = LimitCurve(rule, life, states, costs)
-    limit, near_best, limits, rates = curve.search()
+    limit, near_best, limits, rates, on_average = curve.search(tail)
     means, least = expected(rates), rates.min(axis=1)
     # Where no limit bites, the draw's best is to run to failure.
     of_draws = limits[::-1][(rates <= least[:, None] * (1 + 1e-9))[:, ::-1].argmax(1)]
-    by_age, best, caveats = age_replacement(life, costs), {"limit": limit}, fit.caveats
+    by_age, best, caveats = age_replacement(life, costs, tail=tail), {"limit": limit}, fit.caveats
     informed = curve.informed(least)
-    if math.isfinite(by_age.best["age"]) and by_age.expected < means.min() * (1 - _WORTH_CHANGING):
+    neutral = {"limit": on_average}
+    if by_age.expected - by_age.cost_of_caution < means.min() * (1 - _WORTH_CHANGING):
+        neutral |= by_age.neutral or {}
+    to_beat = expected(rates, 0, tail).min() * (1 - _WORTH_CHANGING)
+    if math.isfinite(by_age.best["age"]) and by_age.tail_mean < to_beat:
         best |= by_age.best
     elif not new_unit and math.isfinite(limit) and math.isfinite(life.interval):
         predicted = float(means[limits == limit][0])
@@ -275,6 +298,7 @@ def control_limit(
     reached = best["age"] if "age" in best else float(curve.cycle(limit)[1].median())
     return ControlLimit(
         best=best,
+        neutral=neutral if tail else None,
         surface=curve.labelled(rates, limits),
         evaluate=curve,
         informed=informed.where(informed < by_age.informed, by_age.informed),
@@ -313,10 +337,10 @@ class LimitCurve:
         failed = np.maximum(1 - cycle.planned, 0)
         return self.labelled(failed, asked), self.labelled(cycle.uptime, asked)
 
-    def search(self) -> Optimum:
+    def search(self, tail: float | None = None) -> Optimum:
         """Find the best limit. The curve has a dip for each band and inspection."""
         grid = _grid(self.rule, self.life, self.states)
-        return search(self._rates, grid, negligible=_NEGLIGIBLE, stepped=True)
+        return search(self._rates, grid, negligible=_NEGLIGIBLE, stepped=True, tail=tail)
 
     def informed(self, least: np.ndarray) -> xr.DataArray:
         """Give each draw's cost, were it known to be true, from its `least` under the one rule."""

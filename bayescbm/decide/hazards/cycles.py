@@ -65,7 +65,7 @@ class Cycles:
             counting = replace(costs, preventive=1, failure=1, downtime_cost=0)
             renewals = cycle_loss(counting, "cost", planned, failed, uptime)
         each = inspections * np.isfinite(margins[..., 0, 0]) / np.maximum(planned + failed, 1e-300)
-        return rate + costs.inspection * each * np.where(each > 0, renewals, 0.0)
+        return rate + costs.drawn(rate.shape).inspection * each * np.where(each > 0, renewals, 0.0)
 
 
 @compiled

@@ -12,8 +12,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayescbm.caveats import Caveat
-from bayescbm.decide.costs import Costs, Objective
-from bayescbm.decide.decision import Decision
+from bayescbm.decide.costs import Costs, Objective, paired
+from bayescbm.decide.decision import Decision, decision
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.policy import ConditionBased
 from bayescbm.decide.stages.cycles import AGE, UPTIME
@@ -100,7 +100,7 @@ class InspectAndReplace(ConditionBased, Decision):
 
     def work_list(self, units: Units) -> pd.DataFrame:
         table, other = super().work_list(units), self.alternative if self.inspects else None
-        if other and self.gain(other.draws, self.draws).mean() > 0:
+        if other and other.beats(self):
             finding = (
                 "This list follows the best of the plans that you allowed, but inspection does "
                 "not pay."
@@ -109,6 +109,10 @@ class InspectAndReplace(ConditionBased, Decision):
                 Caveat("search", finding, f"It is better to {other.plan}.")
             )
         return table
+
+    def beats(self, other: Decision) -> bool:
+        """Tell whether this plan does better than another, by the measure that chose it."""
+        return bool(self.gain(xr.DataArray(self.tail_mean), xr.DataArray(other.tail_mean)) > 0)
 
     def check_suits(self, fit: Fit) -> None:
         """Refuse a fit whose stages are not those that the plan responds to."""
@@ -171,7 +175,7 @@ class InspectAndReplace(ConditionBased, Decision):
         text = f"{self.plan[0].upper()}{self.plan[1:]}. {response} {self.outlook}"
         if other is None:
             return text
-        pays = float(self.gain(self.draws, other.draws).mean()) > 0
+        pays = self.beats(other)
         lead = (
             "Without inspections, the best plan"
             if pays
@@ -219,6 +223,7 @@ class InspectAndReplace(ConditionBased, Decision):
         return _labelled(self.policies, self.policies.cycles, **self.best | options)
 
 
+@decision
 def inspect_and_replace(
     fit: Fit,
     downtimes: Downtimes | Costs | None = None,
@@ -231,6 +236,7 @@ def inspect_and_replace(
     periods: ArrayLike | None = None,
     detection: float | None = None,
     draws: int = DRAWS,
+    tail: float | None = None,
 ) -> InspectAndReplace:
     """Find the inspection interval and the replacement age with the best long-run result.
 
@@ -259,6 +265,8 @@ def inspect_and_replace(
         The chance of finding a minor defect, in place of the fitted one: 1 is perfect inspection.
     draws : int
         About how many of the fit's draws to use.
+    tail : float, optional
+        Choose by the mean of this worst share of the draws, such as 0.1, and not of all.
 
     Returns
     -------
@@ -266,6 +274,7 @@ def inspect_and_replace(
         A `Decision` with ``best == {"interval": ..., "periods": ...}``.
     """
     policies = policy_space(fit, EventLosses.of(downtimes, costs, objective), detection, draws)
+    policies = replace(policies, tail=tail)
     chosen = policies.responding(on_minor, shortening)
     plan = decided(chosen, intervals, periods, fit.time_unit, fit.caveats)
     if on_minor == "best" and chosen.shortening:
@@ -278,7 +287,7 @@ def _better(plan: InspectAndReplace, other: InspectAndReplace) -> InspectAndRepl
     ours, theirs = plan, other
     if not plan.inspects and not other.inspects:
         ours, theirs = plan.alternative or plan, other.alternative or other
-    chosen_plan = other if plan.gain(theirs.draws, ours.draws).mean() > 0 else plan
+    chosen_plan = other if theirs.beats(ours) else plan
     informed = plan.informed.where(plan.gain(plan.informed, other.informed) > 0, other.informed)
     return replace(chosen_plan, informed=informed)
 
@@ -289,6 +298,9 @@ def policy_space(fit: Fit, events: EventLosses, detection: float | None, draws: 
     if detection is not None and not 0 <= checks.finite("detection", detection) <= 1:
         raise ValueError(f"detection must lie from 0 to 1, not {detection!r}.")
     few = fit.thin(draws)
+    if events.costs is not None:
+        few, costs = paired(few, events.costs, draws)
+        events = events._replace(costs=costs)
     return PolicySpace(few, model.life(few), tuple(model.stages), events, 0.0, detection)
 
 
@@ -312,6 +324,8 @@ def decided(
     surface = events.shown(found.losses).reshape(shape)
     return InspectAndReplace(
         best={"interval": interval, "periods": count},
+        tail=policies.tail,
+        neutral=dict(zip(("interval", "periods"), found._replace(tail=None).best(), strict=True)),
         objective=events.objective,
         surface=life.labelled(surface, interval=found.intervals, periods=found.periods),
         evaluate=partial(_labelled, policies, policies.objective),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields, replace
-from typing import Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Literal, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -84,6 +84,7 @@ class EventLosses(NamedTuple):
     downtime: np.ndarray
     loss: np.ndarray
     caveats: tuple[str, ...] = ()
+    costs: Costs | None = None  # if they set the losses, and some are uncertain
 
     @classmethod
     def of(
@@ -121,7 +122,18 @@ class EventLosses(NamedTuple):
         discounted = objective == "cost" and isinstance(costs, Costs) and costs.discount_rate
         finding = "These costs are not discounted: this policy ignores the discount rate."
         caveat = Caveat("assumption", finding, "For a discounted cost, use age_replacement.")
-        return cls(objective, down, loss, (caveat,) if discounted else ())
+        doubted = objective == "cost" and isinstance(costs, Costs) and costs.uncertain
+        kept = cast(Costs, costs) if doubted else None
+        return cls(objective, down, loss, (caveat,) if discounted else (), kept)
+
+    def spent(self, counts: np.ndarray) -> np.ndarray:
+        """Add up the losses of some numbers of each event, which are on the last axis."""
+        if self.costs is None:
+            return counts @ self.loss
+        money = self.costs.drawn(counts.shape[:-1])
+        each = money.inspection, *[money.preventive] * 3, money.failure
+        spent = sum(x * counts[..., at] for at, x in enumerate(each))
+        return spent + money.downtime_cost * (counts @ self.downtime)
 
     def shown(self, loss: np.ndarray) -> np.ndarray:
         """Turn a loss into the objective."""
@@ -162,6 +174,7 @@ class PolicySpace:
     events: EventLosses
     shortening: float  # of the interval after a minor finding, or 0 to replace on it
     detection: float | None = None  # in place of the fit's
+    tail: float | None = None
 
     @property
     def chances(self) -> np.ndarray:
@@ -194,7 +207,7 @@ class PolicySpace:
         """Give the long-run cost rate, or unavailability, as (draw, interval, periods)."""
         found = self.cycles(intervals, periods)
         counts = found[..., :UPTIME]
-        return counts @ self.events.loss / (found[..., UPTIME] + counts @ self.events.downtime)
+        return self.events.spent(counts) / (found[..., UPTIME] + counts @ self.events.downtime)
 
     def objective(self, intervals: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """Give the cost rate, or the availability, as (draw, interval, periods)."""
@@ -205,12 +218,12 @@ class PolicySpace:
         counts = _PERIODS if periods is None else np.unique(checked_periods(periods))
         if intervals is not None:
             given = np.unique(checked_intervals(intervals))
-            return Grid(given, counts, self.losses(given, counts))
+            return Grid(given, counts, self.losses(given, counts), self.tail)
         lives = self.life.mean_values()
         typical, longest = np.quantile(lives, [0.5, 0.9])
         grid = np.geomspace(typical / 40, min(2.5 * longest, 10 * typical), 24)
         grid = np.append(grid, [np.inf] if counts[0] == 1 else [])
-        found = Grid(grid, counts, self.losses(grid, counts))
+        found = Grid(grid, counts, self.losses(grid, counts), self.tail)
         for _ in range(3):
             best, finite = found.best()[0], found.intervals[np.isfinite(found.intervals)]
             if best == finite[0] or (best == finite[-1] and counts[0] == 1):
@@ -220,7 +233,7 @@ class PolicySpace:
             found = found.widened(self, found.vertices())
         if periods is None and (extra := self._further_periods(found, typical)).size:
             counts = np.union1d(counts, extra)
-            found = Grid(found.intervals, counts, self.losses(found.intervals, counts))
+            found = found._replace(periods=counts, losses=self.losses(found.intervals, counts))
             found = found.widened(self, found.vertices())
         return found.widened(self, found.vertices())
 
@@ -233,8 +246,8 @@ class PolicySpace:
         ladder = np.setdiff1d(
             np.append(np.geomspace(16, most, 16).round(), range(9, 16)), found.periods
         )
-        means = expected(self.losses(np.array([interval]), ladder))[0]
-        better = means < expected(found.losses).min() * (1 - NEGLIGIBLE)
+        means = expected(self.losses(np.array([interval]), ladder), 0, self.tail)[0]
+        better = means < expected(found.losses, 0, self.tail).min() * (1 - NEGLIGIBLE)
         return ladder[np.argsort(means)][: min(better.sum(), 4)]
 
 
@@ -244,10 +257,11 @@ class Grid(NamedTuple):
     intervals: np.ndarray
     periods: np.ndarray
     losses: np.ndarray
+    tail: float | None = None
 
     def best(self) -> tuple[float, float]:
         """Choose the interval and the periods. In a near tie, the simpler plan wins."""
-        means = expected(self.losses)
+        means = expected(self.losses, 0, self.tail)
         tied = means <= means.min() * (1 + NEGLIGIBLE)
         if np.isinf(self.intervals[-1]) and tied[-1].any():
             return math.inf, 1
@@ -260,9 +274,10 @@ class Grid(NamedTuple):
 
     def vertices(self) -> np.ndarray:
         """Give the most promising intervals between those tried."""
-        logs, least = self._tips(expected(self.losses))
+        logs, least = self._tips(expected(self.losses, 0, self.tail))
         order = np.lexsort((least, self.periods > 1))  # never inspecting always gets its turn
-        return np.exp(logs[order[:3]])
+        on_average = self._replace(tail=None).vertices()[:2] if self.tail else logs[:0]
+        return np.append(np.exp(logs[order[:3]]), on_average)
 
     def least_of_each_draw(self) -> np.ndarray:
         """Estimate the lowest loss that each draw allows, between the intervals tried too."""
@@ -289,7 +304,7 @@ class Grid(NamedTuple):
             return self
         joined = np.append(self.intervals, new)
         losses = np.concatenate([self.losses, policies.losses(new, self.periods)], axis=1)
-        return Grid(np.sort(joined), self.periods, losses[:, np.argsort(joined)])
+        return Grid(np.sort(joined), self.periods, losses[:, np.argsort(joined)], self.tail)
 
 
 def checked_intervals(interval: ArrayLike) -> np.ndarray:

@@ -27,6 +27,7 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
 
     policy: Literal["adaptive", "periodic"] = "adaptive"
     units: int = Field(default=4000, ge=100, le=200_000, strict=True)
+    tail: float | None = None
     detectable: float | None = None
     catch: float = Field(default=0.95, gt=0, lt=1)
     detection: float = Field(default=1.0, gt=0, le=1)
@@ -38,8 +39,10 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
     def decide(self, fit: Fit, study: StudyInputs) -> Monitoring:
         units, seed = self.units, study.layout.sampling.seed
         if self.policy == "periodic":
-            return decide.periodic_inspection(fit, study.costs, units=max(units, 20_000), seed=seed)
-        return decide.adaptive_inspection(fit, study.costs, units=units, seed=seed)
+            return decide.periodic_inspection(
+                fit, study.costs, units=max(units, 20_000), seed=seed, tail=self.tail
+            )
+        return decide.adaptive_inspection(fit, study.costs, units=units, seed=seed, tail=self.tail)
 
     def brief(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> Brief:
         """Weigh the policy against running the same simulated units to failure."""
