@@ -28,9 +28,13 @@ from .errors import FitWarning as FitWarning
 from .inference.fit import Fit as Fit
 from .life.base import Life as Life
 from .life.repairs.trend import trend_test as trend_test
+from .models import Custom as Custom
 from .models import FailureModes as FailureModes
+from .models import Gamma as Gamma
 from .models import GammaProcess as GammaProcess
 from .models import GeneralPath as GeneralPath
+from .models import Gompertz as Gompertz
+from .models import LogLogistic as LogLogistic
 from .models import LogNormal as LogNormal
 from .models import NormalUpdate as NormalUpdate
 from .models import Onset as Onset

@@ -28,6 +28,10 @@ class NoRecords(DataError):
         return error
 
 
+class Impossible(ValueError):
+    """No values that the priors allow make the data possible."""
+
+
 class Stalled(DataError):
     """A fit that was stopped, because it would have taken very long and not been sound."""
 

@@ -2,11 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, fields, replace
 from enum import Enum
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -15,7 +15,17 @@ from scipy.stats.distributions import rv_continuous, rv_frozen
 from bayescbm.support import checks
 from bayescbm.support.text import listed, number
 
-__all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform", "bearing_life", "between"]
+__all__ = [
+    "Beta",
+    "Gamma",
+    "LogNormal",
+    "Normal",
+    "Prior",
+    "Uniform",
+    "bearing_life",
+    "between",
+    "mixture",
+]
 _LEAST_KEPT = 1e-3  # of a prior that is cut to a parameter's range: about three sigmas
 
 
@@ -402,6 +412,130 @@ class _Truncated(rv_continuous):
 
     def _ppf(self, q: np.ndarray) -> np.ndarray:
         return self.whole.ppf(self.start + q * self.mass)
+
+
+@dataclass(frozen=True)
+class Mixture(Prior):
+    """Experts who disagree, of whom one is right. See `mixture`."""
+
+    priors: Sequence[Prior]
+    weights: Sequence[float]
+    names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            object.__setattr__(self, item.name, tuple(getattr(self, item.name)))
+        self._check()
+
+    def _check(self) -> None:
+        for x in self.priors:
+            if not isinstance(x, Prior) or isinstance(x, Mixture):
+                raise ValueError(
+                    "Each expert needs one prior, such as prior.between(80, 120) or a frozen SciPy "
+                    f"distribution, not {x!r}."
+                )
+
+    @property
+    def labels(self) -> Sequence[str | int]:
+        """The experts' names, or else their places."""
+        return self.names or range(len(self.priors))
+
+    @property
+    def kind(self) -> object:
+        return tuple(x.kind for x in self.priors)
+
+    def numbers(self) -> dict[str, float]:
+        found = {"centre": float(self.priors[int(np.argmax(self.weights))].distribution().median())}
+        for at, (x, weight) in enumerate(zip(self.priors, self.weights, strict=True)):
+            found |= {f"{key}_of_{at}": n for key, n in (x.numbers() | {"weight": weight}).items()}
+        return found
+
+    def on(self, support: Support) -> Prior:
+        return replace(self, priors=[x.on(support) for x in self.priors])
+
+    def distribution(self, support: Support = Support.REAL) -> rv_frozen:
+        return _mixed(self, support)
+
+    def widened(self, factor: float) -> Prior:
+        return replace(self, priors=[x.widened(factor) for x in self.priors])
+
+    def __str__(self) -> str:
+        return " or ".join(
+            f"{x} at {w:.0%}" for x, w in zip(self.priors, self.weights, strict=True)
+        )
+
+
+class _Mixed(rv_continuous):
+    def __init__(self, laws: Sequence[rv_frozen], weights: Sequence[float]) -> None:
+        ends = np.array([x.support() for x in laws])
+        super().__init__(a=ends.min(), b=ends.max())
+        self.laws, self.weights = laws, weights
+
+    def _updated_ctor_param(self) -> dict:
+        return {"laws": self.laws, "weights": self.weights}
+
+    def _pdf(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(self._logpdf(x))
+
+    def _logpdf(self, x: np.ndarray) -> np.ndarray:
+        each = np.stack([law.logpdf(x) for law in self.laws], axis=-1)
+        return special.logsumexp(each + np.log(self.weights), axis=-1)
+
+    def _cdf(self, x: np.ndarray) -> np.ndarray:
+        return np.stack([law.cdf(x) for law in self.laws], axis=-1) @ self.weights
+
+    def _ppf(self, q: np.ndarray) -> np.ndarray:
+        each = np.array([law.ppf(q) for law in self.laws])
+        low, high = each.min(axis=0), each.max(axis=0)
+        for _ in range(60):
+            short = self._cdf(middle := (low + high) / 2) < q
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return high
+
+    def _munp(self, n: int) -> float:
+        return float(np.dot([law.moment(n) for law in self.laws], self.weights))
+
+
+@lru_cache(maxsize=64)
+def _mixed(experts: Mixture, support: Support) -> rv_frozen:
+    return _Mixed([x.distribution(support) for x in experts.priors], experts.weights)()
+
+
+def mixture(
+    priors: Sequence[Any] | Mapping[str, Any],
+    weights: Sequence[float] | Mapping[str, float] | None = None,
+) -> Prior:
+    """State that one of several experts is right. The data then shifts the weight among them.
+
+    Parameters
+    ----------
+    priors : list of Prior, or dict of them by the expert's name
+        What each believes. Frozen SciPy distributions will do.
+    weights : list or dict of float, optional
+        How far you trust each before the data. They need not add up to 1. By default, alike.
+
+    Returns
+    -------
+    Prior
+        For any parameter, or a cost. `Fit.expert_weights` gives the weights after the data.
+    """
+    if not isinstance(priors, Sequence | Mapping) or not len(priors):
+        raise ValueError(f"priors must be a list with a prior for each expert, not {priors!r}.")
+    names = [str(x) for x in priors] if isinstance(priors, Mapping) else []
+    if isinstance(weights, Mapping):
+        if sorted(map(str, weights)) != sorted(names):
+            raise ValueError("Weights by name need priors under the same names.")
+        weights = [weights[x] for x in priors]
+    given = (
+        [1.0] * len(priors)
+        if weights is None
+        else [checks.positive("Each weight", x) for x in weights]
+    )
+    if len(given) != len(priors):
+        raise ValueError(f"There are {len(priors)} priors, and {len(given)} weights.")
+    laws = priors.values() if isinstance(priors, Mapping) else priors
+    each = [from_scipy(x) if isinstance(x, rv_frozen) else x for x in laws]
+    return Mixture(each, [x / sum(given) for x in given], names)
 
 
 def from_scipy(law: rv_frozen) -> Prior:

@@ -52,6 +52,7 @@ def in_service(name):
 
 def test_every_family_has_a_case_and_a_saved_fit():
     families = {name for name in cbm.__all__ if hasattr(getattr(cbm, name), "fit_records")}
+    families.remove("Custom")  # whose graph is the user's: see tests/models/test_custom.py
     without_a_graph = {"NormalUpdate", "Ensemble"}
     assert families == {type(case.model).__name__ for case in CASES.values()} | without_a_graph
     assert families == {type(cbm.load(path).model).__name__ for path in SAVED.glob("*/*.nc")}

@@ -1,6 +1,6 @@
 """Models weighted by how well they forecast units that they have not seen."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self, cast
@@ -18,14 +18,14 @@ from bayescbm.assess.backtest import (
     unit_keys,
 )
 from bayescbm.assess.ensemble_fit import EnsembleFit
-from bayescbm.assess.stacking import HeldOut
+from bayescbm.assess.stacking import HeldOut, by_evidence
 from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.data.lives import Bounds, bounds
 from bayescbm.data.merging.tables import stacked
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError, silenced, warn
-from bayescbm.inference.diagnostics import Diagnostics
+from bayescbm.inference.diagnostics import worst
 from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.model import Model
@@ -47,7 +47,8 @@ class Ensemble(Fittable):
 
     Each model is fitted to half of the units, and forecasts the failures of the other half from
     parts of their histories. The weights are those whose mixture has the best CRPS, shrunk
-    toward equal weights while there are few failures.
+    toward equal weights while there are few failures. With under four, each model is weighted by
+    its evidence: how likely its prior made the records, survivors included.
 
     Parameters
     ----------
@@ -143,16 +144,16 @@ class Ensemble(Fittable):
             Caveat("minor_model", f"{name} was left out.", str(x)) for name, x in errors.items()
         ]
         held_out = HeldOut.of(tried).table if tried else pd.DataFrame()
-        weights = np.full(len(members), 1 / len(members))
         if len(held_out):
             weights = HeldOut(held_out).stacked()
         else:
+            weights, weighed = by_evidence(list(members.values()))
             caveats.append(
                 Caveat(
                     "assumption",
                     f"With {counted(failed, 'unit')} failed at a known age, there are too few "
-                    f"to score the models (it takes {_LEAST_FAILURES}). They have equal weights, "
-                    "and the forecasts are untested.",
+                    f"to score the models (it takes {_LEAST_FAILURES}). {weighed} "
+                    "The forecasts are untested.",
                     "Update when more have failed.",
                 )
             )
@@ -162,7 +163,7 @@ class Ensemble(Fittable):
             records,
             xr.Dataset({"weight": (("chain", "draw", "member"), weights[None, None])}),
             xr.Dataset(),
-            _worst_diagnostics(members.values()),
+            worst([x.diagnostics for x in members.values()]),
             (),
             seed,
             sampling,
@@ -315,18 +316,3 @@ def _held_out(fit: Fit, records: Records, lives: pd.DataFrame) -> pd.DataFrame:
     if not tables:
         raise DataError("It could forecast none of the held-out units.")
     return pd.concat(tables, ignore_index=True)
-
-
-def _worst_diagnostics(fits: Iterable[Fit]) -> Diagnostics:
-    """Sum up the samplers' checks by the worst of each."""
-    every = [fit.diagnostics for fit in fits]
-    if not (sampled := [x for x in every if x.method == "NUTS"]):
-        return every[0]
-    return Diagnostics(
-        "NUTS",
-        sum(x.divergences for x in sampled),
-        max(x.rhat for x in sampled),
-        min(x.ess_bulk for x in sampled),
-        min(x.ess_tail for x in sampled),
-        max(x.attempts for x in sampled),
-    )

@@ -49,6 +49,10 @@ class EnsembleFit(Fit):
         values = self.posterior["weight"].to_numpy().ravel()
         return pd.Series(values, pd.Index(list(self.members), name="model"), name="weight")
 
+    def expert_weights(self) -> pd.Series:
+        """Give `weights`: here each member is an expert."""
+        return self.weights
+
     @property
     def signal(self) -> Fit | None:
         """The weightiest member that follows a signal, if there is one."""

@@ -10,13 +10,16 @@ from bayescbm.models.families import family
 from bayescbm.support.files import PathLike
 
 
-def load(path: PathLike) -> Fit:
+def load(path: PathLike, model: Description | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote.
 
     Parameters
     ----------
     path : str or path
         The netCDF file.
+    model : Custom, optional
+        For the fit of a `Custom`, whose functions a file does not hold. It may be left out once
+        the same functions have been given to a `Custom`.
 
     Returns
     -------
@@ -28,6 +31,8 @@ def load(path: PathLike) -> Fit:
         If the file is missing, damaged, not a saved fit, or from a newer release.
     """
     fields = storage.read(path, _family)
+    if model is not None:
+        fields |= {name: fields[name].with_code(model) for name in ("model", "stated")}
     if "members" not in fields:
         return _checked(Fit(**fields))
     from bayescbm.assess.ensemble_fit import EnsembleFit  # which loads kernels

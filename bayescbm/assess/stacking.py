@@ -1,6 +1,6 @@
-"""Weights for models, from their forecasts of held-out units: stacking by the CRPS."""
+"""Weights for models: by their forecasts of held-out units (stacking), or by their evidence."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayescbm.assess.backtest import SHARES
+from bayescbm.inference.fit import Fit
 
 _SHRINKAGE = (
     0.1  # toward equal weights: a Dirichlet prior, worth this much of a unit for each model
@@ -86,3 +87,30 @@ class HeldOut:
         misses = np.abs(self._points - self.cases["truth"].to_numpy()[:, None, None]).mean(axis=2)
         gaps = [np.abs(x[:, None, :, None] - x[:, None]).mean(axis=(2, 3)) for x in self._points]
         return misses, np.array(gaps)
+
+
+def by_evidence(fits: Sequence[Fit]) -> tuple[np.ndarray, str]:
+    """Weight fits by how likely their priors made the records, and say so in words.
+
+    Evidence compares only models that explain the same records, so each set of those keeps its
+    equal share, and divides that.
+    """
+    weights, weighed = np.full(len(fits), 1 / len(fits)), 0
+    explained = pd.Series([None if x.records.empty else x.model.evidence(x.records) for x in fits])
+    for rows in explained.groupby(explained).indices.values():
+        if len(rows) > 1:
+            found = {
+                at: (x := fits[at]).model.log_evidence(x.records, x.posterior, x.seed)
+                for at in rows
+            }
+            known = {at: x for at, x in found.items() if x is not None and not np.isnan(x)}
+            if len(known) > 1 and max(known.values()) > -np.inf:
+                weights[list(known)] *= len(known) * special.softmax(list(known.values()))
+                weighed = max(weighed, len(known))
+    if not weighed:
+        return weights, "They have equal weights."
+    whose = "They" if weighed == len(fits) else "Those that explain the same records"
+    return (
+        weights,
+        f"{whose} are weighted by how likely their priors made the data, survivors included.",
+    )

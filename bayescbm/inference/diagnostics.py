@@ -1,6 +1,6 @@
 """The checks that every fit goes through."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -136,6 +136,20 @@ def diagnose(
         ess_bulk=float(np.fmin.reduce(bulk)),
         ess_tail=float(np.fmin.reduce(tail)),
         attempts=attempts,
+    )
+
+
+def worst(every: Sequence[Diagnostics]) -> Diagnostics:
+    """Sum up the checks of several runs by the worst of each."""
+    if not (sampled := [x for x in every if x.method == "NUTS"]):
+        return every[0]
+    return Diagnostics(
+        "NUTS",
+        sum(x.divergences for x in sampled),
+        max(x.rhat for x in sampled),
+        min(x.ess_bulk for x in sampled),
+        min(x.ess_tail for x in sampled),
+        max(x.attempts for x in sampled),
     )
 
 

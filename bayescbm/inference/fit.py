@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from bayescbm.data.service import in_service
 from bayescbm.data.source import QUIET
 from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import silenced, warn
-from bayescbm.inference import for_arviz, storage, survivors
+from bayescbm.inference import experts, for_arviz, storage, survivors
 from bayescbm.inference.description import Description
 from bayescbm.inference.diagnostics import OWN, Diagnostics, convergence, flattened
 from bayescbm.inference.findings import Finding, Symptoms, findings_table, traced
@@ -59,6 +59,14 @@ class Fittable(Description, ABC):
     def merged(self, old: Records, new: Records) -> Merged:
         """Add new records to old ones."""
         return merge(old, new)
+
+    def log_evidence(self, records: Records, posterior: xr.Dataset, seed: int) -> float | None:
+        """Give the log probability of the records under the prior, if it can be worked out."""
+        return None
+
+    def with_code(self, other: Description) -> Self:
+        """Give a saved model the functions of another, where a file cannot hold them."""
+        raise ValueError("model= is for the fit of a Custom. This file holds all of its model.")
 
     def working(self, table: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
         """Give the rows of a user's table that a forecast starts from."""
@@ -199,6 +207,20 @@ class Fit:
     def priors(self) -> pd.DataFrame:
         """List each parameter's prior, its 90% interval, and whether it is a default."""
         return self.model.prior_table(self.stated)
+
+    def expert_weights(self) -> pd.Series:
+        """Give the weight, after the data, of each expert in a `prior.mixture`.
+
+        Returns
+        -------
+        Series
+            By `expert`: a name, or a place from 0. With mixtures on several parameters, by
+            `parameter` first.
+        """
+        if not (found := experts.mixtures(self.model)):
+            raise ValueError("No parameter of this model has a prior.mixture of experts.")
+        weights = experts.expert_weights(self.model, self.posterior)
+        return weights.droplevel("parameter") if len(found) == 1 else weights
 
     def checks(self) -> pd.DataFrame:
         """Check the model against its data: a row for each check, with `passed` and `finding`."""
@@ -420,6 +442,7 @@ class Fit:
         if model == self.model:
             return self
         sampled = self.diagnostics.method == "NUTS" and self.model.independent_priors
+        sampled = sampled and not experts.mixtures(self.model)  # a refuted expert may come back
         if sampled and (posterior := reweighted(self.posterior, self.model, model)):
             return replace(self, model=model, posterior=posterior)
         with silenced():  # the table reports them
@@ -437,6 +460,7 @@ class Fit:
     def _card(self) -> Card:
         summary = self.summary().rename(columns={"lower": "5%", "upper": "95%"})
         lines = [*(self.changes().sentences() if self.past else ()), str(self.diagnostics)]
+        lines += experts.in_words(self.model, self.posterior)
         if found := self.findings:
             lines.append(
                 f"Checks of the model passed: {sum(x.passed for x in found)} of {len(found)}."
@@ -470,7 +494,7 @@ class Fit:
         if self.diagnostics.method == OWN:
             raise ValueError(
                 f"{method} must sample again, and this fit does not know the graph that its draws "
-                "came from. Sample that graph again and use from_posterior, or else use fit()."
+                "came from. Sample that graph again and use from_posterior, or use Custom."
             )
 
     def _annotated(self, life: Life) -> Life:

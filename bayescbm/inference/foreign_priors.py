@@ -71,8 +71,8 @@ def _from_pymc(variable: Variable) -> SciPyPrior:
     inputs = [x for x in node.inputs if isinstance(x, TensorVariable) and not x.ndim]
     if any(x.owner and isinstance(x.owner.op, MeasurableOp) for x in ancestors(inputs)):
         raise ValueError(
-            "A prior's own arguments must be numbers. For a prior on them, change the graph "
-            "from build, and bring its draws back with from_posterior."
+            "A prior's own arguments must be numbers. For a prior on them, write the graph "
+            "yourself, and give it to Custom or its draws to from_posterior."
         )
     values = [float(x.eval(mode="FAST_COMPILE")) for x in inputs]
     if not cut:

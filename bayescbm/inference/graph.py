@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
 
 from bayescbm.inference.description import Description, variable_name
-from bayescbm.prior import IN_PYMC, Normal, Prior, SciPyPrior, Support, Uniform
+from bayescbm.prior import IN_PYMC, Mixture, Normal, Prior, SciPyPrior, Support, Uniform
 
 type Tensor = Any
 
@@ -72,6 +73,7 @@ class Graph:
         self.prior_variables: list[Tensor] = []
         self.terms: list[Tensor] = []
         self.standardised: dict[str, tuple[Tensor, Tensor]] = {}  # each one's offset and factor
+        self.cuts: dict[str, Tensor] = {}  # the data at which a parameter's prior is cut off
 
     def parameter(self, name: str, *, below: Tensor = None) -> Tensor:
         """Give a parameter's tensor: its fixed value, or a random variable with its prior.
@@ -89,7 +91,11 @@ class Graph:
             return pm.Deterministic(label, self.data[f"{name}_value"] + 0.0)
         values = {key: self.data[f"{name}_{key}"] for key in prior.numbers()}
         support = self._description.parameters()[name].support
-        if isinstance(prior, Normal) and support is Support.REAL:
+        if any(below is x for x in self.data.values()):
+            self.cuts[name] = below
+        if isinstance(prior, Mixture):
+            tensor = variable = _mixture(label, prior, values, support, below)
+        elif isinstance(prior, Normal) and support is Support.REAL:
             # Standardised, so that a sampler's first steps suit any unit of measurement.
             variable = pm.Normal(f"{label}_standardised")
             self.standardised[label] = values["mu"], values["sigma"]
@@ -165,21 +171,61 @@ class Graph:
 
 
 def _variable(
-    name: str, prior: Prior, values: dict[str, Tensor], support: Support, below: Tensor
+    name: str | None, prior: Prior, values: dict[str, Tensor], support: Support, below: Tensor
 ) -> Tensor:
     """Make the random variable. Cutting it at `below` leaves the posterior as it is."""
-    if isinstance(prior, Normal):
+    if isinstance(prior, Normal) and support is not Support.REAL:
         upper = below if below is not None or np.isinf(support.high) else support.high
-        return pm.TruncatedNormal(name, **values, lower=support.low, upper=upper)
+        return _made(pm.TruncatedNormal, name, **values, lower=support.low, upper=upper)
     family = getattr(pm, type(prior).__name__)
     if below is None:
-        return family(name, **values)
+        return _made(family, name, **values)
     if isinstance(prior, Uniform):
         return family(name, values["lower"], pt.minimum(values["upper"], below))
     return pm.Truncated(name, family.dist(**values), lower=support.low, upper=below)
 
 
-def _standard(name: str, prior: SciPyPrior, values: dict[str, Tensor], below: Tensor) -> Tensor:
+def _mixture(
+    name: str, prior: Mixture, values: dict[str, Tensor], support: Support, below: Tensor
+) -> Tensor:
+    """Make the variable of a mixture of experts, for `build`. A fit samples each by itself."""
+
+    def logp(value: Tensor, *numbers: Tensor) -> Tensor:
+        given, terms = dict(zip(values, numbers, strict=True)), []
+        for at, expert in enumerate(prior.priors):
+            own = {key: given[f"{key}_of_{at}"] for key in expert.numbers()}
+            shift, factor = own.get("loc", 0.0), own.get("scale", 1.0)
+            if isinstance(expert, SciPyPrior):
+                law = _standard(None, expert, own, None)
+            else:
+                law = _variable(None, expert, own, support, None)
+            weight = pt.log(given[f"weight_of_{at}"] / factor)
+            terms.append(weight + pm.logp(law, (value - shift) / factor))
+        return pt.logsumexp(pt.stack(terms), axis=0)
+
+    def random(*_: object, rng: np.random.Generator, size: Any = None) -> np.ndarray:
+        return prior.distribution(support).rvs(size=size or None, random_state=rng)
+
+    low, high = (x if np.isfinite(x) else None for x in (support.low, support.high))
+    edges = low, high if below is None else below
+    return pm.CustomDist(
+        name,
+        *values.values(),
+        logp=logp,
+        random=random,
+        support_point=lambda _, __, centre, *___: centre,
+        default_transform=None if support is Support.REAL else Interval(bounds_fn=lambda *_: edges),
+    )
+
+
+def _made(family: Any, name: str | None, *arguments: Tensor, **named: Tensor) -> Tensor:
+    """Add a variable to the model, or without a name give only its distribution."""
+    return family.dist(*arguments, **named) if name is None else family(name, *arguments, **named)
+
+
+def _standard(
+    name: str | None, prior: SciPyPrior, values: dict[str, Tensor], below: Tensor
+) -> Tensor:
     """Make the variable of one of SciPy's families, before its `loc` and `scale`."""
     title, arguments = IN_PYMC[prior.family]
     family = getattr(pm, title)
@@ -190,10 +236,10 @@ def _standard(name: str, prior: SciPyPrior, values: dict[str, Tensor], below: Te
     if below is not None:
         limits["upper"] = pt.minimum(limits.get("upper", np.inf), below)
     if not limits:
-        return family(name, **given)
+        return _made(family, name, **given)
     limits = {side: (x - values["loc"]) / values["scale"] for side, x in limits.items()}
     edges = SciPyPrior(prior.family, prior.shapes).distribution().support()
     for side, edge, within in zip(("lower", "upper"), edges, (pt.maximum, pt.minimum), strict=True):
         if np.isfinite(edge):  # the sampler's coordinates follow the limits alone
             limits[side] = within(limits.get(side, edge), edge)
-    return pm.Truncated(name, family.dist(**given), **limits)
+    return _made(pm.Truncated, name, family.dist(**given), **limits)

@@ -4,7 +4,7 @@ import hashlib
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -12,16 +12,18 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import special
 
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.data.lives import Bounds, bounds, check_lives, no_lives
 from bayescbm.data.readings import check_readings, no_readings
 from bayescbm.data.records import Records
-from bayescbm.errors import DataError, warn
-from bayescbm.inference import external_draws
+from bayescbm.errors import DataError, Impossible, warn
+from bayescbm.inference import evidence, experts, external_draws
 from bayescbm.inference.compiled import INTERPRETED, Problem, using_pytensor
 from bayescbm.inference.description import Belief, Description, prior_distributions
 from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_caveats
+from bayescbm.inference.experts import Drawn
 from bayescbm.inference.findings import Finding, failures, traced
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.foreign_priors import as_prior
@@ -39,8 +41,6 @@ from bayescbm.support.text import listed
 _NO_DATA = Caveat(
     "prior", "There is no data yet: the prior alone drives this.", "Add records with update."
 )
-
-type Drawn = tuple[xr.Dataset, xr.Dataset, Diagnostics]  # the posterior, and how it was sampled
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,7 @@ class Model(Fittable):
 
         It feeds every decision, and can be saved. Its forecasts, checks and LOO use this model's
         equations at your draws. It cannot `update`, or give `sensitivity`: those sample again.
+        A caveat names any change that it sees and does not follow. To follow one, use `Custom`.
 
         Parameters
         ----------
@@ -157,22 +158,20 @@ class Model(Fittable):
         model, (given, statistics) = self.ready_for(records), external_draws.groups_of(draws)
         problem = model.problem(model.sampling_inputs(records))
         posterior = external_draws.completed(model, problem, given)
-        caveats = []
-        if added := external_draws.added_parameters(posterior, problem):
-            caveats.append(
-                Caveat(
-                    "assumption",
-                    f"These draws come from a changed graph, with {listed(added)}. Forecasts use "
-                    f"the equations of the plain {type(self).__name__}, at the draws of its "
-                    "parameters.",
-                    "To forecast from the change itself, write a model of your own.",
-                )
-            )
         diagnostics = diagnose(given, statistics, 1, OWN)
         fit = self.assembled(
             model, records, (posterior, statistics, diagnostics), np.random.default_rng(0), 0
         )
-        return replace(fit, caveats=(*fit.caveats, *caveats))
+        plain, latent = model._write(model.inputs(records)).model, None
+        with suppress(ValueError):  # not every option has a latent form
+            latent = model.latent_model(records)
+        own = model.finish(
+            posterior[[x for x in posterior if x in plain]], records, np.random.default_rng(0)
+        )
+        changes = external_draws.changes(
+            draws, fit, [x for x in (plain, latent) if x is not None], own
+        )
+        return replace(fit, caveats=(*changes, *fit.caveats))
 
     def loglik(self, lives: Table = None, readings: Table = None, **values: Any) -> float:
         """Give the log-likelihood, with its constants.
@@ -417,7 +416,25 @@ class Model(Fittable):
         self, records: Records, posterior: xr.Dataset, seed: int
     ) -> dict[str, xr.Dataset]:
         """Give the groups of ArviZ that come from running the graph forward."""
-        return _run_forward(self._write(self.inputs(records)), posterior, seed)
+        graph, draws = self._write(self.inputs(records)), posterior.reset_coords(drop=True)
+        return run_forward(graph.model, _with_standardised(graph, draws), seed)
+
+    def log_evidence(self, records: Records, posterior: xr.Dataset, seed: int) -> float | None:
+        if experts.mixtures(self):
+            size = posterior.sizes["chain"], posterior.sizes["draw"]
+            return float(special.logsumexp(self._by_expert(records, size, seed, False)[1]))
+        inputs = self.sampling_inputs(records)
+        problem, graph = self.problem(inputs), self._write(inputs)
+        if not problem.start.size:
+            counts, terms = (
+                self.record_counts(records).to_numpy(),
+                self.pointwise(records, posterior),
+            )
+            return float(terms.to_numpy()[0, 0, counts > 0] @ counts[counts > 0])
+        values = evidence.unconstrained(graph.model, _with_standardised(graph, posterior))
+        (density, data), rng = problem.density(), np.random.default_rng(seed)
+        found = evidence.bridged(lambda x: density(x, data)[0], evidence.side_by_side(values), rng)
+        return found + self._log_mass_kept(graph)
 
     def prior_table(self, stated: Description | None = None) -> pd.DataFrame:
         """Describe each parameter's prior. Those that `stated` leaves out are marked default."""
@@ -451,6 +468,8 @@ class Model(Fittable):
         progress: bool,
     ) -> Drawn:
         """Draw from the posterior by the cheapest exact route."""
+        if experts.mixtures(self) and not records.empty:
+            return experts.mixed(self, *self._by_expert(records, size, seed, progress))
         problem, count = self.problem(self.sampling_inputs(records)), size[0] * size[1]
         if not self.priors() and not (problem.program.latent and problem.start.size):
             method, size, count = "known values", (1, 1), 1
@@ -465,6 +484,36 @@ class Model(Fittable):
             return sample_posterior(problem, self.tuning, size, seed, progress)
         diagnostics = Diagnostics(method, 0, 1.0, count, count)
         return problem.completed(direct, size, rng), xr.Dataset(), diagnostics
+
+    def _by_expert(
+        self, records: Records, size: tuple[int, int], seed: int, progress: bool
+    ) -> tuple[list[Drawn | None], np.ndarray]:
+        """Sample under each choice of experts, and give each the log of its weight and evidence."""
+        each: list[Drawn | None] = []
+        logs, enough = [], (size[0], max(size[1], 1000 // size[0]))
+        for at, (model, log_weight) in enumerate(experts.panels(self)):
+            drawn, found = None, None
+            with suppress(Impossible):  # this expert has ruled the records out
+                if model._log_mass_kept(model._write(model.sampling_inputs(records))) > -np.inf:
+                    drawn = model._draw(
+                        records, enough, seed + at, np.random.default_rng([seed, at]), progress
+                    )
+            if drawn is not None:
+                found, kept = model.log_evidence(records, drawn[0], seed), {"draw": slice(size[1])}
+                drawn = drawn[0].isel(kept), drawn[1].isel(kept, missing_dims="ignore"), drawn[2]
+            each.append(drawn)
+            logs.append(-np.inf if found is None else log_weight + found)
+        if not np.isfinite(np.max(logs)):
+            raise DataError(
+                "The records are impossible under every expert's prior. Check the units."
+            )
+        return each, np.array(logs)
+
+    @np.errstate(divide="ignore")
+    def _log_mass_kept(self, graph: Graph) -> float:
+        """Give what the priors lose by being cut off at the data, which a graph makes up for."""
+        laws = prior_distributions(self)
+        return float(sum(np.log(laws[x].cdf(cut.get_value())) for x, cut in graph.cuts.items()))
 
     @contextmanager
     def writing(self, inputs: Inputs) -> Iterator[Graph]:
@@ -490,12 +539,19 @@ def _refuse_latent(problem: Problem, method: str) -> None:
         )
 
 
-def _run_forward(graph: Graph, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+def _with_standardised(graph: Graph, posterior: xr.Dataset) -> xr.Dataset:
+    """Add the sampler's own forms of the parameters, which not every fit has drawn."""
+    return posterior.assign(
+        {
+            f"{name}_standardised": (posterior[name] - offset.get_value()) / factor.get_value()
+            for name, (offset, factor) in graph.standardised.items()
+        }
+    )
+
+
+def run_forward(model: pm.Model, draws: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
     """Give the prior, the observed data, and replicates of it under the prior and the posterior."""
-    model, size = graph.model, posterior.sizes["chain"] * posterior.sizes["draw"]
-    draws = posterior.reset_coords(drop=True)
-    for name, (offset, factor) in graph.standardised.items():  # which not every fit has drawn
-        draws[f"{name}_standardised"] = (draws[name] - offset.get_value()) / factor.get_value()
+    size = draws.sizes["chain"] * draws.sizes["draw"]
     if missing := [x.name for x in model.free_RVs if x.name not in draws]:
         raise ValueError(f"Replicates need draws of {missing[0]!r}, which this fit lacks.")
     options = {"model": model, "random_seed": seed, "compile_kwargs": {"mode": INTERPRETED}}

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from bayescbm.errors import Stalled
+from bayescbm.errors import Impossible, Stalled
 from bayescbm.inference.compiled import Problem
 from bayescbm.inference.diagnostics import LEAST_ESS, Diagnostics, diagnose
 from bayescbm.inference.native import copy_point
@@ -110,7 +110,7 @@ def sample(
                 sampler.cancel()  # which waits for the chains: they read `buffer`
             raise
     except RuntimeError as error:
-        raise ValueError(
+        raise Impossible(
             "The sampler found no parameter values under which this data is possible. Check "
             "that fixed values and priors are in the same units as the data."
         ) from error

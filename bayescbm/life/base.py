@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import special, stats
 
 from bayescbm.errors import warn
 from bayescbm.numerics.quadrature import gauss_legendre, has_no_mean
@@ -18,6 +19,8 @@ from bayescbm.support import checks
 
 DRAWS = ("chain", "draw")
 _BLOCK = 2_000_000  # values in the largest array that a mixture makes at once
+_NEVER = 700.0  # a cumulative hazard at which survival is 0 for every purpose
+_SAMPLE_NODES = 100
 _MEAN_KNOTS = np.array([0, 1e-6, 1e-4, 0.003, 0.03, 0.15, 0.5, 1, 2, 4, 7, 11, 16, 24, 36])
 
 
@@ -46,6 +49,77 @@ class Life(ABC):
 
     def __init__(self, **arrays: object) -> None:
         self.arrays = xr.Dataset(arrays)
+
+    @staticmethod
+    def from_distribution(family: Any, **parameters: xr.DataArray | float) -> "Life":
+        """Make the life of a SciPy family, with a distribution for each draw of its parameters.
+
+        Parameters
+        ----------
+        family : SciPy family or str
+            Such as ``stats.weibull_min``, or its name. What it puts below age 0 is cut off.
+        **parameters : DataArray or float
+            Under SciPy's names, such as ``c=posterior["shape"], scale=posterior["scale"]``.
+
+        Returns
+        -------
+        Life
+        """
+        family = getattr(stats, family, family) if isinstance(family, str) else family
+        if not isinstance(family, stats.rv_continuous):
+            raise TypeError(
+                f"family must be one of SciPy's, such as stats.weibull_min, not {family!r}. Give "
+                "its parameters beside it."
+            )
+        shapes = (family.shapes or "").replace(",", " ").split()
+        if not set(shapes) <= parameters.keys() <= {*shapes, "loc", "scale"}:
+            raise TypeError(
+                f"{family.name} takes {', '.join([*shapes, 'loc', 'scale'])}, of which the last "
+                f"two are optional. It was given {', '.join(parameters) or 'none'}."
+            )
+        given = {name: _labelled(name, x) for name, x in ({"scale": 1.0} | parameters).items()}
+        life = Distributed(family, given)
+        with np.errstate(all="ignore"):
+            alive = life._at_zero
+        if np.isnan(alive).any() or not all(np.isfinite(x).all() for x in given.values()):
+            raise ValueError(f"Some draws of the parameters are not valid for {family.name}.")
+        if (lost := 1 - np.exp(alive).mean()) > 0.1:
+            raise ValueError(f"{lost:.0%} of these lives are below 0. Choose a family above 0.")
+        return life
+
+    @staticmethod
+    def from_samples(times: xr.DataArray | ArrayLike) -> "Life":
+        """Make a life from simulated times to failure.
+
+        Parameters
+        ----------
+        times : DataArray
+            With a `sample` dimension, beside `chain`, `draw` and any `unit`. An infinite time never
+            fails. Take some hundreds for each draw: their noise passes for doubt about the fleet.
+
+        Returns
+        -------
+        Life
+        """
+        if not isinstance(times, xr.DataArray) and np.ndim(times) == 1:
+            times = xr.DataArray(np.asarray(times), dims="sample")
+        times = _labelled("times", times)
+        if (count := times.sizes.get("sample", 0)) < 10:
+            raise ValueError("times needs a dimension `sample`, with 10 or more simulated times.")
+        if not bool((times >= 0).all()):
+            raise ValueError("The times must be 0 or more, and not NaN.")
+        times = times.drop_vars("sample", errors="ignore").transpose(..., "sample")
+        # Ranks are closest in the tails. The last piece, whose hazard goes on, spans a few.
+        shares = special.ndtr(np.linspace(-1, 1, _SAMPLE_NODES) * special.ndtri(1 - 0.5 / count))
+        ranks = np.unique((shares * count).astype(int))
+        ranks = ranks[(ranks < count - 4) | (ranks == count - 1)]
+        ordered = np.sort(times.to_numpy(), axis=-1)[..., ranks].clip(1e-30, 1e30)
+        nodes = np.concatenate([0 * ordered[..., :1], ordered * (1 + 1e-12 * ranks)], axis=-1)
+        first = times.isel(sample=0)
+        return TabulatedLife(
+            xr.DataArray(nodes, first.coords, (*first.dims, "node")),
+            xr.DataArray(np.append(1.0, 1 - (ranks + 0.5) / count), dims="node"),
+        )
 
     @abstractmethod
     def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
@@ -153,6 +227,15 @@ class Life(ABC):
     def predictive(self) -> "Life":
         """Average the draws out, which gives the life of one unit, all things considered."""
         return self._passed_on(Mixture(self, [dim for dim in DRAWS if dim in self.dims]))
+
+    def averaged(self, dim: str, weights: xr.DataArray | None = None) -> "Life":
+        """Give the life of a unit whose kind along `dim` is unknown, with these chances of each."""
+        checks.one_of("The dimension", dim, self.dims)
+        if weights is not None:
+            weights = _labelled("weights", weights)
+            if not set(weights.dims) <= set(self.dims) or not bool((weights >= 0).all()):
+                raise ValueError(f"weights must be 0 or more, and over some of {self.dims}.")
+        return self._passed_on(Mixture(self, [dim], weights))
 
     def after(self, age: xr.DataArray | float) -> "Life":
         """Give the life that remains to a unit that is working at `age`, within each draw."""
@@ -337,6 +420,101 @@ class Mixture(Life):
         return np.concatenate(blocks, axis=-1)
 
 
+class Distributed(Life):
+    """The life of one of SciPy's families, given that it is above 0."""
+
+    def __init__(self, family: Any, parameters: Mapping[str, Any]) -> None:
+        super().__init__(**parameters)
+        self.family = family
+
+    @property
+    def _given(self) -> dict[str, np.ndarray]:
+        return {str(name): self.array(str(name)) for name in self.arrays}
+
+    @np.errstate(all="ignore")
+    def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
+        return np.maximum(self._at_zero - self.family.logsf(t, **self._given), 0)
+
+    @np.errstate(all="ignore")
+    def hazard_values(self, t: np.ndarray) -> np.ndarray:
+        alive = self.family.logsf(t, **self._given)
+        return np.where(
+            np.isinf(alive), np.inf, np.exp(self.family.logpdf(t, **self._given) - alive)
+        )
+
+    @np.errstate(all="ignore")
+    def inverse_values(self, level: np.ndarray) -> np.ndarray:
+        alive, given = self._at_zero - level, self._given
+        # Each of the two keeps its digits only in its own tail.
+        early, late = (
+            self.family.ppf(-np.expm1(alive), **given),
+            self.family.isf(np.exp(alive), **given),
+        )
+        return np.maximum(np.where(alive > -0.7, early, late), 0)
+
+    @np.errstate(all="ignore")
+    def mean_values(self) -> np.ndarray:
+        closed = {"_stats", "_munp"} & vars(type(self.family)).keys()  # or SciPy integrates each
+        if not closed or self._at_zero.any():
+            return super().mean_values()
+        mean = self.family.mean(**self._given)
+        return np.broadcast_to(np.where(np.isnan(mean), np.inf, mean)[..., 0], self.shape)
+
+    @property
+    def _at_zero(self) -> np.ndarray:
+        return self.family.logsf(np.zeros(1), **self._given)
+
+
+class TabulatedLife(Life):
+    """A Life with constant hazard between nodes, and the last such hazard beyond them.
+
+    Parameters
+    ----------
+    times, survival : DataArray
+        Both have a `node` dimension. Times rise from 0 along it, and may differ by draw or unit.
+    """
+
+    core_dims = ("node",)
+
+    def __init__(self, times: xr.DataArray, survival: xr.DataArray) -> None:
+        hazard = -np.log(survival.transpose(..., "node").clip(np.exp(-_NEVER), 1))
+        rising = np.maximum.accumulate(np.asarray(hazard), axis=-1)
+        super().__init__(cumulative=survival.transpose(..., "node").copy(data=rising), times=times)
+
+    def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
+        start, level, slope = _segment(self.array("times"), self.array("cumulative"), t)
+        return level + slope * np.where(slope > 0, t - start, 0.0)
+
+    def hazard_values(self, t: np.ndarray) -> np.ndarray:
+        return _segment(self.array("times"), self.array("cumulative"), t)[2]
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def inverse_values(self, level: np.ndarray) -> np.ndarray:
+        reached, start, slope = _segment(self.array("cumulative"), self.array("times"), level)
+        return np.where(level > reached, start + slope * (level - reached), start)
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def mean_values(self) -> np.ndarray:
+        hazard, widths = self.array("cumulative"), np.diff(self.array("times"))
+        rise, survival = np.diff(hazard), np.exp(-hazard)
+        inside = survival[..., :-1] * widths * np.where(rise > 0, -np.expm1(-rise) / rise, 1.0)
+        beyond = survival[..., -1] * widths[..., -1] / rise[..., -1]
+        return inside.sum(axis=-1) + np.where(survival[..., -1] < 1e-9, 0.0, beyond)
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def _segment(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Find the start and slope of the straight piece of y(x) that holds each point."""
+    at = at.reshape((1,) * (x.ndim - at.ndim) + at.shape)
+    last = x.shape[-1] - 2
+    piece = np.zeros(np.broadcast_shapes((*x.shape[:-1], 1), at.shape), dtype=np.intp)
+    for bit in reversed(range(max(last, 1).bit_length())):
+        trial = np.minimum(piece + (1 << bit), last)
+        piece = np.where(np.take_along_axis(x, trial, -1) <= at, trial, piece)
+    x0, x1, y0, y1 = (np.take_along_axis(v, piece + k, -1) for v in (x, y) for k in (0, 1))
+    return x0, y0, np.where(y1 > y0, (y1 - y0) / (x1 - x0), 0.0)
+
+
 def require_fleet_life(life: Life) -> None:
     """Refuse anything but the Life of one kind of unit."""
     if not isinstance(life, Life):
@@ -359,6 +537,15 @@ def thinning(sizes: Mapping[Any, int], draws: int) -> dict[str, np.ndarray]:
         return {}
     keep = min(sizes["draw"], math.ceil(checks.whole("draws", draws) / sizes.get("chain", 1)))
     return {"draw": np.arange(keep) * sizes["draw"] // keep}
+
+
+def _labelled(name: str, values: Any) -> xr.DataArray:
+    if not isinstance(values, xr.DataArray) and np.ndim(values):
+        raise TypeError(
+            f"{name} must be a number or a DataArray, such as posterior['scale']. A plain array "
+            "does not say which of its axes are the draws."
+        )
+    return xr.DataArray(values).reset_coords(drop=True).astype(float)
 
 
 def _laid_out(variable: xr.Variable, dims: Sequence[str]) -> np.ndarray:

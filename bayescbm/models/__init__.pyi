@@ -1,9 +1,13 @@
+from .custom import Custom as Custom
 from .degradation.gamma.model import GammaProcess as GammaProcess
 from .degradation.general_path.model import GeneralPath as GeneralPath
 from .degradation.onset.model import Onset as Onset
 from .degradation.paris.model import Paris as Paris
 from .degradation.wiener.model import Wiener as Wiener
 from .hazards.model import WeibullPHM as WeibullPHM
+from .lifetime.families import Gamma as Gamma
+from .lifetime.families import Gompertz as Gompertz
+from .lifetime.families import LogLogistic as LogLogistic
 from .lifetime.families import LogNormal as LogNormal
 from .lifetime.modes import FailureModes as FailureModes
 from .lifetime.normal_update import NormalUpdate as NormalUpdate

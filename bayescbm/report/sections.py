@@ -18,6 +18,7 @@ from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.hazards.policy import RiskModel
 from bayescbm.decide.units import pooled_by, stresses
+from bayescbm.inference import experts
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import tables
@@ -259,7 +260,8 @@ def model_section(fit: Fit, title: str = "The model: priors and estimates") -> S
         shown.append(tables.readable("Parameter", _labels(fit, summary.index), columns))
     family = type(fit.model).__name__
     text = f"The model's family is {family}. {fit.diagnostics} The seed was {fit.seed}."
-    return Section(title, [text], [plots.prior_posterior(fit, name) for name in names], shown)
+    said = [text, *experts.in_words(fit.model, fit.posterior)]
+    return Section(title, said, [plots.prior_posterior(fit, name) for name in names], shown)
 
 
 def named_by_the_model(fit: Fit) -> dict[str | None, str]:

@@ -58,7 +58,9 @@ class Kind:
 
 
 KINDS = {
-    "age_replacement": Kind(lambda: decide.age_replacement, lambda: analyses.AgeAnalysis),
+    "age_replacement": Kind(
+        lambda: decide.age_replacement, lambda: analyses.AgeAnalysis, ensembles=True
+    ),
     "block_replacement": Kind(
         lambda: decide.block_replacement,
         lambda: analyses.BlockAnalysis,

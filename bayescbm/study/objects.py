@@ -12,6 +12,7 @@ from bayescbm.models.families import family
 from bayescbm.support.text import suggestion
 
 if TYPE_CHECKING:  # PyMC is slow to import
+    from bayescbm.assess.ensemble import Ensemble
     from bayescbm.inference.model import Model
 
 _PRIORS: dict[str, Callable[..., prior.Prior]] = {
@@ -22,6 +23,7 @@ _PRIORS: dict[str, Callable[..., prior.Prior]] = {
     "beta": prior.Beta,
     "uniform": prior.Uniform,
     "bearing_life": prior.bearing_life,
+    "mixture": prior.mixture,
 }
 
 
@@ -57,6 +59,16 @@ def make_model(values: Mapping[str, Any], file: str, table: str = "model") -> "M
         if key != "family" and (value != "default" or not _is_plain_option(made, key))
     }
     return call(made, arguments, file, table)
+
+
+def make_ensemble(values: Mapping[str, Any], file: str) -> "Ensemble":
+    """Make the ensemble of the `models` that a table lists."""
+    from bayescbm.assess.ensemble import Ensemble
+
+    given = {key: x for key, x in values.items() if key != "family"}
+    if isinstance(given["models"], list):
+        given["models"] = [make_model(x, file, "model.models") for x in given["models"]]
+    return call(Ensemble, given, file, "model")
 
 
 def _is_plain_option(made: type, key: str) -> bool:
@@ -107,6 +119,11 @@ def make_argument(value: Any, file: str, table: str, by_name: bool = False) -> A
         first = next(iter(value))
         raise DataError(f"{file}: unknown prior '{table}.{first}'. {suggestion(first, _PRIORS)}")
     numbers, options = value[kind], {key: x for key, x in value.items() if key != kind}
+    if kind.lower() == "mixture":
+        each = numbers if isinstance(numbers, dict | list) else [numbers]
+        if isinstance(each, list):
+            each = [make_argument(x, file, f"{table}.{kind}") for x in each]
+        return call(prior.mixture, options, file, table, make_argument(each, file, table, True))
     if isinstance(numbers, dict):
         return call(_PRIORS[kind.lower()], numbers | options, file, table)
     if not isinstance(numbers, list) or len(numbers) != 2:

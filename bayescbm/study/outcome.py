@@ -19,6 +19,7 @@ from bayescbm.data.source import Source
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.units import pooled_by
 from bayescbm.errors import DataError
+from bayescbm.inference import experts
 from bayescbm.inference.diagnostics import OWN
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
@@ -174,6 +175,11 @@ class Outcome:
         if self.fit is not None:
             values["data"] = str(self.fit.records)
             values["parameters"] = self.fit.summary().to_dict("index")
+            if experts.mixtures(self.fit.model):
+                weights = experts.expert_weights(self.fit.model, self.fit.posterior)
+                values["expert_weights"] = {
+                    x: weights[x].to_dict() for x in weights.index.unique(0)
+                }
             values["checks"] = self.fit.checks().to_dict("index")
             values["diagnostics"] = vars(self.fit.diagnostics) | {"ok": self.fit.diagnostics.ok}
         if changes := self.changes:

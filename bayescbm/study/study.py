@@ -17,7 +17,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.study.analyses.base import Analysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.kinds import KINDS, Kind
-from bayescbm.study.objects import make_model
+from bayescbm.study.objects import make_ensemble, make_model
 from bayescbm.study.schema import Layout, Sampling, validated
 from bayescbm.study.shipped_studies import locate
 from bayescbm.support import limits
@@ -60,7 +60,8 @@ class Study(StudyInputs):
     @property
     def kind_name(self) -> object:
         """The kind of decision that the study asks for, or that suits its model."""
-        usual = "work_list" if self._is_ensemble else "age_replacement"
+        by_signal = "models" not in (self.layout.model or {}) or self.layout.data.readings
+        usual = "work_list" if self._is_ensemble and by_signal else "age_replacement"
         kind = self.layout.decision.get("kind", usual)
         # For an asset that is repaired, renewal by age is an overhaul.
         return "overhaul" if self.of_repairs and kind == "age_replacement" else kind
@@ -119,7 +120,10 @@ class Study(StudyInputs):
                 raise DataError(
                     f"{self.file}: an ensemble's 'decision.kind' is one of {listed(kinds)}."
                 )
-            fit = signal_model(self).fit(lives, readings, **sampling)
+            model = (
+                make_ensemble(settings, self.file) if "models" in settings else signal_model(self)
+            )
+            fit = model.fit(lives, readings, **sampling)
         else:
             fit = make_model(settings, self.file).fit(lives, readings, **sampling)
         if self.layout.time_unit and not fit.time_unit:

@@ -56,3 +56,29 @@ def test_replicates_are_censored_as_the_observations_were():
     replicates = tree["posterior_predictive"]["lives"].to_numpy()
     assert replicates.max() == 80
     assert (replicates == 80).mean() == approx(np.exp(-0.64), abs=0.015)
+
+
+def test_a_parameter_of_any_shape_is_named(draws, base):
+    effect = draws["shape"].expand_dims(site=1, axis=2)
+    (said,) = changes(cbm.Weibull().from_posterior(draws.assign(effect=effect), base))
+    assert "'effect'" in said
+
+
+def changes(fit):
+    return [x for x in fit.caveats if "Custom" in x]
+
+
+def test_a_change_of_likelihood_is_seen_in_whatever_the_sampler_kept(base):
+    fit = cbm.Weibull().fit(base, seed=1)
+    terms, density = fit.log_likelihood().to_dataset(name="time"), fit.statistics[["logp"]]
+    observed = xr.Dataset({"time": base["time"]})
+
+    def said(**groups):
+        tree = xr.DataTree.from_dict({"posterior": fit.posterior} | groups)
+        return " ".join(changes(cbm.Weibull().from_posterior(tree, base)))
+
+    assert said(log_likelihood=terms + 1, observed_data=observed) == ""
+    assert said(sample_stats=density, observed_data=observed) == ""
+    assert "likelihood behind these draws" in said(log_likelihood=terms * 1.1)
+    assert "a prior or the likelihood" in said(sample_stats=density * 1.1)
+    assert "observes 'time'" in said(observed_data=observed)

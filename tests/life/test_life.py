@@ -7,9 +7,9 @@ from scipy import stats
 
 import bayescbm as cbm
 from bayescbm.data.lives import bounds, check_lives
+from bayescbm.life.base import TabulatedLife
 from bayescbm.life.lifetime.parametric import LogNormalLife, WeibullLife
 from bayescbm.life.nonparametric import nonparametric_survival
-from bayescbm.life.tabulated import TabulatedLife
 
 SHAPES = xr.DataArray([[0.7, 1.5, 3.0]], dims=("chain", "draw"))
 AGES = np.array([6.0, 40.0, 150.0])

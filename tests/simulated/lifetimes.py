@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bayescbm as cbm
 from bayescbm.prior import Gamma, LogNormal
@@ -44,6 +45,14 @@ def conjugate(truth, rng):
 
 def lognormal(truth, rng):
     return observed(lambda: rng.lognormal(np.log(truth["scale"]), truth["shape"]), 15, rng), None
+
+
+def of_family(family):
+    def simulate(truth, rng):
+        law = family(truth["shape"], scale=truth["scale"])
+        return observed(lambda: law.rvs(random_state=rng), 15, rng), None
+
+    return simulate
 
 
 def pooled(truth, rng):
@@ -101,6 +110,26 @@ CASES = {
         lambda rng: in_service(rng).assign(load=[1.0, 2.0, 1.0]),
     ),
     "lognormal": Case(cbm.LogNormal(LogNormal(np.log(0.6), 0.3), SCALE), lognormal, in_service),
+    "gamma": Case(
+        cbm.Gamma(LogNormal(np.log(5), 0.4), LogNormal(np.log(20), 0.3)),
+        of_family(stats.gamma),
+        in_service,
+    ),
+    "log_logistic": Case(
+        cbm.LogLogistic(LogNormal(np.log(4), 0.2), SCALE), of_family(stats.fisk), in_service
+    ),
+    "gompertz": Case(
+        cbm.Gompertz(LogNormal(np.log(0.1), 0.6), LogNormal(np.log(40), 0.3)),
+        of_family(stats.gompertz),
+        in_service,
+    ),
+    "weibull_experts": Case(
+        cbm.Weibull(
+            SHAPE, cbm.prior.mixture([LogNormal(np.log(x), 0.15) for x in (70, 140)], [2, 1])
+        ),
+        weibull,
+        in_service,
+    ),
 }
 
 

@@ -16,8 +16,7 @@ from bayescbm.decide.degradation.periodic import Detection, Periodic
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.policy import ConditionBased
 from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life
-from bayescbm.life.tabulated import TabulatedLife
+from bayescbm.life.base import Life, TabulatedLife
 from bayescbm.support import checks
 from bayescbm.support.rounding import about, rough
 from bayescbm.support.text import number, percent

@@ -13,9 +13,8 @@ from bayescbm import pf
 from bayescbm.decide.degradation.simulation import draws_of, simulated
 from bayescbm.decide.renewals import QuantileTable
 from bayescbm.inference.fit import Fit
-from bayescbm.life.base import Life, require_fleet_life
+from bayescbm.life.base import Life, TabulatedLife, require_fleet_life
 from bayescbm.life.repairs.process import RepairedLife
-from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.support import checks
 
 _SMALLEST = 0.01  # a normal initial defect is cut off here, since one of 0 would never fail

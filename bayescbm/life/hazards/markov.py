@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bayescbm.life.base import DRAWS, Life
+from bayescbm.life.base import DRAWS, Life, TabulatedLife
 from bayescbm.life.hazards.walk import Walk, tabulate
-from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.support.cores import on_all_cores
 
 _TABLE = 16_000_000  # nodes over all draws and units, beyond which each table gets coarser

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from bayescbm.life.base import Life
 from bayescbm.support import checks
+
+_LEVELS = np.append(np.geomspace(1e-9, 0.01, 40)[:-1], np.geomspace(0.01, 36, 160))
 
 
 class Limited(Life):
@@ -83,6 +86,31 @@ class Competing(Life):
         hazards = xr.concat([life.hazard(t) for life in self.modes.values()], "mode")
         return (hazards / hazards.sum("mode")).assign_coords(mode=list(self.modes))
 
+    def cumulative_incidence(self, t: ArrayLike) -> xr.DataArray:
+        """Give the chance of having failed by each `mode` by time `t`, while the others compete.
+
+        `t` is as in `survival`, and may be infinite. The modes' chances add up to that of failing.
+        """
+        knots = np.minimum(self.inverse_values(_LEVELS), 1e30)
+        knots = np.concatenate([0 * knots[..., :1], np.maximum.accumulate(knots, axis=-1)], axis=-1)
+        at_knots = self._levels(knots)
+        pieces = _incidence(at_knots[..., :-1], at_knots[..., 1:])
+        before = np.concatenate([0 * pieces[..., :1], pieces.cumsum(axis=-1)], axis=-1)
+
+        def of_mode(at: int, times: np.ndarray) -> np.ndarray:
+            times = times.clip(0, knots[..., -1:])
+            panel = np.searchsorted(_LEVELS, self.cumulative_hazard_values(times))[None]
+            start, done = (np.take_along_axis(x, panel, -1) for x in (at_knots, before))
+            return (done + _incidence(start, self._levels(times)))[at]
+
+        each = [self._evaluate(partial(of_mode, at), t, "time") for at in range(len(self.modes))]
+        return xr.concat(each, "mode").assign_coords(mode=list(self.modes)).transpose(..., "mode")
+
+    def _levels(self, t: np.ndarray) -> np.ndarray:
+        """Give each mode's cumulative hazard, along a first axis."""
+        each = (life.cumulative_hazard_values(t) for life in self.modes.values())
+        return np.array(np.broadcast_arrays(*each)).clip(max=1e6)
+
     def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
         return sum((life.cumulative_hazard_values(t) for life in self.modes.values()), np.zeros(()))
 
@@ -100,3 +128,10 @@ class Competing(Life):
             step = np.log(reached / level) * reached / (t * self.hazard_values(t))
             t = t * np.exp(-np.where(np.isfinite(step), step, 0.0))
         return t
+
+
+def _incidence(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Share the failures of a short span among the modes, by the rise in each one's hazard."""
+    rise = np.maximum(end - start, 0)
+    whole = rise.sum(axis=0)
+    return np.exp(-start.sum(axis=0)) * -np.expm1(-whole) * rise / np.maximum(whole, 1e-300)

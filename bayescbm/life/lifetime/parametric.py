@@ -93,3 +93,79 @@ class LogNormalLife(ShiftedLife):
     @np.errstate(over="ignore")
     def mean_values(self) -> np.ndarray:
         return self._shifted(np.exp(self.array("shape") ** 2 / 2))[..., 0]
+
+
+class GammaLife(ShiftedLife):
+    """Gamma lives, whose mean is `shape` times `scale`."""
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
+        x, shape = np.broadcast_arrays(self._standard(t), self.array("shape"))
+        hazard = -np.log(special.gammaincc(shape, x))
+        early, far = hazard < 1e-4, (hazard > 600) & np.isfinite(x)
+        hazard[early] = -np.log1p(-special.gammainc(shape[early], x[early]))
+        x, shape = x[far], shape[far]  # where the tail underflows, its continued fraction is short
+        fraction = x + 1 - shape + (shape - 1) / (x + 3 - shape + 2 * (shape - 2) / (x + 5 - shape))
+        hazard[far] = x + special.gammaln(shape) - shape * np.log(x) + np.log(fraction)
+        return hazard
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def hazard_values(self, t: np.ndarray) -> np.ndarray:
+        x, shape = self._standard(t), self.array("shape")
+        density = special.xlogy(shape - 1, x) - x - special.gammaln(shape)
+        hazard = np.where(x > 1e9, 1.0, np.exp(density + self.cumulative_hazard_values(t)))
+        return np.where(t < self.array("location"), 0.0, hazard / self.array("scale"))
+
+    def inverse_values(self, level: np.ndarray) -> np.ndarray:
+        level, shape = np.broadcast_arrays(level, self.array("shape"))
+        x, early = np.empty(level.shape), level < 0.7
+        x[early] = special.gammaincinv(shape[early], -np.expm1(-level[early]))
+        x[~early] = special.gammainccinv(shape[~early], np.exp(-level[~early].clip(max=700)))
+        return self._shifted(x + np.maximum(level - 700, 0))  # far out, the hazard is 1
+
+    def mean_values(self) -> np.ndarray:
+        return self._shifted(self.array("shape"))[..., 0]
+
+
+class LogLogisticLife(ShiftedLife):
+    """Log-logistic lives: `scale` is the median. With a `shape` of 1 or less there is no mean."""
+
+    def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
+        logs = self._log_elapsed(t) - np.log(self.array("scale"))
+        return np.logaddexp(0, self.array("shape") * logs)
+
+    @np.errstate(divide="ignore", over="ignore")
+    def hazard_values(self, t: np.ndarray) -> np.ndarray:
+        x, shape = self._standard(t), self.array("shape")
+        hazard = shape / self.array("scale") / (x + x ** (1 - shape))
+        return np.where(t < self.array("location"), 0.0, hazard)
+
+    @np.errstate(divide="ignore", over="ignore")
+    def inverse_values(self, level: np.ndarray) -> np.ndarray:
+        return self._shifted(np.exp((level + np.log(-np.expm1(-level))) / self.array("shape")))
+
+    @np.errstate(divide="ignore")
+    def mean_values(self) -> np.ndarray:
+        shape = self.array("shape")
+        return self._shifted(np.where(shape > 1, 1 / np.sinc(1 / shape), np.inf))[..., 0]
+
+
+class GompertzLife(ShiftedLife):
+    """Gompertz lives: the hazard starts at ``shape / scale``, and grows e-fold in each `scale`."""
+
+    @np.errstate(over="ignore")
+    def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
+        return self.array("shape") * np.expm1(self._standard(t))
+
+    @np.errstate(over="ignore")
+    def hazard_values(self, t: np.ndarray) -> np.ndarray:
+        hazard = self.array("shape") / self.array("scale") * np.exp(self._standard(t))
+        return np.where(t < self.array("location"), 0.0, hazard)
+
+    def inverse_values(self, level: np.ndarray) -> np.ndarray:
+        return self._shifted(np.log1p(level / self.array("shape")))
+
+    def mean_values(self) -> np.ndarray:
+        shape = self.array("shape")
+        near = np.exp(small := np.minimum(shape, 500)) * special.exp1(small)
+        return self._shifted(np.where(shape < 500, near, 1 / (shape + 1 - 1 / (shape + 3))))[..., 0]

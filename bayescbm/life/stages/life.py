@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayescbm.data.grades import History
-from bayescbm.life.base import DRAWS, Life
+from bayescbm.life.base import DRAWS, Life, TabulatedLife
 from bayescbm.life.lifetime.parametric import LogNormalLife, WeibullLife
 from bayescbm.life.stages.laws import (
     ABSENT,
@@ -35,7 +35,6 @@ from bayescbm.life.stages.quadrature import (
     nodes_for,
     shares,
 )
-from bayescbm.life.tabulated import TabulatedLife
 from bayescbm.numerics.compiling import compiled
 
 _ORDER = 20

@@ -15,7 +15,7 @@ from scipy import special
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds
 from bayescbm.inference.findings import FALSE_ALARMS, Finding
-from bayescbm.life.tabulated import TabulatedLife
+from bayescbm.life.base import TabulatedLife
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import LOWER, TIME, UPPER
 from bayescbm.models.lifetime import checks

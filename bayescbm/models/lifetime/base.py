@@ -1,4 +1,4 @@
-"""What the Weibull and lognormal models share: everything but three formulas."""
+"""What the lifetime families share: everything but three formulas."""
 
 import math
 from abc import abstractmethod
@@ -81,7 +81,8 @@ class Lifetime(Model):
     default_shape: ClassVar[prior.Prior]
     # A shape is this family's way of writing a Weibull slope: slope = factor * shape ** power.
     slope_factor: ClassVar[float] = 1.0
-    slope_power: ClassVar[int] = 1
+    slope_power: ClassVar[float] = 1
+    shape_sets_length: ClassVar[bool] = False  # as much as the scale does, which ties the two
 
     def __post_init__(self) -> None:
         names = covariate_names(self.covariates)
@@ -112,7 +113,7 @@ class Lifetime(Model):
     def tuning(self) -> Tuning:  # type: ignore[override]
         # With few failures the posterior ends at a cliff, which only very small steps can follow.
         usual = Tuning(retries=(0.99, 0.9999))
-        if self.covariates and self._level != "central_scale":
+        if self.shape_sets_length or (self.covariates and self._level != "central_scale"):
             # The reference can lie far from the tests, which ties the scale to the coefficients.
             return usual._replace(steps=600, target_accept=0.9, adaptation="low_rank")
         plain = self.by is None and self.priors().keys() <= {"shape", "scale", "b_life", "rate"}
@@ -222,7 +223,7 @@ class Lifetime(Model):
                 self.slope_factor,
                 self.slope_power,
                 "shape_spread" in self.parameters(),
-                shift("group_stress"),
+                lambda own: shift("group_stress") + self._log_length(own),
             )
             shape, log_scale = shape[data["group_of"]], log_scale[data["group_of"]]
         graph.observe(
@@ -391,6 +392,10 @@ class Lifetime(Model):
     def _life(self, draws: xr.Dataset, posterior: xr.Dataset) -> Life:
         life = self.life_class(draws["shape"], draws["scale"], posterior["location"])
         return life if self.share == 1 else Limited(life, posterior["share"])
+
+    def _log_length(self, shape: Tensor) -> Tensor:
+        """Give the log of the characteristic life over the scale, where they differ much."""
+        return self.log_quantile(1 - 1 / math.e, shape) if self.shape_sets_length else 0
 
     def _stated_levels(self) -> list[str]:
         return [name for name in _LEVELS if vars(self).get(name) is not None]

@@ -128,6 +128,9 @@ class NormalUpdate(Model):
     ) -> dict[str, np.ndarray]:
         return {"mean": rng.normal(*self._posterior(records), size)}
 
+    def log_evidence(self, records: Records, posterior: xr.Dataset, seed: int) -> None:
+        return None  # its prior is made from the data
+
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         if (posterior["mean"] <= 0).mean() > 0.005:
             return [

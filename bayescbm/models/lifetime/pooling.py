@@ -1,7 +1,7 @@
 """Partial pooling: each group's log shape and log scale are normal about typical values."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -74,13 +74,13 @@ def group_parameters(
     typical_shape: Tensor,
     typical_log_scale: Tensor,
     factor: float,
-    power: int,
+    power: float,
     shape_varies: bool,
-    stress_shift: Tensor,
+    shift: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
     """Give each group's shape and log scale. Its Weibull slope is ``factor * shape ** power``.
 
-    `stress_shift` is what the usual stress on each group adds to the log scale of its records.
+    `shift` gives what each group's shape and usual stress add to the log length of its lives.
     """
     data = graph.data
     if shape_varies:
@@ -91,7 +91,7 @@ def group_parameters(
     else:
         shape = typical_shape * pt.ones_like(data["guide_failures"])
     slope = factor * shape**power
-    own = data["guide_offset"] + data["guide_level"] / slope - stress_shift
+    own = data["guide_offset"] + data["guide_level"] / slope - shift(shape)
     spread, precision = graph.parameter("scale_spread"), data["guide_failures"] * slope**2
     log_scale = _pooled("scale", typical_log_scale, spread, own, precision)
     pm.Deterministic("scale", pt.exp(log_scale), dims="group")
