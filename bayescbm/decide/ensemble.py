@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,17 @@ from scipy import special
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.decide.costs import Costs
+from bayescbm.decide.degradation.adaptive import best_policy
+from bayescbm.decide.degradation.caution import cautious
 from bayescbm.decide.degradation.levels_seen import levels_seen
-from bayescbm.decide.degradation.simulation import SCORES, STATES, BeliefState, Monitored, monitored
+from bayescbm.decide.degradation.simulation import (
+    SCORES,
+    STATES,
+    BeliefState,
+    Monitored,
+    monitored,
+    sample,
+)
 from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
 from bayescbm.decide.units import Units
 from bayescbm.support import checks
@@ -60,7 +69,9 @@ class WeightedPolicy(Policy):
             acts = atypical | (weighty or monitored(signal).varies(signal))
             acts |= levels_seen(signal) is not None
             if acts.any():
-                policy: Any = self.usual(signal, self.costs, max_risk=self.max_risk, tail=self.tail)
+                policy = best_policy(signal, self.costs, self.max_risk)
+                if self.tail is not None:
+                    policy = cautious(policy, sample(signal, 4000, 0, 1), self.costs, self.tail)
                 replacing[acts], wait[acts] = policy(known.take(acts))
         if others.sum() > _OTHERS_ACT:
             lead = fit.members[str(others.idxmax())]

@@ -482,15 +482,15 @@ class TabulatedLife(Life):
         super().__init__(cumulative=survival.transpose(..., "node").copy(data=rising), times=times)
 
     def cumulative_hazard_values(self, t: np.ndarray) -> np.ndarray:
-        start, level, slope = _segment(self.array("times"), self.array("cumulative"), t)
+        start, level, slope = segment(self.array("times"), self.array("cumulative"), t)
         return level + slope * np.where(slope > 0, t - start, 0.0)
 
     def hazard_values(self, t: np.ndarray) -> np.ndarray:
-        return _segment(self.array("times"), self.array("cumulative"), t)[2]
+        return segment(self.array("times"), self.array("cumulative"), t)[2]
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def inverse_values(self, level: np.ndarray) -> np.ndarray:
-        reached, start, slope = _segment(self.array("cumulative"), self.array("times"), level)
+        reached, start, slope = segment(self.array("cumulative"), self.array("times"), level)
         return np.where(level > reached, start + slope * (level - reached), start)
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -503,7 +503,7 @@ class TabulatedLife(Life):
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def _segment(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, ...]:
+def segment(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, ...]:
     """Find the start and slope of the straight piece of y(x) that holds each point."""
     at = at.reshape((1,) * (x.ndim - at.ndim) + at.shape)
     last = x.shape[-1] - 2

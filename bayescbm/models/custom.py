@@ -280,7 +280,9 @@ class Custom(Model):
         if records.empty:
             names = [x.name for x in (*model.free_RVs, *model.deterministics)]
             with _quietly():
-                tree = pm.sample_prior_predictive(chains * draws, model=model, var_names=names, random_seed=seed)
+                tree = pm.sample_prior_predictive(
+                    chains * draws, model=model, var_names=names, random_seed=seed
+                )
             prior = external_draws.groups_of(tree["prior"].to_dataset())[0]
             return prior, xr.Dataset(), Diagnostics("prior", 0, 1.0, chains * draws, chains * draws)
         if not model.observed_RVs and not model.potentials:
