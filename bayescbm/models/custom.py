@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -36,7 +36,7 @@ from bayescbm.models.lifetime import checks as model_checks
 from bayescbm.support.text import listed, percent
 
 _OF_A_LIFE = ("unit", "time", "failed", "entry", "count", "lower", "upper")
-_MOST_REPORTED, _REPLICATES = 24, 200
+_MOST_REPORTED, _REPLICATES, _CHECKED_CELLS = 24, 200, 200_000
 _NO_CODE = (
     "A saved fit holds no code, so this one cannot forecast or update by itself. Open it with "
     "bayescbm.load(path, model=Custom(graph, life)), or define the same Custom before you load it."
@@ -195,6 +195,7 @@ class Custom(Model):
     def reported(self, posterior: xr.Dataset) -> list[str]:
         draws = posterior.sizes["chain"] * posterior.sizes["draw"]
         sizes = {str(name): x.size / draws for name, x in posterior.items()}
+        sizes = {x: size for x, size in sizes.items() if "unit" not in posterior[x].dims} or sizes
         return [
             x for x, size in sizes.items() if 0 < size <= max(_MOST_REPORTED, min(sizes.values()))
         ]
@@ -260,6 +261,9 @@ class Custom(Model):
 
     default_priors = inputs = graph = widened = loglik = mle = _is_in_the_graph
 
+    def __str__(self) -> str:
+        return super().__str__() if self.described else "Custom model"
+
     def _changed(self, **values: object) -> Self:
         changed = object.__new__(type(self))
         vars(changed).update(vars(self) | values)
@@ -310,19 +314,19 @@ class Custom(Model):
     def _of_lives(self, fit: Fit) -> list[Finding]:
         """Set each life against what the model gives a new unit under its conditions."""
         lives = fit.records.lives
-        if not fit.records.counts.failures or not len(lives):
+        if not bounds(lives).failed.any():
             return []
-        middle = model_checks.central(fit.posterior).expand_dims(DRAWS)
-        units = lives.assign(unit=np.arange(len(lives)))
-        needed = inspect.signature(self.functions.life).parameters
+        needed = inspect.signature(self.functions.life).parameters.values()
         if any(
-            x in needed and needed[x].default is needed[x].empty and x not in lives
-            for x in self.covariates
+            x.default is x.empty and x.name not in lives
+            for x in needed
+            if x.name in self.covariates
         ):
             return []
-        life = self.when_new(replace(fit, posterior=middle), units)
-        life = life.isel(**{dim: 0 for dim in DRAWS if dim in life.dims})
-        if life.dims not in ((), ("unit",)) or life.sizes.get("unit", len(lives)) != len(lives):
+        # Averaged over the draws, since a graph's medians need not make a likely draw.
+        few = fit.thin(min(max(_CHECKED_CELLS // len(lives), 4), _REPLICATES))
+        life = self.when_new(few, lives.assign(unit=np.arange(len(lives)))).predictive()
+        if life.sizes not in ({}, {"unit": len(lives)}):
             return []
         seen = model_checks.life_residuals(life, bounds(lives), np.random.default_rng(0))
         other = "another family in the graph, and see that `life` says what the graph does"

@@ -31,7 +31,10 @@ def prior_posterior(fit: Fit, parameter: str | None = None, *, ax: Axes | None =
     """
     priors = fit.model.priors()
     if not priors:
-        raise ValueError("Every parameter of this model is fixed, so there is no prior to plot.")
+        raise ValueError(
+            "Every parameter of this model is fixed, or is in a graph of your own, so there is no "
+            "prior to plot."
+        )
     name = next(iter(priors)) if parameter is None else parameter
     checks.one_of("parameter", name, priors)
     prior = priors[name].distribution(fit.model.parameters()[name].support)
