@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
 from bayescbm import prior
+from bayescbm.data.lives import Bounds
 from bayescbm.inference.graph import Tensor
 from bayescbm.life.lifetime.parametric import (
     GammaLife,
@@ -20,6 +22,7 @@ from bayescbm.models.lifetime.incomplete_gamma import (
     log_gamma_quantile,
     log_gamma_tail,
 )
+from bayescbm.models.lifetime.weibull import condensed_groups
 from bayescbm.models.tensors import log_normal_density, log_normal_tail
 
 
@@ -78,6 +81,11 @@ class Gamma(Lifetime):
     life_class = GammaLife
     default_shape = prior.LogNormal(math.log(3.6), 1.1)
     slope_factor, slope_power, shape_sets_length = 1.1, 0.5, True
+
+    def compacted(self, rows: Bounds, group: np.ndarray) -> tuple[Bounds, np.ndarray]:
+        rows, group = super().compacted(rows, group)
+        plain = self.location == 0 and self.share == 1  # and each row's tail is a quadrature
+        return condensed_groups(rows, group, power_law=False) if plain else (rows, group)
 
     @staticmethod
     def log_survival(log_ratio: Tensor, shape: Tensor) -> Tensor:

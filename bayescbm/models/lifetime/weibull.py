@@ -142,12 +142,8 @@ class Weibull(Lifetime):
 
     def compacted(self, rows: Bounds, group: np.ndarray) -> tuple[Bounds, np.ndarray]:
         rows, group = super().compacted(rows, group)
-        if self.location != 0 or self.share != 1:
-            return rows, group
-        numbers, starts = np.unique(group, return_index=True)
-        parts = [condense(rows.take(at)) for at in np.split(np.arange(len(group)), starts[1:])]
-        merged = Bounds(*map(np.concatenate, zip(*parts, strict=True)))
-        return merged, np.repeat(numbers, [len(part.lower) for part in parts])
+        plain = self.location == 0 and self.share == 1
+        return condensed_groups(rows, group) if plain else (rows, group)
 
     def exact_draws(
         self, records: Records, rng: np.random.Generator, size: int
@@ -188,15 +184,35 @@ class Weibull(Lifetime):
         return prior.Gamma(self.rate.alpha + failures, self.rate.beta + rows.weight @ (end - entry))
 
 
-def condense(rows: Bounds) -> Bounds:
-    """Condense one group's rows. Interval-censored rows stay as they are."""
+def condensed_groups(
+    rows: Bounds, group: np.ndarray, power_law: bool = True
+) -> tuple[Bounds, np.ndarray]:
+    """Condense rows that are in order of their groups."""
+    numbers, starts = np.unique(group, return_index=True)
+    each = np.split(np.arange(len(group)), starts[1:])
+    parts = [condense(rows.take(at), power_law) for at in each]
+    merged = Bounds(*map(np.concatenate, zip(*parts, strict=True)))
+    return merged, np.repeat(numbers, [len(part.lower) for part in parts])
+
+
+def condense(rows: Bounds, power_law: bool = True) -> Bounds:
+    """Condense one group's rows. Interval-censored rows stay as they are.
+
+    Where the hazard is a `power_law` of age, one age can stand for all the failures.
+    """
     interval = rows.failed & (rows.lower < rows.upper)
     plain = rows.take(~interval)
     ages = np.concatenate([plain.lower, plain.entry])
     ages, weights = _onto_nodes(ages, np.concatenate([plain.weight, -plain.weight]))
     upper = np.full(ages.size, np.inf)
     failed = plain.take(plain.failed)
-    if (failures := failed.weight.sum()) > 0:
+    if not power_law:
+        nodes, failures = _onto_nodes(failed.lower, failed.weight)
+        others = np.append(plain.lower[~plain.failed], plain.entry)
+        ages, weights = _onto_nodes(others, np.append(plain.weight[~plain.failed], -plain.weight))
+        upper = np.append(np.full(ages.size, np.inf), nodes)
+        ages, weights = np.append(ages, nodes), np.append(weights, failures)
+    elif (failures := failed.weight.sum()) > 0:
         # A failure is a hazard and a survival term. The second is among the nodes already.
         middle = np.exp(np.average(np.log(failed.lower), weights=failed.weight))
         ages, weights = np.append(ages, [middle, middle]), np.append(weights, [failures, -failures])

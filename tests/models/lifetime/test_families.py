@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import integrate, special, stats
 
 import bayescbm as cbm
+from bayescbm.data.lives import bounds
 from bayescbm.inference.compiled import INTERPRETED
 from bayescbm.life.lifetime.competing import Competing, Limited
 from bayescbm.life.lifetime.parametric import WeibullLife
@@ -106,3 +107,19 @@ def test_cumulative_incidence_is_the_integral_of_each_modes_density(share):
         right = [integrate.quad(density, 0, min(x, 1000))[0] if x else 0 for x in ages]
         assert found.sel(mode=mode).to_numpy() == approx(right, rel=2e-3, abs=1e-7)
     assert found.sum("mode")[:-1].to_numpy() == approx(1 - life.survival(ages[:-1])[0].to_numpy())
+
+
+@pytest.mark.parametrize("shape", [0.4, 5, 400])
+def test_a_large_table_of_gamma_lives_is_condensed_with_its_likelihood(shape):
+    law, rng = stats.gamma(shape, scale=100 / shape), np.random.default_rng(0)
+    life, end = law.rvs(20_000, random_state=rng), rng.uniform(20, 300, 20_000)
+    time = np.minimum(life, end)
+    entry = np.where(time > 10, rng.uniform(0, 10, 20_000), 0)
+    rows = bounds(pd.DataFrame({"time": time, "failed": life < end, "entry": entry}))
+    few, _ = cbm.Gamma().compacted(rows, np.zeros(20_000, int))
+
+    def total(x):
+        ends = np.where(x.failed, law.logpdf(x.lower), law.logsf(x.lower))
+        return x.weight @ (ends - law.logsf(x.entry))
+
+    assert len(few.lower) < 250 and total(few) == approx(total(rows), abs=0.01)
