@@ -1,6 +1,6 @@
 """What uncertain costs and a tail add to a decision's time, and the further families beside peers.
 
-python -m benchmarks.own_beliefs [FOLDER OF PUBLIC DATA]
+python -m benchmarks.own_beliefs [DECISION ... | FOLDER OF PUBLIC DATA]
 
 Times are of the processor, the least of three runs, and include putting the advice in words.
 """
@@ -33,7 +33,7 @@ def on_life(function, *more):
     return lambda fit, costs, **options: function(fit.life(), costs, *more, **options)
 
 
-def speed():
+def speed(asked_for):
     from tests.simulated import cases
 
     def fitted(name):
@@ -52,7 +52,8 @@ def speed():
     }
     unsure = cbm.Costs(1, cbm.prior.between(2, 15), 0.05, downtime_cost=0.5)
     print("decision, seconds, and the factor for: uncertain costs, tail, both")
-    for name, (case, choose) in decisions.items():
+    for name in asked_for or decisions:
+        case, choose = decisions[name]
         fit, exact = fitted(case), unsure.at_means()
         plain = seconds(choose, fit, exact)
         asked = ((unsure, None), (exact, 0.1), (unsure, 0.1))
@@ -96,4 +97,5 @@ def estimates(folder):
 
 if __name__ == "__main__":
     with silenced():
-        estimates(Path(sys.argv[1])) if sys.argv[1:] else speed()
+        given = sys.argv[1:]
+        estimates(Path(given[0])) if given and Path(given[0]).is_dir() else speed(given)

@@ -174,7 +174,7 @@ class Decision(Advice, Policy):
     @property
     def tail_mean(self) -> float:
         """The mean objective of the best option over the worst `tail` of the draws."""
-        return self._in_tail(self.draws)
+        return self.score(self.draws)
 
     @property
     def cost_of_caution(self) -> float:
@@ -240,17 +240,18 @@ class Decision(Advice, Policy):
             return self.draws
         return self.at(**self.neutral or self._at_mean_costs.best)
 
-    def _in_tail(self, values: xr.DataArray) -> float:
+    def score(self, values: xr.DataArray) -> float:
+        """Give the figure by which an option is ranked, from its objective in each draw."""
         losses = objective_of(np.ravel(values), self.objective)
         return float(objective_of(expected(losses, 0, self.tail), self.objective))
 
     @property
-    def _caution(self) -> str:
+    def caution(self) -> str:
         """What choosing by the tail gains and costs, as a sentence to go before another."""
         if self.tail is None:
             return ""
         worst = f"the worst {percent(self.tail)} of cases"
-        ours, theirs = self.tail_mean, self._in_tail(self._incautious)
+        ours, theirs = self.tail_mean, self.score(self._incautious)
         if math.isclose(ours, theirs, rel_tol=1e-6):
             return f"Guarding against {worst} changes nothing, so the caution costs nothing. "
         return (
@@ -280,7 +281,7 @@ class Decision(Advice, Policy):
         low, high = map(self.figure, self.interval())
         subject = "The expected cost" if self.objective == "cost" else "The expected availability"
         spread = f" (90% interval {low} to {high})" if low != high else ""
-        return f"{self._caution}{subject} is {self.stated(self.expected)}{spread}."
+        return f"{self.caution}{subject} is {self.stated(self.expected)}{spread}."
 
     def figure(self, value: float) -> str:
         """Write a value of the objective, to the digits that its 90% interval supports."""

@@ -31,6 +31,7 @@ class Advice(Protocol):
     @property
     def advice(self) -> str: ...
     def at(self, **options: float) -> xr.DataArray: ...
+    def score(self, values: xr.DataArray) -> float: ...
     def gain(self, option: xr.DataArray, baseline: xr.DataArray) -> xr.DataArray: ...
 
 
@@ -65,10 +66,10 @@ def sensitivity_table[F: Sampled](
 def regret(kept: Advice, better: Advice) -> float:
     """Give what keeping to one decision would lose, by the lights of another."""
     try:
-        outcome = better.at(**kept.best).mean()
+        outcome = xr.DataArray(better.score(better.at(**kept.best)))
     except ValueError:  # the best kind of policy has changed, and has other options
         return math.nan
-    return max(float(better.gain(better.draws.mean(), outcome)), 0.0)
+    return max(float(better.gain(xr.DataArray(better.score(better.draws)), outcome)), 0.0)
 
 
 def reweighted(posterior: xr.Dataset, old: Description, new: Description) -> xr.Dataset | None:

@@ -36,7 +36,7 @@ class Brief:
             saves = f"Nothing: no plan that was tried does better. {plan.outlook}"
             return cls(action, when, saves, _worth_of_knowing(plan))
         chance = float((gain > 0).mean()) if _varies(gain) else None
-        saves = _saves(plan, gain, baseline, name)
+        saves = f"{_saves(plan, gain, baseline, name)} {plan.caution}".rstrip()
         return cls(action, when, saves, _sure(plan, gain, name), chance=chance)
 
     def qualified(self, *sentences: str) -> Self:

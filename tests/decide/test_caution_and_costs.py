@@ -78,6 +78,11 @@ def test_the_cautious_age_and_its_price(fit, uncertain):
     assert plan.due([just_past]) == approx(just_past)
 
 
+def test_regret_under_other_priors_goes_by_the_tail(fit):
+    table = fit.sensitivity(lambda x: decide.age_replacement(x.life(), cbm.Costs(1, 6), tail=0.1))
+    assert (table["regret"][["weaker", "stronger"]] > 0).all()  # by the mean, one would be 0
+
+
 def test_a_known_life_meets_every_cost():
     life = cbm.Weibull(SHAPE, 100.0).fit().life()
     law = FAILURE.distribution()
