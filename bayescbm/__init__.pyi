@@ -34,6 +34,7 @@ from .models import Gamma as Gamma
 from .models import GammaProcess as GammaProcess
 from .models import GeneralPath as GeneralPath
 from .models import Gompertz as Gompertz
+from .models import JointModel as JointModel
 from .models import LogLogistic as LogLogistic
 from .models import LogNormal as LogNormal
 from .models import NormalUpdate as NormalUpdate

@@ -13,6 +13,7 @@ from scipy import stats
 
 from tests.simulated import cases
 from tests.simulated.cracks import PLATE
+from tests.simulated.joint import FURTHER
 from tests.simulated.lifetimes import WEAK
 from tests.simulated.ranks import ranks, verdict
 from tests.simulated.wear import ONSET_PATH
@@ -47,6 +48,7 @@ def main():
     parser.add_argument("--sheet", type=Path, help="one picture of them all")
     given, tables = parser.parse_args(), {}
     every = cases() | {"weibull_share": WEAK, "paris_plate": PLATE, "onset_path": ONSET_PATH}
+    every |= FURTHER
     for name in given.names or every:
         start = time.perf_counter()
         seeds = range(given.first_seed, given.first_seed + given.fits)

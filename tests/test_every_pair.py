@@ -17,7 +17,7 @@ from pytest import approx
 import bayescbm as cbm
 from bayescbm import decide, extend, fleet
 from bayescbm.errors import silenced
-from tests.simulated import calendars, cases, cracks, repairs, stages, wear
+from tests.simulated import calendars, cases, cracks, joint, repairs, stages, wear
 
 COSTS = cbm.Costs(100, 700, inspection=4, downtime_cost=200)
 POOL, BATCHES = 4000, 8
@@ -29,7 +29,7 @@ SIGNALS = {
 }
 QUICK = ("weibull", "modes", "pooled", "three_stages", "wiener", "ensemble", "repairs")
 SLOW = ("lognormal", "normal_update", "hazards", "gamma_process", "general_path", "learnt_path")
-SLOW += ("paris", "onset")
+SLOW += ("joint", "paris", "onset")
 every_fit = pytest.mark.parametrize(
     "name", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)]
 )
@@ -78,6 +78,10 @@ def world(name):
         fit = cbm.Onset(line, onset=40.0, onset_spread=0.3, healthy_noise=1.0).fit()
         size = (1, 10 * POOL)
         return World(fit, 40 * rng.lognormal(0, 0.3, size) + rng.wald(60, 1600, size))
+    if name == "joint":
+        truth = joint.signals([1.0, 0.5])
+        lives = truth.lives(truth.paths(2 * POOL, rng), rng, steps=600).clip(max=600)
+        return World(truth.model().fit(), lives[None])
     if name == "pooled":
         fit = cbm.load(Path(__file__).parent / "saved_fits/3f78508/weibull_pooled.nc").thin(4)
         draws = fit.posterior.isel(group=0)
@@ -115,6 +119,7 @@ def test_every_family_is_here():
     families = {name for name in cbm.__all__ if hasattr(getattr(cbm, name), "fit_records")}
     crossed = {"Weibull", "LogNormal", "NormalUpdate", "FailureModes", "WeibullPHM", "ThreeStage"}
     crossed |= {"Wiener", "GammaProcess", "GeneralPath", "Paris", "Onset", "Ensemble", "Repairable"}
+    crossed |= {"JointModel"}
     assert families == crossed
     assert set(DECISIONS) | {"choose", "next_action"} == set(decide.__all__)
 
@@ -288,7 +293,7 @@ DECISIONS = {
     "inspect_and_replace": ({"three_stages"}, lambda x: decide.inspect_and_replace(x, COSTS)),
     "compare_stage_policies": ({"three_stages"}, lambda x: decide.compare_stage_policies(x, COSTS)),
     "periodic_inspection": (WEARING, lambda x: decide.periodic_inspection(x, COSTS, units=500)),
-    "adaptive_inspection": (WEARING, lambda x: decide.adaptive_inspection(x, COSTS)),
+    "adaptive_inspection": ({*WEARING, "joint"}, lambda x: decide.adaptive_inspection(x, COSTS)),
     "compare_monitoring": (WEARING, lambda x: decide.compare_monitoring(x, COSTS)),
     "pf_interval": (WEARING, lambda x: decide.pf_interval(x, 50)),
     "inspection_interval": (WEARING, lambda x: decide.inspection_interval(x, 50)),

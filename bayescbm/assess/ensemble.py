@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from bayescbm.assess.backtest import (
     unit_keys,
 )
 from bayescbm.assess.ensemble_fit import EnsembleFit
+from bayescbm.assess.signals import Signals
 from bayescbm.assess.stacking import HeldOut, by_evidence
 from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.data.lives import Bounds, bounds
@@ -58,25 +59,31 @@ class Ensemble(Fittable):
     """
 
     models: Sequence[Model]
+    signals: Signals | None = field(default=None, kw_only=True, repr=False)  # see `for_signal`
 
     def __post_init__(self) -> None:
         given = self.models
         if not isinstance(given, Sequence) or not all(isinstance(x, Model) for x in given):
             raise TypeError("Ensemble takes a list of models, such as [Weibull(), LogNormal()].")
-        if not given:
+        if not given and self.signals is None:
             raise ValueError("An ensemble needs at least one model.")
         if any(isinstance(x, families.Repairable) for x in given):
             raise ValueError("An ensemble forecasts lives, and so cannot hold a model of repairs.")
         object.__setattr__(self, "models", tuple(given))
 
     @classmethod
-    def for_signal(cls, measure: str, threshold: float | None = None) -> Self:
+    def for_signal(
+        cls, measure: str | Sequence[str] | None = None, threshold: float | None = None
+    ) -> Self:
         """Pick the candidates for a signal: age alone, a noisy Wiener process, and a learnt curve.
+
+        For several signals, each fit picks them from its records. They are age alone, a
+        `JointModel`, a `WeibullPHM`, and models of a `HealthIndex`.
 
         Parameters
         ----------
-        measure : str
-            The column of readings.
+        measure : str or list of str, optional
+            The column of readings, or several. Left out, all that hold numbers.
         threshold : float, optional
             The reading at which a unit fails. Left out, it is learnt from monitored failures.
 
@@ -84,6 +91,10 @@ class Ensemble(Fittable):
         -------
         Ensemble
         """
+        if not isinstance(measure, str):
+            if threshold is not None:
+                raise ValueError("A threshold is for one measure. Name that one, or leave it out.")
+            return cls((), signals=Signals(() if measure is None else measure))
         return cls(
             [
                 families.Weibull(),
@@ -120,7 +131,14 @@ class Ensemble(Fittable):
     def fit_records(
         self, records: Records, *, seed: int | None, draws: int, chains: int, progress: bool
     ) -> EnsembleFit:
-        seed = checks.seed(seed)
+        seed, raw = checks.seed(seed), records
+        if self.signals is not None and not self.models:
+            signals, models, said = self.signals.chosen(records)
+            whole = replace(self, models=models, signals=signals).fit_records(
+                records, seed=seed, draws=draws, chains=chains, progress=progress
+            )
+            return replace(whole, stated=self, caveats=gathered(whole.caveats, said))
+        records = Records(records.lives, self._derived(records.readings))
         sampling = {"draws": checks.whole("draws", draws), "chains": checks.whole("chains", chains)}
         lives = self.all_lives(records)
         failed = int(np.sum((rows := bounds(lives)).lower == rows.upper))
@@ -133,7 +151,7 @@ class Ensemble(Fittable):
                     own = _records_for(model, records, lives)
                     fit = model.fit_records(own, seed=seed, progress=progress, **sampling)
                     if failed >= _LEAST_FAILURES:
-                        tried[name] = _held_out(fit, records, lives)
+                        tried[name] = _held_out(fit, records, lives, self.signals)
                 members[name] = fit
             except DataError as error:
                 errors[name] = error
@@ -160,7 +178,7 @@ class Ensemble(Fittable):
         fit = EnsembleFit(
             self,
             self,
-            records,
+            raw,
             xr.Dataset({"weight": (("chain", "draw", "member"), weights[None, None])}),
             xr.Dataset(),
             worst([x.diagnostics for x in members.values()]),
@@ -194,12 +212,12 @@ class Ensemble(Fittable):
         """Give the age at which each unit's sound readings first cross the limit, if they do."""
         if self._signal is None or not len(readings):
             return pd.Series(dtype=float)
-        sound = self._signal.screened(Records(readings=readings))[0].readings
+        sound = self._signal.screened(Records(readings=self._derived(readings)))[0].readings
         return self._signal.failure_ages(sound)
 
     def all_lives(self, records: Records) -> pd.DataFrame:
         """Give the lives, with what the readings add: a crossing, or a later age in service."""
-        lives, readings = records.lives, records.readings
+        lives, readings = records.lives, self._derived(records.readings)
         if not len(readings) or self._signal is None or (len(lives) and "unit" not in lives):
             return lives
         sound = self._signal.screened(Records(readings=readings))[0].readings
@@ -232,9 +250,17 @@ class Ensemble(Fittable):
         signals = [model for model in self.models if isinstance(model, Degradation)]
         return min(signals, key=lambda model: model.limit is None, default=None)
 
+    def _derived(self, readings: pd.DataFrame) -> pd.DataFrame:
+        return readings if self.signals is None else self.signals.derived(readings)
+
     # What a fit asks of its model.
 
+    def working(self, table: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
+        return self._derived(super().working(table, time_unit))
+
     def tables(self, lives: Table, readings: Table) -> Records:
+        if self.signals is not None:
+            return families.JointModel("any").tables(lives, readings)
         return (self._signal or min(self.models, key=lambda x: x._by_age_alone)).tables(
             lives, readings
         )
@@ -283,7 +309,9 @@ def _records_for(model: Fittable, records: Records, all_lives: pd.DataFrame) -> 
     return model.tables(lives if len(lives) else None, readings)
 
 
-def _held_out(fit: Fit, records: Records, lives: pd.DataFrame) -> pd.DataFrame:
+def _held_out(
+    fit: Fit, records: Records, lives: pd.DataFrame, signals: Signals | None
+) -> pd.DataFrame:
     """Forecast each failed unit by a short fit to the other half of the fleet."""
     model, readings = fit.stated, records.readings if len(records.readings) else None
     # A reading in the table of lives would be that of the life's end.
@@ -301,6 +329,9 @@ def _held_out(fit: Fit, records: Records, lives: pd.DataFrame) -> pd.DataFrame:
             table[~pd.Series(unit_keys(table)).isin(gone).to_numpy()]
             for table in (records.lives, records.readings, lives)
         )
+        if signals is not None and isinstance(model, Degradation):
+            theirs = signals.relearnt(Records(given, read))
+            read, told = theirs.derived(read), theirs.derived(told)
         judge = model.fit_records(
             _records_for(model, Records(given, read), every),
             seed=fit.seed,

@@ -186,7 +186,8 @@ def monitor(
     ] = None,
     inspection: Annotated[float | None, Option(help="The cost of one inspection.")] = None,
     measure: Annotated[
-        str | None, Option(help="The column to follow, if there are several.")
+        list[str] | None,
+        Option(help="A column to follow. Repeat it, or leave it out, to follow several."),
     ] = None,
     lives: Annotated[Path | None, Option(help="A file of the units' lives.")] = None,
     max_risk: Annotated[float | None, Option(help="A cap on the risk of each wait.")] = None,

@@ -7,9 +7,9 @@ from .comparison import compare_policies as compare_policies
 from .custom import choose as choose
 from .degradation.detection import inspection_interval as inspection_interval
 from .degradation.detection import pf_interval as pf_interval
-from .degradation.monitoring import adaptive_inspection as adaptive_inspection
 from .degradation.monitoring import compare_monitoring as compare_monitoring
 from .degradation.monitoring import periodic_inspection as periodic_inspection
+from .families import adaptive_inspection as adaptive_inspection
 from .hazards.control_limit import control_limit as control_limit
 from .hazards.replay import replay_limits as replay_limits
 from .history import compare_with_history as compare_with_history

@@ -21,8 +21,10 @@ from bayescbm.decide.degradation.simulation import (
     monitored,
     sample,
 )
+from bayescbm.decide.joint.policy import Joint, urgent_signals, with_signals
 from bayescbm.decide.policy import Policy, replace_or_inspect, work_table
 from bayescbm.decide.units import Units
+from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 
 SIGNALS_ACT, _OTHERS_ACT = 0.25, 0.5  # the weights from which each kind of member has a say
@@ -84,4 +86,14 @@ class WeightedPolicy(Policy):
         if self.max_risk is not None:
             safe = remaining.quantile(checks.probability("max_risk", self.max_risk)).to_numpy()
             wait = np.minimum(wait, safe)
-        return work_table(remaining, ages, replace_or_inspect(replacing), ages + wait)
+        work = work_table(remaining, ages, replace_or_inspect(replacing), ages + wait)
+        if (several := joint_member(fit)) is None:
+            return work
+        sources = getattr(getattr(fit.model, "signals", None), "sources", {})
+        return with_signals(work, urgent_signals(several, readings).rename(columns=sources))
+
+
+def joint_member(fit: EnsembleFit) -> Fit | None:
+    """Give the weightiest member that is a joint model, if there is one."""
+    ranked = (fit.members[x] for x in fit.weights.sort_values(ascending=False).index)
+    return next((x for x in ranked if isinstance(x.model, Joint)), None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any, NamedTuple, cast
 
 from bayescbm.assess.ensemble_fit import EnsembleFit
@@ -11,12 +11,14 @@ from bayescbm.decide.age import age_replacement
 from bayescbm.decide.calendar.plan import DRAWS
 from bayescbm.decide.costs import Costs, Objective, paired
 from bayescbm.decide.decision import Decision
-from bayescbm.decide.degradation import simulation
+from bayescbm.decide.degradation import monitoring, simulation
 from bayescbm.decide.degradation.adaptive import best_policy
-from bayescbm.decide.degradation.monitoring import adaptive_inspection, periodic_inspection
+from bayescbm.decide.degradation.monitoring import Monitoring, periodic_inspection
 from bayescbm.decide.ensemble import SIGNALS_ACT, WeightedPolicy
 from bayescbm.decide.hazards.control_limit import control_limit
 from bayescbm.decide.hazards.policy import RiskLimit, RiskModel, RiskRule, risk_model
+from bayescbm.decide.joint.monitoring import best_rule, joint_inspection
+from bayescbm.decide.joint.policy import Joint
 from bayescbm.decide.overhauls import overhaul
 from bayescbm.decide.policy import ByGroup, Policy
 from bayescbm.decide.stages import inspection
@@ -68,6 +70,13 @@ def family_of(fit: Fit) -> Family:
     return next(family for family in _FAMILIES if family.holds(fit))
 
 
+@wraps(monitoring.adaptive_inspection)
+def adaptive_inspection(fit: Fit, costs: Costs, **options: Any) -> Monitoring:
+    """Cost the usual policy of a model of one signal, or of several."""
+    several = isinstance(getattr(fit, "model", None), Joint)
+    return (joint_inspection if several else monitoring.adaptive_inspection)(fit, costs, **options)
+
+
 def _by_age(fit: Fit, costs: Costs, **options: Any) -> Policy:
     return ByGroup(partial(age_replacement, costs=costs, **options))
 
@@ -102,10 +111,10 @@ def _wear_plans(fit: Fit, costs: Costs, objective: Objective, **caution: Any) ->
         return Contenders(fit, {}, (_NO_PRICE if objective == "cost" else _BY_COST_ONLY,))
     chains = fit.posterior.sizes["chain"]
     fit, costs = paired(fit, costs, max(simulation.DRAWS // chains, 1) * chains)
-    plans: dict[str, Decision] = {
-        "Periodic inspection": periodic_inspection(fit, costs, **caution),
-        "Adaptive inspection": adaptive_inspection(fit, costs, **caution),
-    }
+    plans: dict[str, Decision] = {}
+    if isinstance(fit.model, simulation.Monitored):  # several signals have no one level
+        plans["Periodic inspection"] = periodic_inspection(fit, costs, **caution)
+    plans["Adaptive inspection"] = adaptive_inspection(fit, costs, **caution)
     return Contenders(fit, plans, (_FEW_DRAWS,))
 
 
@@ -153,6 +162,7 @@ _FAMILIES = (
     Family(lambda fit: isinstance(fit, EnsembleFit), _by_weight, _ensemble_plans),
     Family(is_repaired, overhaul),
     Family(lambda fit: isinstance(fit.model, simulation.Monitored), _by_signal, _wear_plans),
+    Family(lambda fit: isinstance(fit.model, Joint), best_rule, _wear_plans),
     Family(lambda fit: isinstance(fit.model, RiskModel), _by_risk, _risk_plans),
     Family(
         lambda fit: isinstance(fit.model, StageModel), inspection.inspect_and_replace, _stage_plans

@@ -416,8 +416,7 @@ class Model(Fittable):
         self, records: Records, posterior: xr.Dataset, seed: int
     ) -> dict[str, xr.Dataset]:
         """Give the groups of ArviZ that come from running the graph forward."""
-        graph, draws = self._write(self.inputs(records)), posterior.reset_coords(drop=True)
-        return run_forward(graph.model, _with_standardised(graph, draws), seed)
+        return self._run_forward(self.inputs(records), posterior, seed)
 
     def log_evidence(self, records: Records, posterior: xr.Dataset, seed: int) -> float | None:
         if experts.mixtures(self):
@@ -520,6 +519,12 @@ class Model(Fittable):
         """Open a graph, to which PyMC calls add, and whose `parameter` gives the priors."""
         with using_pytensor(), (graph := Graph(self, inputs)).model:
             yield graph
+
+    def _run_forward(
+        self, inputs: Inputs, posterior: xr.Dataset, seed: int
+    ) -> dict[str, xr.Dataset]:
+        graph, draws = self._write(inputs), posterior.reset_coords(drop=True)
+        return run_forward(graph.model, _with_standardised(graph, draws), seed)
 
     def _can_free(self, name: str) -> bool:
         return not isinstance(self.parameters().get(name, (None,))[0], int | float)

@@ -5,6 +5,7 @@ from .degradation.onset.model import Onset as Onset
 from .degradation.paris.model import Paris as Paris
 from .degradation.wiener.model import Wiener as Wiener
 from .hazards.model import WeibullPHM as WeibullPHM
+from .joint.model import JointModel as JointModel
 from .lifetime.families import Gamma as Gamma
 from .lifetime.families import Gompertz as Gompertz
 from .lifetime.families import LogLogistic as LogLogistic

@@ -13,16 +13,16 @@ _RESERVED = ("unit", "time", "failed", "entry", "lower", "upper", "count")
 _FAR = 0.25  # beyond the fitted values, as a share of their range
 
 
-def covariate_names(given: Sequence[str]) -> tuple[str, ...]:
+def covariate_names(given: Sequence[str], kind: str = "covariate") -> tuple[str, ...]:
     """Require one name of a column, or several distinct ones."""
     names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
     for name in names:
         if not isinstance(name, str):
-            raise ValueError(f"covariates must be names of columns, not {name!r}.")
+            raise ValueError(f"{kind}s must be names of columns, not {name!r}.")
         if name in _RESERVED:
-            raise ValueError(f"{name!r} describes the life itself, so it cannot be a covariate.")
+            raise ValueError(f"{name!r} describes the life itself, so it cannot be a {kind}.")
         if names.count(name) > 1:
-            raise ValueError(f"The covariate {name!r} is listed twice.")
+            raise ValueError(f"The {kind} {name!r} is listed twice.")
     return tuple(map(str, names))
 
 

@@ -12,6 +12,7 @@ from .hazards import residuals as residuals
 from .hazards import risk_history as risk_history
 from .hazards import warning_chart as warning_chart
 from .information import information_curve as information_curve
+from .joint import associations as associations
 from .lifetime import density as density
 from .lifetime import hazard as hazard
 from .lifetime import life_against_stress as life_against_stress

@@ -1,6 +1,8 @@
 """The units of a work list, each with its readings and its forecast."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 from matplotlib import pyplot as plt
@@ -15,18 +17,19 @@ _COLUMNS = 2
 def unit_forecasts(
     work: pd.DataFrame,
     readings: pd.DataFrame,
-    measure: str,
-    measure_label: str,
+    notes: Mapping[str, Any],
     limits: pd.Series,
     time_unit: str | None,
 ) -> Axes:
-    """Draw a panel for each row of a work list, and give the first. `limits` go by unit."""
+    """Draw the `signal` of each row of a work list, and give the first. `limits` go by unit."""
     rows, keys = math.ceil(len(work) / _COLUMNS), label_keys(readings["unit"])
     figure = plt.figure(figsize=(5.8, 0.9 + 1.6 * rows), layout="constrained")
     for at, (key, job) in enumerate(
         zip(label_keys(work["unit"]), work.to_dict("records"), strict=True)
     ):
         ax = style.axes(figure.add_subplot(rows, _COLUMNS, at + 1))
+        measure = job["signal"]
+        ax.set_ylabel(style.column(measure, notes), fontsize=9)
         own = readings[keys == key].dropna(subset=measure).sort_values("time")
         lower, median, upper = (
             job["age"] + job[f"remaining_{x}"] for x in ("lower", "life", "upper")
@@ -56,5 +59,4 @@ def unit_forecasts(
         columnspacing=1,
     )
     figure.supxlabel(style.with_unit("Age", time_unit), fontsize=10)
-    figure.supylabel(style.literal(measure_label), fontsize=10)
     return first

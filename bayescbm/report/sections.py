@@ -17,6 +17,7 @@ from bayescbm.data.source import Source
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Advice, Decision
 from bayescbm.decide.hazards.policy import RiskModel
+from bayescbm.decide.joint.policy import Joint
 from bayescbm.decide.units import pooled_by, stresses
 from bayescbm.inference import experts
 from bayescbm.inference.fit import Fit
@@ -268,6 +269,8 @@ def named_by_the_model(fit: Fit) -> dict[str | None, str]:
     """Say what the model makes of the columns that it names, which a reader only keeps."""
     names = list(fit.model.covariates) if isinstance(fit.model, RiskModel) else []
     names += [fit.model.measure] if isinstance(fit.model, Measured) else []
+    names += [*fit.model.measures] if isinstance(fit.model, Joint) else []
+    names += getattr(getattr(fit.model, "signals", None), "sources", {}).values()
     used: dict[str | None, str] = {x: f"a reading: {column_label(x, fit.notes)}" for x in names}
     used |= dict.fromkeys(stresses(fit), "a stress")
     return used | {pooled_by(fit): "the group", "ending": "whether it is still in service"}

@@ -40,6 +40,7 @@ def work_section(work: pd.DataFrame, time_unit: str | None) -> Section:
             work, "remaining_life", "remaining_lower", "remaining_upper"
         ),
         **{label: map(_share, work[name]) for name, label in _SHARES.items() if name in work},
+        **({"Signal behind the risk": map(driving_signal, jobs)} if "signal" in work else {}),
         "Note": work["flag"],
     }
     text = "What to do next with each unit in service, soonest first."
@@ -50,6 +51,14 @@ def work_section(work: pd.DataFrame, time_unit: str | None) -> Section:
     if not len(work):
         return Section("Work list", ["No unit is in service."], export="work_list", exported=work)
     return Section("Work list", [text, *caveats], tables=[table], export="work_list", exported=work)
+
+
+def driving_signal(job: dict[Any, Any]) -> str:
+    """Name the signal that has raised a unit's hazard most, and say by how much."""
+    if not job.get("signal"):
+        return ""
+    factor = job["hazard_ratio"]
+    return f"{job['signal']} ({'over 1,000' if factor > 1000 else rounding.rough(factor)} times)"
 
 
 def due_now(work: pd.DataFrame, time_unit: str | None) -> str:

@@ -61,6 +61,9 @@ KINDS = {
     "age_replacement": Kind(
         lambda: decide.age_replacement, lambda: analyses.AgeAnalysis, ensembles=True
     ),
+    "adaptive_inspection": Kind(
+        lambda: decide.adaptive_inspection, lambda: analyses.JointAnalysis, '"JointModel"'
+    ),
     "block_replacement": Kind(
         lambda: decide.block_replacement,
         lambda: analyses.BlockAnalysis,

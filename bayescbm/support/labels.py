@@ -45,7 +45,7 @@ def parameter_label(name: str, notes: Mapping[str, Any]) -> str:
     model, stem, key = found.groups()
     words = _words(stem)
     if key is not None:
-        of_column = stem == "coefficients"
+        of_column = stem in ("coefficients", "association")
         words += f" of {column_label(key, notes)}" if of_column else f" ({key})"
     return f"{model}: {words}" if model else capitalised(words)
 

@@ -10,8 +10,8 @@ from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.life.hazards.tracks import Tracks
 from bayescbm.life.nonparametric import censored_like, watched_until
 from bayescbm.models.hazards.options import LARGEST_LOG, HazardOptions
+from bayescbm.models.tensors import spike_and_slab
 
-_SHARPNESS = 2.0  # of the corner between a coefficient that is near 0 and one that matters
 _OF_SPELLS = ("log_age", "start", "end", "slot", "readings")
 _OF_LIVES = ("exact", "log_end", "at_end", "found_failed", "recorded", "watched")
 _LOG_OF_ZERO = -1e6  # any shape turns it into a power of 0, and its gradient stays finite
@@ -90,13 +90,9 @@ def _coefficients(model: HazardOptions, graph: Graph) -> Tensor:
     parts = [pt.stack(scalars)] if scalars else []
     if not model.shrunk:
         return pt.specify_shape(parts[0], (None,)) if parts else graph.data["centres"] + 0.0
-    # A smooth spike and slab. A logistic variable lies beyond the threshold with the chance
-    # `relevant_share`, and only what lies beyond counts. Unlike a horseshoe, it has no funnel.
-    threshold = pt.log(2 / graph.parameter("relevant_share") - 1)
-    # Saved fits, and draws that users bring, know it by the name in quotes.
-    latent = pm.Logistic("pull", 0.0, 1.0, dims="candidate")
-    above, below = (pt.softplus(_SHARPNESS * (side - threshold)) for side in (latent, -latent))
-    parts.append((above - below) / (_SHARPNESS * graph.data["spreads"]))
+    # Saved fits, and draws that users bring, know the latent variable by the name in quotes.
+    shrunk = spike_and_slab("pull", graph.parameter("relevant_share"), "candidate")
+    parts.append(shrunk / graph.data["spreads"])
     return pt.concatenate(parts)[graph.data["order"]]
 
 

@@ -3,6 +3,7 @@ from .calendar import FailureFindingAnalysis as FailureFindingAnalysis
 from .calendar import ShutdownAnalysis as ShutdownAnalysis
 from .degradation import MonitoringAnalysis as MonitoringAnalysis
 from .hazards import ControlLimitAnalysis as ControlLimitAnalysis
+from .joint import JointAnalysis as JointAnalysis
 from .lifetime import AgeAnalysis as AgeAnalysis
 from .plant import PlantAnalysis as PlantAnalysis
 from .repairs import OverhaulAnalysis as OverhaulAnalysis

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bayescbm.data.source import column_named
 from bayescbm.data.time_units import AGES
 from bayescbm.decide.decision import Advice
 from bayescbm.decide.degradation.simulation import monitored
+from bayescbm.decide.ensemble import joint_member
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
@@ -25,11 +26,11 @@ from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section, backtest_section
 from bayescbm.report.work import due_now, soonest_first
 from bayescbm.study.analyses.base import Analysis
+from bayescbm.study.analyses.joint import signals_section
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.objects import call
 from bayescbm.study.running import running_units
 from bayescbm.support import rounding
-from bayescbm.support.labels import capitalised, column_label
 from bayescbm.support.text import counted, listed, percent
 
 _PRINTED, _PAGE, _MOST_PLOTTED = 8, 4, 60
@@ -37,15 +38,16 @@ _COLUMNS = "unit action at age risk remaining_life remaining_lower remaining_upp
 
 
 def signal_model(study: StudyInputs) -> Ensemble:
-    """Make the ensemble for a study's signal. A lone column of readings needs no naming."""
+    """Make the ensemble for a study's signals. With no threshold, it takes all unless told."""
     settings = {key: x for key, x in (study.layout.model or {}).items() if key != "family"}
     if (readings := study.tables.get("readings")) is None:
         raise DataError(f"{study.file}: an ensemble needs 'data.readings'.")
-    if "threshold" not in {*settings, *readings} and "lives" not in study.tables:
+    limited = "threshold" in {*settings, *readings}
+    if not limited and "lives" not in study.tables:
         raise DataError(
             "Nothing says when a unit fails. Give the threshold, or the lives to learn it from."
         )
-    if "measure" not in settings:
+    if "measure" not in settings and limited:
         others = [*AGES, "unit", "failed", "threshold"]
         found = readings.select_dtypes("number").columns.difference(others)
         if len(found) != 1:
@@ -56,7 +58,12 @@ def signal_model(study: StudyInputs) -> Ensemble:
             )
             raise DataError(f"{there}. Name the measure to follow, as with --measure.")
         settings["measure"] = found[0]
-    settings["measure"] = column_named(readings, str(settings["measure"]))
+    if (given := settings.get("measure")) is not None:
+        given = given if isinstance(given, list | tuple) else [given]
+        names = list(dict.fromkeys(column_named(readings, str(x)) for x in given))
+        settings["measure"] = names[0] if len(names) == 1 else names
+        if len(names) > 1 and limited:
+            raise DataError("A threshold is for one measure. Name only that one, or leave it out.")
     return call(Ensemble.for_signal, settings, study.file, "model")
 
 
@@ -104,6 +111,7 @@ class WorkList(Advice):
                 )
             else:
                 text += " now"
+            text += f", for its {job['signal']}" if job.get("signal") else ""
             jobs.append(text + (f": {job['flag']}" if job["flag"] else ""))
         return jobs
 
@@ -198,33 +206,41 @@ class WorkListAnalysis(Analysis[EnsembleFit, WorkList]):
         names = scores.rename(index={"ensemble": "All, by weight"}).index
         shown = [tables.readable("Model", names, columns)]
         weights = Section("The models and their weights", text, tables=shown)
-        return [*_unit_pages(fit, plan), weights, *([backtest_section(test)] if test else [])]
+        signals = [signals_section(x)] if (x := joint_member(fit)) else []
+        return [
+            *_unit_pages(fit, plan),
+            *signals,
+            weights,
+            *([backtest_section(test)] if test else []),
+        ]
 
 
 def _unit_pages(fit: EnsembleFit, plan: WorkList) -> list[Section]:
     from bayescbm.plots.worklist import unit_forecasts  # Matplotlib is slow to import
 
-    if fit.signal is None or not len(plan.work):
+    work, readings, total = plan.work, plan.readings, len(plan.work)
+    signals = cast(Ensemble, fit.model).signals
+    if not total or (fit.signal is None and signals is None):
         return []
-    model, total = monitored(fit.signal), len(plan.work)
-    readings = model.with_conditions(fit.signal, plan.readings)
-    own = readings.get("threshold") if model.measure != "threshold" else None
+    if signals is None:
+        model = monitored(signal := cast(Fit, fit.signal))
+        readings, measure, limit = (
+            model.with_conditions(signal, readings),
+            model.measure,
+            model.limit,
+        )
+    else:
+        measure, limit = next(iter(signals.sources.values())), None
+    own = readings.get("threshold") if measure != "threshold" else None
     limits = pd.Series(own, readings.index, dtype=float).fillna(
-        math.nan if model.limit is None else model.limit
+        math.nan if limit is None else limit
     )
     limits = limits.groupby(label_keys(readings["unit"])).first()
-    readings = readings.reindex(columns=["unit", "time", model.measure])
-    label = column_label(model.measure, fit.notes)
-    label = label if label == model.measure else capitalised(label)
+    shown = work["signal"].replace("", measure) if "signal" in work else measure
+    work = work.assign(signal=shown)
+    readings = readings.reindex(columns=["unit", "time", *work["signal"].unique()])
     figures = [
-        unit_forecasts(
-            plan.work.iloc[at : at + _PAGE],
-            readings,
-            model.measure,
-            label,
-            limits,
-            fit.time_unit,
-        )
+        unit_forecasts(work.iloc[at : at + _PAGE], readings, fit.notes, limits, fit.time_unit)
         for at in range(0, min(total, _MOST_PLOTTED), _PAGE)
     ]
     text = [f"These are the first {_MOST_PLOTTED} of {total:,} units."] * (total > _MOST_PLOTTED)

@@ -1,0 +1,1 @@
+"""When to read several signals, and when to replace."""

@@ -1,0 +1,1 @@
+"""Lives that follow from the latent paths of several signals."""
