@@ -41,6 +41,7 @@ from .models import NormalUpdate as NormalUpdate
 from .models import Onset as Onset
 from .models import Paris as Paris
 from .models import Repairable as Repairable
+from .models import Serviced as Serviced
 from .models import ThreeStage as ThreeStage
 from .models import Weibull as Weibull
 from .models import WeibullPHM as WeibullPHM

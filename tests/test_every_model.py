@@ -242,12 +242,15 @@ def test_arviz_takes_the_fit(name):
 @every_model
 def test_the_graph_is_open_and_its_draws_come_back(name, tmp_path):
     fit, model, tables = fitted(name).thin(40), CASES[name].model, CASES[name].draw(0)[1:]
-    for graph in (model.build(*tables), latent := model.build(*tables, latent=True)):
+    if not CASES[name].latent:
+        with pytest.raises(ValueError, match="Leave latent out"):
+            model.build(*tables, latent=True)
+    for graph in (model.build(*tables), latent := model.build(*tables, latent=CASES[name].latent)):
         with pytensor.config.change_flags(cxx=""):  # or finding shapes compiles C for a minute
             assert graph.observed_RVs[0].name in pm.model_to_graphviz(graph).source
         assert not graph.potentials
     kinds = {type(x.owner.op).__module__ for x in ancestors(latent.basic_RVs) if x.owner}
-    assert not any(kind.startswith("bayescbm") for kind in kinds)
+    assert any(kind.startswith("bayescbm") for kind in kinds) != CASES[name].latent
     assert {model.variable(x) for x in model.priors()} <= set(latent.named_vars)
     own = model.from_posterior(fit.idata, *tables)
     own.save(tmp_path / "own.nc")

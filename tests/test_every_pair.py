@@ -29,7 +29,7 @@ SIGNALS = {
 }
 QUICK = ("weibull", "modes", "pooled", "three_stages", "wiener", "ensemble", "repairs")
 SLOW = ("lognormal", "normal_update", "hazards", "gamma_process", "general_path", "learnt_path")
-SLOW += ("joint", "paris", "onset")
+SLOW += ("joint", "paris", "onset", "serviced")
 every_fit = pytest.mark.parametrize(
     "name", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)]
 )
@@ -82,6 +82,9 @@ def world(name):
         truth = joint.signals([1.0, 0.5])
         lives = truth.lives(truth.paths(2 * POOL, rng), rng, steps=600).clip(max=600)
         return World(truth.model().fit(), lives[None])
+    if name == "serviced":  # under plans with no service. Those with some are in test_serviced.py
+        fit = cbm.Serviced(cbm.Wiener("wear", 60, drift=1.0, diffusion=1.5), 0.5).fit()
+        return World(fit, rng.wald(60, 1600, weibull.shape))
     if name == "pooled":
         fit = cbm.load(Path(__file__).parent / "saved_fits/3f78508/weibull_pooled.nc").thin(4)
         draws = fit.posterior.isel(group=0)
@@ -120,6 +123,7 @@ def test_every_family_is_here():
     crossed = {"Weibull", "LogNormal", "NormalUpdate", "FailureModes", "WeibullPHM", "ThreeStage"}
     crossed |= {"Wiener", "GammaProcess", "GeneralPath", "Paris", "Onset", "Ensemble", "Repairable"}
     crossed |= {"JointModel"}
+    crossed |= {"Serviced"}
     assert families == crossed
     assert set(DECISIONS) | {"choose", "next_action"} == set(decide.__all__)
 
@@ -274,7 +278,7 @@ def test_an_overhaul():
     agrees(forecast.failures.mean().item() / 36, np.mean, mended, slack=0.05)
 
 
-WEARING = {*SIGNALS, "paris", "onset"}
+WEARING = {"serviced", *SIGNALS, "paris", "onset"}
 RENEWED = {*QUICK, *SLOW} - {"repairs"}
 # For each decision: the fits that it takes, and a call of it.
 DECISIONS = {
@@ -295,6 +299,7 @@ DECISIONS = {
     "periodic_inspection": (WEARING, lambda x: decide.periodic_inspection(x, COSTS, units=500)),
     "adaptive_inspection": ({*WEARING, "joint"}, lambda x: decide.adaptive_inspection(x, COSTS)),
     "compare_monitoring": (WEARING, lambda x: decide.compare_monitoring(x, COSTS)),
+    "servicing": ({"serviced"}, lambda x: decide.servicing(x, COSTS, service=9)),
     "pf_interval": (WEARING, lambda x: decide.pf_interval(x, 50)),
     "inspection_interval": (WEARING, lambda x: decide.inspection_interval(x, 50)),
 }

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ from bayescbm.support.text import counted, number
 SHARES = (np.arange(40) + 0.5) / 40
 _DRAWS = 400
 _ENDING = ("failed", "lower", "upper", "count", "outcome")  # which no prediction is to see
+
+
+@runtime_checkable
+class UsuallyServiced(Protocol):
+    """A model of units that are serviced."""
+
+    def usual_interval(self, fit: Fit) -> float:
+        """Give the median time from one service of a fitted unit to its next."""
 
 
 @runtime_checkable
@@ -116,6 +124,7 @@ def backtest(
     folds: int | None = 10,
     mass: float = 0.9,
     alpha: float = 0.2,
+    **options: Any,
 ) -> Backtest:
     """Predict each failed unit's remaining life from part of its history, and score the result.
 
@@ -140,6 +149,9 @@ def backtest(
         The probability in each interval.
     alpha : float
         The relative error that counts as accurate.
+    **options
+        For `Fit.remaining_life`, such as `ahead`. Units that are serviced are taken to go on at
+        the fitted fleet's usual interval, unless `every` is stated.
 
     Returns
     -------
@@ -177,10 +189,10 @@ def backtest(
         judge = judge if isinstance(fit.model, Measured) else judge.thin(_DRAWS)
         for share in shares:
             read, unread = known_within(told[told["key"].isin(held["key"])], held, share)
-            tables += predicted(judge, held, read, share, mass)
+            tables += predicted(judge, held, read, share, mass, **options)
             # Some models can say nothing before a first reading.
             with suppress(DataError) if told["read"].any() else nullcontext():
-                tables += predicted(judge, held, unread, share, mass)
+                tables += predicted(judge, held, unread, share, mass, **options)
     if not tables:
         raise DataError("No failed unit has a reading that early in its life. Try later fractions.")
     predictions = pd.concat(tables).sort_values("fraction", kind="stable", ignore_index=True)
@@ -341,7 +353,7 @@ def known_within(
 
 
 def predicted(
-    fit: Fit, failed: pd.DataFrame, known: pd.DataFrame, share: float, mass: float, **options: int
+    fit: Fit, failed: pd.DataFrame, known: pd.DataFrame, share: float, mass: float, **options: Any
 ) -> list[pd.DataFrame]:
     """Forecast the failed units from what is `known`. `points` are the quantiles at `SHARES`."""
     if not len(known):
@@ -352,6 +364,8 @@ def predicted(
     # As `Fit.remaining_life` does, but for its caveats, which cost more than the forecasts.
     table = fit.model.working(table.rename(columns={"key": "unit"}), fit.time_unit)
     sound = fit.model.screened_units(fit, table).table
+    if isinstance(fit.model, UsuallyServiced):
+        options = {"every": fit.model.usual_interval(fit)} | options
     life = fit.model.remaining_life(fit, sound, **options).predictive()
     starved = isinstance(life, PassageLife) and life.forecast.resampling.starved
     keys = life.coords["unit"].to_numpy()

@@ -1,10 +1,13 @@
 """The readings table: its rules."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from bayescbm.data.lives import ages
 from bayescbm.data.source import copy_of, refuse, require
+from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import DataError
 
 
@@ -16,22 +19,51 @@ def no_readings() -> pd.DataFrame:
 def check_readings(readings: pd.DataFrame) -> pd.DataFrame:
     """Validate a readings table, and return a copy in the same row order.
 
-    A row repeated exactly counts once. Two different rows for one unit and age are refused.
+    Rows for one unit and age become one, as when loads come in a table of their own. If they
+    disagree, they are refused.
     """
-    table = copy_of(readings, "readings")
+    table = (
+        as_one_table(readings)
+        if isinstance(readings, list | tuple)
+        else copy_of(readings, "readings")
+    )
     require_units(table)
     require(table, "time", "the unit's age at each reading")
     table["time"] = ages(table, "time")
-    if table.duplicated(["unit", "time"]).any():
-        table = table[~table.duplicated()]
-        refuse(
-            table,
-            table.duplicated(["unit", "time"], keep=False),
-            "time",
-            "duplicate times: one unit has different readings at the same age",
-            "Keep one of them, or their mean.",
-        )
-    return table
+    return _one_row_each(table)
+
+
+def as_one_table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables of readings on their own dates, such as the wear and the load."""
+    if not tables:
+        return no_readings()
+    first, *others = (check_readings(x) for x in [x for x in tables if len(x)] or tables)
+    unit = next(filter(None, (x.attrs.get("time_unit") for x in (first, *others))), None)
+    parts = [in_time_unit(x, unit) for x in (first, *others)]
+    names = pd.concat([x["unit"].astype(object) for x in parts], ignore_index=True)
+    joined = pd.concat(parts, ignore_index=True)
+    joined["unit"] = names.groupby(label_keys(names)).transform("first").infer_objects()
+    joined.attrs = {k: x for k, x in first.attrs.items() if k != "bayescbm_source"}
+    joined.attrs |= {"time_unit": unit} if unit else {}
+    return _one_row_each(joined)
+
+
+def _one_row_each(table: pd.DataFrame) -> pd.DataFrame:
+    if not table.duplicated(["unit", "time"]).any():
+        return table
+    table = table[~table.duplicated()]
+    rows = table.groupby(["unit", "time"], sort=False)
+    refuse(
+        table,
+        rows.transform("nunique").gt(1).any(axis=1),
+        "time",
+        "duplicate times: one unit has different readings at the same age",
+        "Keep one of them, or their mean.",
+    )
+    filled = table.assign(
+        **{str(name): x.to_numpy() for name, x in rows.transform("first").items()}
+    )
+    return filled.astype(table.dtypes)[~table.duplicated(["unit", "time"]).to_numpy()]
 
 
 def require_units(table: pd.DataFrame) -> None:

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from bayescbm.data.readings import label_keys, refuse_failed
+from bayescbm.data.readings import as_one_table, label_keys, refuse_failed
 from bayescbm.data.source import copy_of, refuse
 from bayescbm.data.time_units import AGES, in_time_unit
 from bayescbm.errors import DataError
@@ -50,7 +50,8 @@ def standing(table: pd.DataFrame, *, findings_end_lives: bool = True) -> np.ndar
 
 def in_service(table: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
     """Give the rows of the units that still run, with their ages in a fit's unit of time."""
-    table = in_time_unit(copy_of(table, "readings"), time_unit)
+    table = as_one_table(table) if isinstance(table, list | tuple) else copy_of(table, "readings")
+    table = in_time_unit(table, time_unit)
     refuse_failed(table)
     gone = standing(table, findings_end_lives=False) == Standing.REMOVED
     if "unit" in table:

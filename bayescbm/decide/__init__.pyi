@@ -9,6 +9,7 @@ from .degradation.detection import inspection_interval as inspection_interval
 from .degradation.detection import pf_interval as pf_interval
 from .degradation.monitoring import compare_monitoring as compare_monitoring
 from .degradation.monitoring import periodic_inspection as periodic_inspection
+from .degradation.servicing import servicing as servicing
 from .families import adaptive_inspection as adaptive_inspection
 from .hazards.control_limit import control_limit as control_limit
 from .hazards.replay import replay_limits as replay_limits

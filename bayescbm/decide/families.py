@@ -14,6 +14,7 @@ from bayescbm.decide.decision import Decision
 from bayescbm.decide.degradation import monitoring, simulation
 from bayescbm.decide.degradation.adaptive import best_policy
 from bayescbm.decide.degradation.monitoring import Monitoring, periodic_inspection
+from bayescbm.decide.degradation.servicing import servicing
 from bayescbm.decide.ensemble import SIGNALS_ACT, WeightedPolicy
 from bayescbm.decide.hazards.control_limit import control_limit
 from bayescbm.decide.hazards.policy import RiskLimit, RiskModel, RiskRule, risk_model
@@ -23,7 +24,7 @@ from bayescbm.decide.overhauls import overhaul
 from bayescbm.decide.policy import ByGroup, Policy
 from bayescbm.decide.stages import inspection
 from bayescbm.decide.stages.search import StageModel
-from bayescbm.decide.units import is_repaired
+from bayescbm.decide.units import is_repaired, pooled_by, stresses
 from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 from bayescbm.support.text import percent
@@ -81,6 +82,12 @@ def _by_age(fit: Fit, costs: Costs, **options: Any) -> Policy:
     return ByGroup(partial(age_replacement, costs=costs, **options))
 
 
+def _by_overhaul(fit: Fit, costs: Costs, **options: Any) -> Policy:
+    if pooled_by(fit) or stresses(fit):
+        return ByGroup(partial(overhaul, costs=costs, **options))
+    return overhaul(fit, costs, **options)
+
+
 def _by_weight(
     fit: Fit, costs: Costs, *, max_risk: float | None = None, tail: float | None = None
 ) -> Policy:
@@ -93,6 +100,16 @@ def _by_signal(
     if tail is None:
         return best_policy(fit, costs, max_risk)
     return adaptive_inspection(fit, costs, max_risk=max_risk, tail=tail).policy
+
+
+def _by_service(fit: Fit, costs: Costs, *, service: float | None = None, **options: Any) -> Policy:
+    if service is None:
+        return _by_signal(fit, costs, **options)
+
+    def choose(own: Fit) -> Policy:
+        return servicing(own, costs, service=service, **options)
+
+    return ByGroup(choose, from_fit=True) if pooled_by(fit) else choose(fit)
 
 
 def _by_risk(
@@ -160,7 +177,8 @@ def _stage_plans(fit: Fit, costs: Costs, objective: Objective, **caution: Any) -
 
 _FAMILIES = (
     Family(lambda fit: isinstance(fit, EnsembleFit), _by_weight, _ensemble_plans),
-    Family(is_repaired, overhaul),
+    Family(is_repaired, _by_overhaul),
+    Family(lambda fit: isinstance(fit.model, simulation.Serviceable), _by_service, _wear_plans),
     Family(lambda fit: isinstance(fit.model, simulation.Monitored), _by_signal, _wear_plans),
     Family(lambda fit: isinstance(fit.model, Joint), best_rule, _wear_plans),
     Family(lambda fit: isinstance(fit.model, RiskModel), _by_risk, _risk_plans),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -304,10 +304,29 @@ def expected_repairs(
         `lower` to `upper`. ``attrs["caveats"]`` holds what the fit warns of.
     """
     within, tails = checks.positive("within", within), checks.tails(mass)
-    life, rng = repaired_life(fit).thin(_FUTURES), np.random.default_rng(seed)
+    repaired_life(fit)
     units = RepairedUnits.read(fit, fit.records.lives if table is None else table, _FUTURES)
-    process, size = ReplaceAtAge(math.inf).renewal_process(units), len(units.ages)
-    draw = np.tile(np.arange(process.draws), math.ceil(_FUTURES / process.draws))
+    rng, values = np.random.default_rng(seed), np.empty((len(units.ages), 3))
+    for part in units.cohorts():
+        values[part.rows] = _repairs_within(cast(RepairedUnits, part), within, tails, rng)
+    found = pd.DataFrame(values, columns=["expected", "lower", "upper"])
+    found.insert(0, "age", units.assets.age)
+    found.insert(0, "unit", units.assets.names)
+    oldest = Runs.of(fit.records.lives).oldest
+    far = beyond_the_data(float(units.ages.max() + within), oldest, fit.time_unit)
+    found.attrs["caveats"] = list(gathered(units.caveats, far))
+    return found
+
+
+def _repairs_within(
+    units: RepairedUnits, within: float, tails: list[float], rng: np.random.Generator
+) -> np.ndarray:
+    """Give the mean and the interval of the repairs of each of some assets that are alike."""
+    process, life = ReplaceAtAge(math.inf).renewal_process(units), units.assets.life
+    draw, size = (
+        np.tile(np.arange(process.draws), math.ceil(_FUTURES / process.draws)),
+        len(units.ages),
+    )
     parts = []
     for block in np.array_split(np.arange(size), math.ceil(size / _BLOCK)):
         if life.is_minimal:
@@ -322,10 +341,4 @@ def expected_repairs(
                 counts.ravel()[generation.future[generation.due]] += 1
         edges = np.quantile(counts, tails, axis=1, method="inverted_cdf")
         parts.append(np.column_stack([means.mean(axis=1), *edges]))
-    found = pd.DataFrame(np.concatenate(parts), columns=["expected", "lower", "upper"])
-    found.insert(0, "age", units.assets.age)
-    found.insert(0, "unit", units.assets.names)
-    oldest = Runs.of(fit.records.lives).oldest
-    far = beyond_the_data(float(units.ages.max() + within), oldest, fit.time_unit)
-    found.attrs["caveats"] = list(gathered(units.caveats, far))
-    return found
+    return np.concatenate(parts)

@@ -163,8 +163,10 @@ class ReplaceAtAge(Policy):
 class ByGroup(Policy):
     """Each group of a pooled fit has its own policy: one that is listed, or made from its Life."""
 
-    def __init__(self, policies: Mapping[Any, object] | Callable[[Life], object]) -> None:
-        self._make, self._listed = policies, {}
+    def __init__(
+        self, policies: Mapping[Any, object] | Callable[[Any], object], *, from_fit: bool = False
+    ) -> None:
+        self._make, self._listed, self._from_fit = policies, {}, from_fit
         if isinstance(policies, Mapping):
             keys = label_keys(list(policies))
             self._listed = dict(zip(keys, map(as_policy, policies.values()), strict=True))
@@ -185,7 +187,8 @@ class ByGroup(Policy):
 
     def _policy_of(self, units: Units) -> Policy:
         if callable(self._make):
-            if not isinstance(made := self._make(units.new_life()), Policy):
+            made = self._make(units.successors if self._from_fit else units.new_life())
+            if not isinstance(made, Policy):
                 raise TypeError(f"plan must make a decision from a Life, and it gave {made!r}.")
             return made
         if units.group is None:

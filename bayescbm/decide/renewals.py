@@ -77,6 +77,7 @@ class RenewalProcess(ABC):
     life: Life  # of a new unit that is left alone
     downtimes: np.ndarray = downtimes_of(None)
     caveats: tuple[str, ...] = ()  # of the policy
+    visits_are_services = False  # whether that is what its `inspections` count
     # The time until each unit's planned job, where only its failure can bring a job sooner.
     planned: np.ndarray | None = None
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,13 @@ def pooled_by(source: Fit | Life) -> str | None:
 
 
 @runtime_checkable
+class InGroups(Protocol):
+    """A pooled model that can take new units to be of one group."""
+
+    def in_group(self, fit: Fit, group: object) -> Fit: ...
+
+
+@runtime_checkable
 class Stressed(Protocol):
     """A model in which a unit's place sets its stress, and that of its successors too."""
 
@@ -66,6 +73,14 @@ def unit_groups(source: Fit | Life, units: pd.DataFrame) -> list[np.ndarray]:
     if not (columns := grouping(source, units)):
         return [np.arange(len(units))]
     return list(units.groupby(columns, dropna=False).indices.values())
+
+
+def of_group(fit: Fit, group: object) -> Fit:
+    """Give the fit in which a new unit is of a group that it has seen."""
+    if not isinstance(fit.model, InGroups):
+        raise ValueError(f"A {type(fit.model).__name__} has no groups to choose from.")
+    fit.thin(1).life(group=group)  # which refuses any other
+    return fit.model.in_group(fit, group)
 
 
 def is_repaired(source: object) -> bool:
@@ -105,6 +120,9 @@ class Units:
         """Take each unit of a table that holds only working ones, whatever its count."""
         if is_repaired(source):
             return RepairedUnits.read(source, table)
+        model: Any = source.model if isinstance(source, Fit) else None
+        if pooled_by(source) and isinstance(model, InGroups):  # the fit may know their groups
+            table = cast(Any, model).with_conditions(source, table)
         last = last_rows(table)
         return Units(source, table if "unit" in table else last, last, np.ones(len(last), int))
 
@@ -117,8 +135,9 @@ class Units:
             raise TypeError(f"Expected a Fit or a Life, not a {type(source).__name__}.")
         if not isinstance(units, pd.DataFrame):
             count = checks.whole("units, if not a table,", units, most=limits.FLEET)
-            lot = Units.listed(source, pd.DataFrame({"time": [0.0]}))
-            return replace(lot, counts=np.array([count]), all_new=True)
+            new = pd.DataFrame({"time": [0.0]})
+            lot = Units.listed(repaired_life(source) if is_repaired(source) else source, new)
+            return replace(lot, source=source, counts=np.array([count]), all_new=True)
         table = units if is_repaired(source) else in_service(units, source.time_unit)
         found = Units.listed(source, table)
         sizes = found._lot_sizes()
@@ -158,12 +177,19 @@ class Units:
         return self.last[by].iloc[0] if (by := pooled_by(self.source)) in self.last else None
 
     @cached_property
+    def successors(self) -> Fit:
+        """The fit, in which a new unit is of their group."""
+        fit, group = self.fit, self.group
+        known = pd.notna(group) and isinstance(fit.model, InGroups)
+        return cast(InGroups, fit.model).in_group(fit, group) if known else fit
+
+    @cached_property
     def remaining(self) -> Life:
         """The life that remains to each unit, if it is left alone."""
         few = self.source.thin(_MOST_DRAWS)
         if isinstance(few, Life) or self.all_new:
             return (few if isinstance(few, Life) else few.life()).after(unit_ages(self.last))
-        if self.whole is not None and pooled_by(few):
+        if self.whole is not None and pooled_by(few) and not isinstance(few.model, InGroups):
             # A group that the fit has not seen gets its own draw only beside the others.
             return self.whole.remaining.isel(unit=self.rows)
         return few.remaining_life(self.table).sel(unit=self.last["unit"].to_numpy())
@@ -174,6 +200,8 @@ class Units:
         if isinstance(few, Life):
             return few
         own = {x: self.last[x].iloc[0] for x in stresses(few) if x in self.last}
+        if isinstance(few.model, InGroups):
+            return replace(self, source=few).successors.life(**own)
         if self.all_new or not (by := pooled_by(few)):
             return few.life(**own)
         heads = (self.whole or self)._group_heads
@@ -245,7 +273,10 @@ class RepairedUnits(Units):
         """Read a table of repairs, or one of ages alone. A fit's own repairs fill in the past."""
         past = source.records.lives if isinstance(source, Fit) else no_repairs()
         assets = Assets.of(repaired_life(source).thin(draws), table, past)
-        last = pd.DataFrame({"unit": assets.names, "time": assets.age})
+        last = pd.DataFrame({"unit": assets.names})
+        if isinstance(source, Fit) and (pooled_by(source) or stresses(source)):
+            last = cast(Any, source.model).of_assets(source, table, assets.names)
+        last["time"] = assets.age
         return cls(source, table, last, np.ones(len(last), int), assets=assets)
 
     @cached_property
@@ -254,14 +285,26 @@ class RepairedUnits(Units):
 
     @cached_property
     def remaining(self) -> Life:
-        return self.assets.next_repair()
+        if self.whole is not None or not grouping(self.source, self.last) or self.all_new:
+            return self.assets.next_repair()
+        return self.fit.thin(draw_count(self.assets.life)).remaining_life(self.table)
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        return (*self.source.caveats, *self.assets.caveats)
+        own = (self.whole or self).remaining.caveats
+        return (*self.source.caveats, *own)
 
     def cohorts(self) -> Iterator[Units]:
-        yield self
+        return self.groups()
+
+    def _part(self, rows: np.ndarray) -> Units:
+        if not grouping(self.source, self.last) or self.whole is not None or self.all_new:
+            return self
+        part = replace(
+            self, last=self.last.iloc[rows], counts=self.counts[rows], whole=self, rows=rows
+        )
+        life = repaired_life(part.new_life()).thin(draw_count(self.assets.life))
+        return replace(part, assets=self.assets.some(rows, life))
 
     def readings(self, rows: np.ndarray) -> pd.DataFrame:
         return self.last.iloc[rows]  # their pasts are in `assets`

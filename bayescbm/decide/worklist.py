@@ -1,6 +1,7 @@
 """The work list: what to do next with each unit in service."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.decide.costs import Costs
 from bayescbm.decide.degradation.levels_seen import left_unread
-from bayescbm.decide.degradation.simulation import HealthyAtFirst
+from bayescbm.decide.degradation.simulation import HealthyAtFirst, monitored
 from bayescbm.decide.extrapolation import oldest_behind, with_reach
 from bayescbm.decide.families import usual_policy
 from bayescbm.decide.policy import as_policy
@@ -24,7 +25,13 @@ _ALL_BUT_SURE = 0.9
 
 
 def next_action(
-    fit: Fit, readings: pd.DataFrame, costs: Costs, *, within: float | None = None, **options: Any
+    fit: Fit,
+    readings: pd.DataFrame,
+    costs: Costs,
+    *,
+    within: float | None = None,
+    ahead: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Say for each unit in service whether to inspect or replace it, and at what age.
 
@@ -41,6 +48,8 @@ def next_action(
     within : float, optional
         The time ahead over which to give the risk of a unit that is run to failure. By default it
         is a round figure near a fifth of such units' usual remaining life.
+    ahead : dict, optional
+        For a degradation model: the covariates from now on, as for `Fit.remaining_life`.
     **options
         What the model's usual policy takes, or else a `plan` to follow in its place: the result of
         any decision, a policy of your own, or an age. For a pooled fit, `plan` may also be a dict
@@ -49,8 +58,8 @@ def next_action(
     Returns
     -------
     DataFrame
-        One row for each `unit`: the `action` ("inspect", "replace" or "overhaul"), its age `at`,
-        the unit's `age` now, the `risk` that it fails before then, and its median
+        One row for each `unit`: the `action` ("inspect", "service", "replace" or "overhaul"),
+        its age `at`, the unit's `age` now, the `risk` that it fails before then, and its median
         `remaining_life` with a 90% interval from `remaining_lower` to `remaining_upper`. Where the
         action is "run to failure", `at` is infinite and the risk is over the time `risk_within`.
         The `flag` says what is odd about a unit's readings, and is empty if nothing is. With an
@@ -62,7 +71,10 @@ def next_action(
     plan = options.pop("plan", None)
     if plan is not None and options:
         raise ValueError(f"A plan takes no other options. Leave out {listed(options)}.")
-    screened = fit.model.screened_units(fit, fit.model.working(readings, fit.time_unit))
+    readings = fit.model.working(readings, fit.time_unit)
+    if ahead:
+        readings = monitored(fit).with_ahead(fit, readings, ahead)
+    screened = fit.model.screened_units(fit, readings)
     units = Units.listed(fit, screened.table)
     policy = usual_policy(fit, costs, **options) if plan is None else as_policy(plan)
     work = _left_to_fail(policy.work_list(units), units, within)
@@ -106,9 +118,11 @@ def _left_to_fail(work: pd.DataFrame, units: Units, within: float | None) -> pd.
 
 def _too_late(table: pd.DataFrame) -> list[Caveat]:
     """Name the units that a plan made for others leaves until they have all but surely failed."""
-    late = table["unit"][(table["risk"] > _ALL_BUT_SURE) & table["action"].eq("replace")]
+    late = table["unit"][
+        (table["risk"] > _ALL_BUT_SURE) & table["action"].isin(["replace", "service"])
+    ]
     finding = (
-        f"{listed(late, 5)} will most likely fail before the planned replacement, so for them the "
+        f"{listed(late, 5)} will most likely fail before the planned job, so for them the "
         "plan is no better than running to failure."
     )
     remedy = "If their readings or conditions differ from the fleet's, leave `plan` out."

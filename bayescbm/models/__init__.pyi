@@ -3,6 +3,7 @@ from .degradation.gamma.model import GammaProcess as GammaProcess
 from .degradation.general_path.model import GeneralPath as GeneralPath
 from .degradation.onset.model import Onset as Onset
 from .degradation.paris.model import Paris as Paris
+from .degradation.serviced import Serviced as Serviced
 from .degradation.wiener.model import Wiener as Wiener
 from .hazards.model import WeibullPHM as WeibullPHM
 from .joint.model import JointModel as JointModel

@@ -1,12 +1,14 @@
 """What every family does with covariates: name them, give them priors, and doubt far values."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from bayescbm import prior
 from bayescbm.caveats import Caveat
 from bayescbm.errors import DataError
+from bayescbm.support import checks
 from bayescbm.support.text import number, suggestion
 
 _RESERVED = ("unit", "time", "failed", "entry", "lower", "upper", "count")
@@ -36,6 +38,21 @@ def by_covariate[T](
         if name not in names:
             raise ValueError(f"{option}: {name!r} is not a covariate. {suggestion(name, names)}")
     return values or {}
+
+
+def settle_covariates(model: Any, *, from_zero: bool = False) -> None:
+    """Check and tidy a frozen model's `covariates`, `coefficients` and `reference`.
+
+    With `from_zero` the reference is 0 unless stated, so that the meaning of a stated pace or scale
+    follows no data.
+    """
+    names = covariate_names(model.covariates)
+    stated = by_covariate("coefficients", model.coefficients, names)
+    given = by_covariate("reference", model.reference, names)
+    reference = dict.fromkeys(names if from_zero else (), 0.0)
+    reference |= {name: checks.finite(f"reference[{name}]", x) for name, x in given.items()}
+    coefficients = {name: stated.get(name) for name in names}
+    vars(model).update(covariates=names, coefficients=coefficients, reference=reference or None)
 
 
 def coefficient_prior(name: str, values: np.ndarray, width: float) -> prior.Normal:

@@ -20,6 +20,7 @@ from .lifetime import mode_shares as mode_shares
 from .lifetime import survival as survival
 from .lifetime import weibull_probability as weibull_probability
 from .parameters import belief_history as belief_history
+from .parameters import group_lives as group_lives
 from .parameters import prior_posterior as prior_posterior
 from .plant import maintenance_mix as maintenance_mix
 from .plant import production_histogram as production_histogram

@@ -20,6 +20,7 @@ from bayescbm.decide.degradation.simulation import (
     monitored,
     simulated,
 )
+from bayescbm.decide.units import of_group, pooled_by
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.plots import style
@@ -31,7 +32,7 @@ _MOST_LINES, _MOST_FORECASTS, _MOST_VISITS = 100, 60, 40
 
 
 def degradation_paths(
-    fit: Fit, readings: pd.DataFrame | None = None, *, ax: Axes | None = None
+    fit: Fit, readings: pd.DataFrame | None = None, *, group: object = None, ax: Axes | None = None
 ) -> Axes:
     """Plot units' readings over the band in which the fit expects a new unit's signal to lie.
 
@@ -41,6 +42,8 @@ def degradation_paths(
         A fit of a degradation model.
     readings : DataFrame, optional
         The fit's own, unless given.
+    group : optional
+        For a pooled fit, one group. Left out, the band is that of a group not yet seen.
     ax : Axes, optional
         Where to draw.
 
@@ -50,6 +53,9 @@ def degradation_paths(
     """
     measure, ax = monitored(fit).measure, style.axes(ax)
     table = _readings(fit, readings)
+    if group is not None:
+        fit = of_group(fit, group)
+        table = table[label_keys(table[pooled_by(fit)]) == label_keys([group])[0]]
     end = _fan(ax, fit, None, style.BLUE, "New unit: median and 90% band")
     for order, (_, rows) in enumerate(islice(table.groupby("unit", sort=False), _MOST_LINES)):
         ages, label = rows["time"], None if order else "Readings"
@@ -187,7 +193,8 @@ def _visits(
 ) -> tuple[list[float], float | None]:
     """Follow a policy along a unit's readings until `end`. Give its visits, and its replacement."""
     measure, few, name = monitored(fit).measure, fit.thin(400), rows["unit"].iloc[0]
-    first = rows.iloc[:1].drop(columns="failed", errors="ignore")
+    first = rows.iloc[:1].drop(columns=["failed", "serviced"], errors="ignore")
+    loads = [x for x in monitored(fit).columns if x in first and x != "time"]
     seen = first if first["time"].iloc[0] == 0 else first.assign(time=0.0, **{measure: np.nan})
     visits: list[float] = []
     while len(visits) < _MOST_VISITS:
@@ -198,7 +205,8 @@ def _visits(
             return visits, age if replacing and np.isfinite(age) else None
         visits.append(age)
         reading = {measure: np.interp(age, rows["time"], rows[measure])}
-        seen = pd.concat([seen, first.assign(time=age, **reading)], ignore_index=True)
+        then = rows[loads].iloc[[max(int(rows["time"].searchsorted(age, "right")) - 1, 0)]]
+        seen = pd.concat([seen, then.assign(unit=name, time=age, **reading)], ignore_index=True)
     return visits, None
 
 

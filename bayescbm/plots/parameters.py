@@ -12,6 +12,8 @@ from bayescbm.prior import LogNormal
 from bayescbm.support import checks
 from bayescbm.support.labels import parameter_label
 
+_MOST_GROUPS = 20
+
 
 def prior_posterior(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Plot one parameter's prior against its posterior.
@@ -91,3 +93,37 @@ def belief_history(fit: Fit, parameter: str | None = None, *, ax: Axes | None = 
         ax.set_yscale("log")
     label = style.literal(parameter_label(name, fit.notes))
     return style.finish(ax, "The estimate, update by update", f"Fit ({counts} so far)", label)
+
+
+def group_lives(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Plot the median life in each group of a pooled fit, beside that of a group not yet seen.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of any model with `by`. Of many groups, the shortest and longest lived are shown.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    if "group" not in fit.posterior.dims:
+        raise ValueError("This fit has no groups. Name their column in by= to pool them.")
+    few, names = fit.thin(200), fit.posterior["group"].to_numpy().tolist()
+    medians = few.life(group=names).quantile(0.5).to_numpy().reshape(-1, len(names))
+    order = np.argsort(np.median(medians, axis=0))
+    order = np.delete(order, slice(_MOST_GROUPS // 2, -_MOST_GROUPS // 2))
+    new = np.quantile(few.life().quantile(0.5), [0.05, 0.5, 0.95])
+    lower, middle, upper = np.column_stack(
+        [np.quantile(medians[:, order], [0.05, 0.5, 0.95], 0), new]
+    )
+    ax, places = style.axes(ax), np.arange(len(middle))
+    colours = [style.BLUE] * len(order) + [style.GREY]
+    ax.hlines(places, lower, upper, colours, lw=6, alpha=0.35, label="90% interval")
+    ax.scatter(middle, places, c=colours, zorder=3, label="Median")
+    ax.set_yticks(places, [*(style.literal(str(names[x])) for x in order), "A new one"])
+    ax.set(xlim=(0, None), ylim=(len(places) - 0.3, -0.7))
+    what = "Median time to the first repair" if fit.records.of_repairs else "Median life"
+    return style.finish(ax, "How the groups differ", style.with_unit(what, fit.time_unit), "")

@@ -3,15 +3,16 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from bayescbm.data.readings import label_keys
 from bayescbm.data.repairs import Runs
-from bayescbm.decide.units import repaired_life
+from bayescbm.decide.units import of_group, pooled_by, repaired_life
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs import process
 from bayescbm.life.repairs.trend import mean_cumulative
 from bayescbm.plots import style
 
 
-def mean_repairs(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def mean_repairs(fit: Fit, *, group: object = None, ax: Axes | None = None) -> Axes:
     """Plot the mean cumulative repairs of an asset: from the records alone, and as fitted.
 
     A curve that bends upward shows wear. The band is of the mean, and one asset strays further.
@@ -20,6 +21,8 @@ def mean_repairs(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ----------
     fit : Fit
         A fit of `Repairable`.
+    group : optional
+        For a pooled fit, one group. Left out, the band is that of a group not yet seen.
     ax : Axes, optional
         Where to draw.
 
@@ -27,7 +30,13 @@ def mean_repairs(fit: Fit, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    life, runs = repaired_life(fit).thin(process.SIMULATED_DRAWS), Runs.of(fit.records.lives)
+    repaired_life(fit)
+    table = fit.records.lives
+    if group is not None:
+        fit, keys = of_group(fit, group), label_keys(table["unit"])
+        own = table[pooled_by(fit)].groupby(keys).first().reindex(keys)
+        table = table[label_keys(own) == label_keys([group])[0]].reset_index(drop=True)
+    life, runs = repaired_life(fit).thin(process.SIMULATED_DRAWS), Runs.of(table)
     ax = style.axes(ax)
     first = float(runs.start.min()) if runs.oldest else 0.0  # nothing earlier was counted
     last = runs.oldest or 3 * float(np.median(life.draws.scale))

@@ -23,7 +23,7 @@ def policy_surface(decision: InspectAndReplace | Monitoring, *, ax: Axes | None 
     ----------
     decision : InspectAndReplace or Monitoring
         From `decide.inspect_and_replace`, whose rule is a number of periods, or from
-        `decide.periodic_inspection`, whose rule is a level.
+        `decide.periodic_inspection`, whose rule is a level. Or from `decide.servicing`.
     ax : Axes, optional
         Where to draw.
 
@@ -34,7 +34,7 @@ def policy_surface(decision: InspectAndReplace | Monitoring, *, ax: Axes | None 
     if not isinstance(decision, InspectAndReplace | Monitoring) or len(decision.best) != 2:
         raise TypeError(
             "The surface needs the result of decide.inspect_and_replace or "
-            "decide.periodic_inspection."
+            "decide.periodic_inspection, or of decide.servicing."
         )
     if np.isfinite(decision.surface["interval"]).sum() < 2:
         raise ValueError("A surface needs two or more intervals.")
@@ -46,6 +46,10 @@ def policy_surface(decision: InspectAndReplace | Monitoring, *, ax: Axes | None 
         ax.set_yticks(range(len(periods)), [names.get(count, f"{count:g}") for count in periods])
         height = periods.index(rule) if math.isfinite(interval) else 0
         words, label = decision.plan, "Periods until replacement"
+    elif "age" in decision.best:
+        _map(ax, decision, ages := decision.surface["age"].to_numpy())
+        ax.set_yscale("log")
+        words, height, label = decision.plan, min(rule, ages[-1]), "Replace at this age"
     else:
         _map(ax, decision, decision.surface["level"].to_numpy())
         words = (

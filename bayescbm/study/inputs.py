@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayescbm.data.lives import no_lives
@@ -18,6 +19,7 @@ from bayescbm.data.read.readings import read_readings
 from bayescbm.data.read.repairs import NoStatusError, read_repairs
 from bayescbm.data.read.sheet import headers_of
 from bayescbm.data.read.work_orders import read_work_orders
+from bayescbm.data.readings import as_one_table, label_keys, no_readings
 from bayescbm.data.records import Records
 from bayescbm.data.repairs import check_repairs
 from bayescbm.data.source import QUIET
@@ -109,6 +111,11 @@ class StudyInputs:
             known = merge(self.earlier, Records(tables.get("lives", no_lives()))).records
             table = self.read(entry, f"data.{key}", known.lives)
             tables["lives" if key == "work_orders" else key] = table
+        if (conditions := tables.pop("conditions", None)) is not None:
+            if (units := tables.get("in_service")) is not None:
+                own = np.isin(label_keys(conditions["unit"]), label_keys(units["unit"]))
+                tables["in_service"] = as_one_table([units, conditions[own]])
+            tables["readings"] = as_one_table([tables.get("readings", no_readings()), conditions])
         return tables
 
     def read(

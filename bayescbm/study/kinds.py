@@ -92,6 +92,9 @@ KINDS = {
     "monitoring": Kind(
         None, lambda: analyses.MonitoringAnalysis, 'one such as "Paris" or "Wiener"'
     ),
+    "servicing": Kind(
+        lambda: decide.servicing, lambda: analyses.ServicingAnalysis, '"Serviced"', compared="never"
+    ),
     "overhaul": Kind(
         lambda: decide.overhaul, lambda: analyses.OverhaulAnalysis, '"Repairable"', repairs=True
     ),

@@ -22,6 +22,7 @@ class Data(Settings):
     work_orders: str | dict[str, Any] | None = None
     repairs: str | dict[str, Any] | None = None
     readings: str | dict[str, Any] | None = None
+    conditions: str | dict[str, Any] | None = None  # covariates, on dates of their own
     in_service: str | dict[str, Any] | None = None
 
 

@@ -8,6 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import pandas as pd
+
 from bayescbm.assess.loading import load
 from bayescbm.data.lives import censor_zero_failures
 from bayescbm.data.read.formats import decode
@@ -108,8 +110,7 @@ class Study(StudyInputs):
             return None
         lives, readings = self.tables.get("lives"), self.tables.get("readings")
         settings = ({"family": "Repairable"} if self.of_repairs else {}) | (self.layout.model or {})
-        if lives is not None and isinstance(settings.get("by"), str):
-            settings["by"] = column_named(lives, settings["by"])
+        settings = _in_their_words(settings, [x for x in (lives, readings) if x is not None])
         fit: Fit
         sampling = self.layout.sampling.model_dump()
         if self._is_ensemble:
@@ -120,8 +121,9 @@ class Study(StudyInputs):
                 raise DataError(
                     f"{self.file}: an ensemble's 'decision.kind' is one of {listed(kinds)}."
                 )
+            named = self.with_model(**settings)
             model = (
-                make_ensemble(settings, self.file) if "models" in settings else signal_model(self)
+                make_ensemble(settings, self.file) if "models" in settings else signal_model(named)
             )
             fit = model.fit(lives, readings, **sampling)
         else:
@@ -160,6 +162,24 @@ class Study(StudyInputs):
         study = replace(self, layout=self.layout.model_copy(update=tables))
         vars(study).update({x: vars(self)[x] for x in ("tables", "analysis") if x in vars(self)})
         return study
+
+
+def _in_their_words(settings: dict[str, Any], tables: list[pd.DataFrame]) -> dict[str, Any]:
+    """Turn the headers that a model names into the columns that they were read as."""
+
+    def column(name: object) -> object:
+        named = (column_named(x, name) for x in tables if isinstance(name, str))
+        return next((x for x in named if any(x in table for table in tables)), name)
+
+    found = dict(settings)
+    for key, value in settings.items():
+        if key == "model" and isinstance(value, dict):
+            found[key] = _in_their_words(value, tables)
+        elif key in ("coefficients", "reference") and isinstance(value, dict):
+            found[key] = {column(name): x for name, x in value.items()}
+        elif key in ("by", "covariates", "measure"):
+            found[key] = list(map(column, value)) if isinstance(value, list) else column(value)
+    return found
 
 
 def revised(fit: Fit, file: str, data: dict[str, Any], costs: dict[str, float]) -> Study:

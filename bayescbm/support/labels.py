@@ -7,7 +7,7 @@ from typing import Any
 _WORDS = {
     "b_life": "B-life",
     "bend": "bend of the curve",
-    "carry_over": "share of age that a repair leaves",
+    "carry_over": "share that a repair or a service leaves",
     "central_scale": "scale at the failures' mean stress",
     "coefficients": "effect",
     "coupling": "link of drift to power",
@@ -23,8 +23,10 @@ _WORDS = {
     "persistence": "persistence of wander",
     "power": "power of the trend",
     "relevant_share": "share of readings that matter",
+    "scatter_power": "link of a group's scatter to its speed",
     "sd": "standard deviation",
     "share": "share of units at risk",
+    "speed": "speed of wear",
     "start": "level when new",
 }
 _NAME = re.compile(r"(?:([^\[]*): )?(\w+)(?:\[(.*)\])?", re.DOTALL)

@@ -22,6 +22,8 @@ class Case:
     in_service: Callable
     # Arguments of `Costs` on the scale of this fleet.
     costs: dict = field(default_factory=lambda: {"preventive": 1, "failure": 6, "inspection": 0.05})
+    # Whether it has a graph with each unit's variables in it.
+    latent: bool = True
 
     def draw(self, seed):
         """Draw a truth from the prior, and a fleet from the truth."""

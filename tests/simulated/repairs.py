@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 import bayescbm as cbm
-from bayescbm.prior import Beta, LogNormal
+from bayescbm.prior import Beta, Gamma, LogNormal, Normal
 from tests.simulated import Case
 
 
@@ -50,3 +50,28 @@ CASES = {
         cbm.Repairable(SHAPE, SCALE, "kijima2", Beta(2, 2)), kijima, in_service, COSTS
     ),
 }
+
+
+def at_sites(truth, rng):
+    """Four sites of three assets, each under its own duty."""
+    sites = rng.lognormal(0, [[truth["shape_spread"]], [truth["scale_spread"]]], (2, 4)).T
+    tables = []
+    for name in range(12):
+        (shape, scale), duty = sites[name % 4] * [truth["shape"], truth["scale"]], name % 3 - 1.0
+        own = scale * np.exp(truth["coefficients[duty]"] * duty)
+        table = fleet(rng, 1, shape=shape, scale=own)
+        tables.append(table.assign(unit=name, site=f"s{name % 4}", duty=duty))
+    return pd.concat(tables, ignore_index=True), None
+
+
+POOLED = {"by": "site", "shape_spread": Gamma(4, 40), "scale_spread": Gamma(6, 20)}
+CASES["repairs_sites"] = Case(
+    cbm.Repairable(
+        SHAPE, SCALE, covariates="duty", coefficients={"duty": Normal(-0.3, 0.15)}, **POOLED
+    ),
+    at_sites,
+    lambda rng: in_service(rng).assign(
+        site=["s0", "s1", "s1", "new", "new", "new"], duty=[0, 1, 1, -1, -1, -1]
+    ),
+    COSTS,
+)

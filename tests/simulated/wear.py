@@ -3,7 +3,7 @@ import pandas as pd
 from scipy import integrate
 
 import bayescbm as cbm
-from bayescbm.prior import Gamma, LogNormal, Normal
+from bayescbm.prior import Beta, Gamma, LogNormal, Normal
 from tests.simulated import Case
 
 AGES = np.arange(0, 6001) * 0.1
@@ -260,5 +260,69 @@ CASES = {
         cbm.GeneralPath("wear", UNCERTAIN, "exponential", **PATH, **LEVELS),
         fleet(path_unit, 8, 1, (80, 250)),
         in_service,
+    ),
+}
+
+
+def in_the_field(units=8, sites=1, every=None, of="all", gamma=False, until=(50, 200)):
+    """Make a simulator of units at sites, whose loads change every 20 days, with any services."""
+
+    def simulate(truth, rng):
+        speeds = rng.lognormal(0, truth.get("speed_spread", 0.0), sites)
+        lives, readings, step = [], [], 0.25
+        for name in range(units):
+            speed, end = speeds[name % sites], rng.uniform(*until)
+            drift = speed * rng.normal(truth["drift"], truth["drift_spread"])
+            diffusion = truth["diffusion"] * speed ** truth.get("scatter_power", 0.5)
+            level = floor = 0.0
+            failed = False
+            for turn in range(int(end / step)):
+                age = turn * step
+                if age % 20 == 0:
+                    load = rng.uniform(-1, 1)
+                    run = step * np.exp(truth.get("coefficients[load]", 0.0) * load)
+                if age % 10 == 0:
+                    serviced = bool(every) and age > 0 and age % every == 0
+                    readings.append((name, age, level, load, int(serviced), f"s{name % sites}"))
+                    if serviced:
+                        level = floor + truth["carry_over"] * (level - floor)
+                        floor = level if of == "recent" else floor
+                before = level
+                if gamma:
+                    scale = diffusion**2 / truth["drift"]
+                    level += rng.gamma(truth["drift"] * run / scale, scale * drift / truth["drift"])
+                else:
+                    level += drift * run + diffusion * np.sqrt(run) * rng.normal()
+                gaps = 2 * (truth["threshold"] - before) * (truth["threshold"] - level)
+                if failed := gaps < (not gamma) * diffusion**2 * run * rng.exponential():
+                    break
+            lives.append((name, age + step / 2, int(failed)))
+        columns = ["unit", "time", "wear", "load", "serviced", "site"]
+        unused = {"load": "coefficients[load]", "serviced": "carry_over", "site": "speed_spread"}
+        table = pd.DataFrame(readings, columns=columns)
+        table = table.drop(columns=[column for column, x in unused.items() if x not in truth])
+        return pd.DataFrame(lives, columns=["unit", "time", "failed"]), table
+
+    return simulate
+
+
+BY_SITE = {"by": "site", "speed_spread": Gamma(6, 20), "scatter_power": Normal(0.5, 0.3)}
+CASES |= {
+    "wiener_changing_loads": Case(
+        cbm.Wiener("wear", 100, covariates="load", coefficients=BY_LOAD, **DRIFT, **FROM_ZERO),
+        in_the_field(),
+        lambda rng: in_service(rng).assign(load=[0, 1, -1, -1, 0.5]),
+        latent=False,
+    ),
+    "wiener_sites": Case(
+        cbm.Wiener("wear", 100, **BY_SITE, **DRIFT, **FROM_ZERO),
+        in_the_field(12, 4),
+        lambda rng: in_service(rng).assign(site=["s0", "s1", "s1", "new", "new"]),
+    ),
+    "serviced": Case(
+        cbm.Serviced(cbm.Wiener("wear", 100, **DRIFT, **FROM_ZERO), Beta(12, 4), of="recent"),
+        in_the_field(every=30, of="recent"),
+        lambda rng: in_service(rng).assign(serviced=[0, 0, 1, 1, 0]),
+        latent=False,
     ),
 }

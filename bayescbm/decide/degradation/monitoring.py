@@ -1,7 +1,7 @@
 """Policies that inspect a wearing unit, costed by simulation over the posterior draws."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -111,6 +111,22 @@ class Monitoring(ConditionBased, Decision):
         }
 
 
+def without_caution(
+    best: dict[str, float],
+    trial: CostEstimate,
+    surface: xr.DataArray,
+    evaluate: Callable[..., xr.DataArray],
+    tail: float | None,
+) -> tuple[dict[str, float] | None, xr.DataArray]:
+    """Give the options that are best on average, if a `tail` chose others, and their rates."""
+    if tail is None:
+        return None, trial.rates
+    means = surface.mean(("chain", "draw"))
+    neutral = {str(x): float(means[x][at]) for x, at in means.argmin(...).items()}  # type: ignore[union-attr]
+    rates = evaluate(**neutral)
+    return (best, trial.rates) if rates.mean() > trial.rate else (neutral, rates)
+
+
 @decision
 def periodic_inspection(
     fit: Fit, costs: Costs, *, units: int = periodic.UNITS, seed: int = 0, tail: float | None = None
@@ -150,15 +166,11 @@ def periodic_inspection(
             f"{about(age, fit.time_unit, math.inf)} with none costs {number(rate)}."
         )
         caveats += (Caveat("search", finding, "Use age_replacement or adaptive_inspection."),)
-    neutral, on_average = None, trial.rates
-    if tail is not None:
-        means = surface.mean(("chain", "draw"))
-        neutral = {str(x): float(means[x][at]) for x, at in means.argmin(...).items()}  # type: ignore[union-attr]
-        if (on_average := costing.every(**neutral)).mean() > trial.rate:
-            neutral, on_average = {"interval": policy.interval, "level": policy.level}, trial.rates
+    best = {"interval": policy.interval, "level": policy.level}
+    neutral, on_average = without_caution(best, trial, surface, costing.every, tail)
     return Monitoring(
         neutral=neutral,
-        best={"interval": policy.interval, "level": policy.level},
+        best=best,
         surface=surface,
         evaluate=costing.every,
         informed=on_average - regret,
@@ -353,4 +365,4 @@ class _CostCriterion(InspectionPolicy):
 def _caveats(units: SimulatedUnits, planned: float = math.inf) -> tuple[str, ...]:
     """Give the fit's caveats, and say if most units would grow far older than any in its data."""
     reached = min(float(np.median(units.paths.life)), planned)
-    return with_reach(units.fit.caveats, reached, units.fit)
+    return with_reach((*units.fit.caveats, *simulation.left_alone(units.fit)), reached, units.fit)

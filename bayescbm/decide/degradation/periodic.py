@@ -19,6 +19,8 @@ from bayescbm.decide.degradation.simulation import (
     draws_of,
     monitored,
     priced,
+    rates_by_half,
+    surface_and_regret,
 )
 from bayescbm.decide.search import expected
 from bayescbm.inference.fit import Fit
@@ -148,16 +150,8 @@ def search(
     costs = priced(paths, costs)
 
     def rates(interval: float, levels: np.ndarray) -> np.ndarray:
-        """Give the cost rates by (level, half of the units, draw)."""
-        parts = np.array(
-            [
-                x.parts(costs, draws)
-                for x in periodic_cycles(paths, direction, costs, interval, levels, interval)
-            ]
-        )
-        sums = parts.reshape(len(levels), 2, draws, -1)
-        halves = np.stack([sums[..., ::2].sum(-1), sums[..., 1::2].sum(-1), sums.sum(-1)], axis=2)
-        return halves[:, 0] / halves[:, 1]
+        options = periodic_cycles(paths, direction, costs, interval, levels, interval)
+        return rates_by_half(options, costs, draws)
 
     # Levels are spaced by the share of life at which they are reached, which suits any curve.
     shares = 1 - np.linspace(1, 0, _GRID) ** 1.3
@@ -186,17 +180,8 @@ def search(
             found = expected(rates(interval, near)[:, 2], -1, tail)
             if found.min() < best[0] * (1 - 1e-9):
                 best = (float(found.min()), float(interval), float(near[found.argmin()]))
-    # Each draw chooses on one half of its units and is judged on the other, so noise is no gain.
-    flat, each = grid.reshape(-1, 3, draws), np.arange(draws)
-    own = [flat[flat[:, half].argmin(axis=0), 1 - half, each] for half in (0, 1)]
-    regret = max(float((flat[flat[:, 2].mean(axis=1).argmin(), :2] - own).mean()), 0.0) * (
-        draws > 1
-    )
-    coords = {"interval": intervals, "level": levels}
-    surface = xr.DataArray(
-        np.moveaxis(grid[:, :, 2], -1, 0)[None], coords, ("chain", "draw", *coords)
-    )
-    return Periodic(best[1], best[2], direction), surface, xr.DataArray(regret)
+    surface = surface_and_regret(grid, interval=intervals, level=levels)
+    return Periodic(best[1], best[2], direction), *surface
 
 
 def best_age(paths: Paths, costs: Costs) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from bayescbm.decide.degradation.simulation import (
     CostEstimate,
     Cycles,
     SimulatedUnits,
+    left_alone,
     monitored,
     simulated,
 )
@@ -62,14 +63,17 @@ class InspectionPolicy(Policy, ABC):
         monitored(fit)
         remaining = fit.remaining_life(units.table, states=STATES).predictive()
         replacing, wait = self.applied(known := BeliefState.of(remaining))
-        caveats = (*self.caveats, *_outlived(fit, units.table, remaining, known))
+        caveats = (
+            *self.caveats,
+            *(left_alone(fit) or _outlived(fit, units.table, remaining, known)),
+        )
         if self.is_fixed and np.any(known.atypical):
             caveats += (_not_for(remaining.coords["unit"].to_numpy()[known.atypical]),)
         action = replace_or_inspect(replacing)
         return work_table(remaining, known.ages, action, known.ages + wait, caveats)
 
     def renewal_process(self, units: Units) -> RenewalProcess:
-        process = WearRenewals(self, units.fit)
+        process = WearRenewals(self, units.successors)
         process.downtimes, process.caveats = self.downtimes, self.caveats
         return process
 
@@ -123,14 +127,15 @@ def follow(
         values = paths.signal(running, time, noisy=not model.exact_start)
         seen = pd.DataFrame({"unit": running, "time": 0.0, measure: values})
     else:
-        name, rows = history["unit"].iloc[0], history.reindex(columns=["time", measure])
-        seen = pd.DataFrame({"unit": running}).merge(rows, how="cross")
+        name, rows = history["unit"].iloc[0], model.with_conditions(fit, history)
+        seen = pd.DataFrame({"unit": running}).merge(rows.filter(model.columns), how="cross")
     start, alike = float(seen["time"].max()), history is not None or np.ptp(values) == 0
     alike = alike and all(np.unique(x).size == 1 for x in paths.conditions.values())
     for visit in range(limits.RENEWALS):
         shared = alike and not visit  # one forecast serves them all
         table = seen[seen["unit"] == 0] if shared else seen
-        table = table.assign(**{key: x[table["unit"]] for key, x in paths.conditions.items()})
+        own = {key: x for key, x in paths.conditions.items() if key not in table}
+        table = table.assign(**{key: x[table["unit"]] for key, x in own.items()})
         known = BeliefState.of(
             fit.model.remaining_life(fit, table, states=states, known_as=name), visit
         )
@@ -148,7 +153,7 @@ def follow(
         billed[running] += np.exp(-costs.discount_rate * time[running])
         values = paths.signal(running, time[running], noisy=True)
         new = pd.DataFrame({"unit": running, "time": start + time[running], measure: values})
-        seen = pd.concat([seen[seen["unit"].isin(running)].dropna(), new], ignore_index=True)
+        seen = pd.concat([seen[seen["unit"].isin(running)], new], ignore_index=True)
         seen = seen.sort_values("unit", kind="stable")
     raise ValueError(f"{type(policy).__name__} inspects a unit without end. Make it wait longer.")
 

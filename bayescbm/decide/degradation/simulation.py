@@ -1,9 +1,10 @@
 """Simulated wearing units, what a policy knows of them, and what their cycles cost."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self, cast, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy import special
 
 from bayescbm.assess.backtest import Measured
+from bayescbm.caveats import Caveat
 from bayescbm.data.records import Records
 from bayescbm.decide.costs import Costs, Money
 from bayescbm.decide.units import model_for
@@ -18,6 +20,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
 from bayescbm.life.degradation.passage import PassageLife
 from bayescbm.life.degradation.paths import Paths
+from bayescbm.life.degradation.servicing import LEFT_ALONE
 from bayescbm.support import checks
 
 # A belief about a unit is its remaining life at these normal scores, each standing for its share.
@@ -44,6 +47,10 @@ class Monitored(Measured, Protocol):
     def exact_start(self) -> bool | None:
         """Whether the reading of a new unit is free of noise."""
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of the readings that it uses, but for `unit`."""
+
     def furthest_seen(self, records: Records, posterior: xr.Dataset) -> float | None:
         """Give the furthest reading, if no unit has failed and all stop well short of failure."""
 
@@ -52,6 +59,9 @@ class Monitored(Measured, Protocol):
 
     def with_conditions(self, fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
         """Put each unit's covariates and its own threshold on all its rows."""
+
+    def with_ahead(self, fit: Fit, table: pd.DataFrame, ahead: Mapping[str, Any]) -> pd.DataFrame:
+        """Let the units in a table run under other covariates, from their ages now."""
 
     def paths(
         self,
@@ -70,6 +80,19 @@ class HealthyAtFirst(Protocol):
 
     def begun(self, fit: Fit, table: pd.DataFrame) -> pd.Series:
         """Give the chance that each unit in service has."""
+
+
+@runtime_checkable
+class Serviceable(Protocol):
+    """A model that knows what a service does."""
+
+    def last_service(self, fit: Fit, table: pd.DataFrame) -> pd.Series:
+        """Give the age of each unit in service at its last service, or 0."""
+
+
+def left_alone(fit: Fit) -> tuple[Caveat, ...]:
+    """Say that a policy has no services, if these units could have some."""
+    return (LEFT_ALONE,) * isinstance(fit.model, Serviceable)
 
 
 def monitored(fit: Fit) -> Monitored:
@@ -194,6 +217,9 @@ class Cycles(NamedTuple):
     failed: np.ndarray
     visits: np.ndarray
     billed: np.ndarray
+    ended: np.ndarray | bool = (
+        True  # if not, the simulation stopped first, and nothing was replaced
+    )
 
     @classmethod
     def until(cls, life: np.ndarray, age: float | np.ndarray) -> "Cycles":
@@ -208,8 +234,8 @@ class Cycles(NamedTuple):
         planned, forced = discounted(
             np.array([costs.preventive_duration, costs.failure_duration]), costs.discount_rate
         )
-        down = worth * np.where(self.failed, forced, planned)
-        spent = worth * np.where(self.failed, money.failure, money.preventive)
+        down = worth * np.where(self.failed, forced, planned * self.ended)
+        spent = worth * np.where(self.failed, money.failure, money.preventive * self.ended)
         spent += money.downtime_cost * down + money.inspection * self.billed
         return spent, discounted(self.age, costs.discount_rate) + down
 
@@ -249,6 +275,27 @@ class CostEstimate:
             float(cycles.failed.mean()),
             float(cycles.visits.mean()),
         )
+
+
+def rates_by_half(options: Sequence[Cycles], costs: Costs, draws: int) -> np.ndarray:
+    """Give the cost rates by (option, one half of the units or the other or both, draw)."""
+    sums = np.reshape([x.parts(costs, draws) for x in options], (len(options), 2, draws, -1))
+    halves = np.stack([sums[..., ::2].sum(-1), sums[..., 1::2].sum(-1), sums.sum(-1)], axis=2)
+    return halves[:, 0] / halves[:, 1]
+
+
+def surface_and_regret(
+    grid: np.ndarray, **options: np.ndarray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Label `rates_by_half` on a grid of two options, and give what knowing the draw would save."""
+    draws = grid.shape[-1]
+    # Each draw chooses on one half of its units and is judged on the other, so noise is no gain.
+    flat, each = grid.reshape(-1, 3, draws), np.arange(draws)
+    own = [flat[flat[:, half].argmin(axis=0), 1 - half, each] for half in (0, 1)]
+    regret = float((flat[flat[:, 2].mean(axis=1).argmin(), :2] - own).mean())
+    surface = np.moveaxis(grid[:, :, 2], -1, 0)[None]
+    labelled = xr.DataArray(surface, options, ("chain", "draw", *options))
+    return labelled, xr.DataArray(max(regret, 0.0) * (draws > 1))
 
 
 def _draw_count(fit: Fit) -> int:

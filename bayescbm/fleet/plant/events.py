@@ -69,7 +69,9 @@ class Histories:
         self._hours, self._process = hours_and_costs(component)[0], None
         if isinstance(tactic := phases[0].tactic, Following) and inspects_each(tactic):
             self._process = tactic.decision.renewal_process(component.new_units)
-            self._process.downtimes = self._hours[_KIND_OF_ENDING] / 24 * component.daily_use
+            self._visit = SERVICE if self._process.visits_are_services else INSPECTION
+            kinds = [self._visit, *_KIND_OF_ENDING[1:]]
+            self._process.downtimes = self._hours[kinds] / 24 * component.daily_use
 
     def events(self, replications: slice = slice(None)) -> Iterator[Events]:
         """Play some replications forward, one generation of units at a time. They count from 0."""
@@ -106,7 +108,11 @@ class Histories:
                 )
 
     def _by_process(self, process: RenewalProcess, place: np.ndarray) -> Iterator[_Played]:
-        use, end, look = self.component.daily_use, self.phases[-1].end, self._hours[INSPECTION] / 24
+        use, end, look = (
+            self.component.daily_use,
+            self.phases[-1].end,
+            self._hours[self._visit] / 24,
+        )
         draw = (place * process.draws).astype(np.intp)
         futures = process.play(process.new(draw, self._rng), draw, end * use, self._rng)
         for active, start, stop, jobs, _ in futures:
@@ -120,7 +126,7 @@ class Histories:
             turn = np.arange(unit.size) - (visits.cumsum() - visits)[unit] + 1
             seen = np.maximum(start[unit] + turn * gap[unit] - look, 0)
             made = seen < end
-            yield active[unit[made]], seen[made], np.full(made.sum(), INSPECTION), 0.0
+            yield active[unit[made]], seen[made], np.full(made.sum(), self._visit), 0.0
             down = stop if jobs.hidden_from is None else start + jobs.hidden_from / use
             due = down < end
             yield active[due], down[due], kind[due], np.minimum(stop[due], end) - down[due]

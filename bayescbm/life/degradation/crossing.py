@@ -109,6 +109,12 @@ def chances(
     return 1 - tail + returned, max(tail - returned, 0.0)
 
 
+@inlined
+def age_of(states: np.ndarray, cell: int, at: int, usual: float) -> float:
+    """Give a state's age. Where that depends on the draw, it follows the state's other fields."""
+    return states[cell, at, FIELDS] if states.shape[2] > FIELDS else usual
+
+
 @inner
 def unpacked(kind: int, states: np.ndarray, cell: int, at: int, age: float) -> tuple[State, float]:
     """Read a state, and give the rise of its trend so far: what it has `worn`."""
@@ -155,8 +161,9 @@ def exact_hazard(
         for point in range(times.shape[1]):
             failed, working, time = 0.0, 0.0, min(times[cell, point], 1e100)
             for at in range(states.shape[1]):
-                state, worn = unpacked(kind, states, cell, at, ages[cell])
-                gone, left = chances(process, kind, state, worn, ages[cell], time)
+                age = age_of(states, cell, at, ages[cell])
+                state, worn = unpacked(kind, states, cell, at, age)
+                gone, left = chances(process, kind, state, worn, age, time)
                 failed += state.weight * gone
                 working += state.weight * left
             hazard[cell, point] = math.log1p(failed / working)

@@ -226,7 +226,7 @@ class PassageLife(Life):
         owners = units.repeat(pooled)
         own = self.forecast.resampling(draws.ravel(), owners)
         states = self.forecast.states(own, owners, rows, each)
-        return states.reshape(len(units), -1, crossing.FIELDS)
+        return states.reshape(len(units), -1, states.shape[-1])
 
     @cached_property
     def _states(self) -> np.ndarray | None:

@@ -30,6 +30,16 @@ class Trace(NamedTuple):
     keys: np.ndarray
 
 
+class Service(NamedTuple):
+    """What a service does to each unit: it keeps a share of the wear that lies above a floor."""
+
+    kept: np.ndarray
+    floor: np.ndarray
+    of_recent: bool  # whether the floor then moves to where the service has left the signal
+    level_of: Callable[[np.ndarray, np.ndarray], np.ndarray]  # from units and their readings
+    since: float  # the time since the last service, or since new
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """Units whose whole future is drawn in advance, so that policies meet the same units.
@@ -49,6 +59,8 @@ class Paths:
         Each unit's covariates and its own threshold, by column, where there are any.
     beyond : array or None
         How far each unit's own threshold lies above the fleet's.
+    service : Service or None
+        What a service would do. The paths themselves have none ahead.
     """
 
     life: np.ndarray
@@ -57,6 +69,7 @@ class Paths:
     trace: Trace
     conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
     beyond: np.ndarray | None = None
+    service: Service | None = None
 
     def signal(self, units: np.ndarray, times: np.ndarray, *, noisy: bool = False) -> np.ndarray:
         """Give the true signal of these units at these times, or what an inspection would read."""
@@ -65,6 +78,10 @@ class Paths:
     def read(self, units: np.ndarray, times: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Give what an inspection would read, if it erred by so many standard deviations."""
         return self.shown(units, self._seen(units, times, False)[0], errors)
+
+    def level(self, units: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Give the wear on the process's own scale, on which it rises."""
+        return self._seen(units, times, False)[0]
 
     def gauged(self, units: np.ndarray, times: np.ndarray, *, noisy: bool = False) -> np.ndarray:
         """Give `signal`, moved so that every unit fails at the fleet's threshold."""
@@ -216,3 +233,6 @@ class DelayedPaths(Paths):
         worn = since >= 0
         found[worn] = super().read(units[worn], since[worn], errors[worn])
         return found
+
+    def level(self, units: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return super().level(units, times - self.wait[units])

@@ -10,6 +10,7 @@ from bayescbm.life.degradation.crossing import (
     GAMMA,
     POWER,
     State,
+    age_of,
     chances,
     log_moments,
     unpacked,
@@ -100,6 +101,7 @@ def tabulate(process: int, kind: int, states: np.ndarray, ages: np.ndarray) -> n
     for cell in range(cells):
         age, total, first, second = ages[cell], 0.0, 0.0, 0.0
         for at in range(size):
+            age = age_of(states, cell, at, age)
             state, worn = unpacked(kind, states, cell, at, age)
             centres[at], variance = log_moments(process, kind, state, worn, age)
             offset = centres[at] - centres[0]
@@ -113,6 +115,10 @@ def tabulate(process: int, kind: int, states: np.ndarray, ages: np.ndarray) -> n
             work[_LOG_AGE, node], work[_FAILED, node] = math.log(age + time), 0.0
         blur = max(spread * min(0.5 * size**-0.25, 0.2), _LEAST_SPREAD)
         for at in range(size):
+            if age_of(states, cell, at, age) != age:
+                age = age_of(states, cell, at, age)
+                for node in range(len(_PADDED)):
+                    work[_LOG_AGE, node] = math.log(age + work[_TIME, node])
             state, worn = unpacked(kind, states, cell, at, age)
             if not state.diffusion > 0:  # it fails at one instant, which would leave steps
                 _add_smooth(work, centres[at], 1 / blur, state.weight)

@@ -1,6 +1,6 @@
 """Assets in service: where each stands between its repairs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -95,10 +95,18 @@ class Assets:
             tuple(caveats),
         )
 
-    def next_repair(self) -> Life:
-        """Give the time to each asset's next repair."""
+    def some(self, rows: np.ndarray, life: RepairedLife) -> Self:
+        """Keep some assets, which have this life of their own."""
+        own = {
+            x: vars(self)[x][..., rows]
+            for x in ("names", "age", "since_overhaul", "since_repair", "left")
+        }
+        return replace(self, life=life, **own)
+
+    def next_repair(self, own: RepairedLife | None = None) -> Life:
+        """Give the time to each asset's next repair. They may have their `own` lives."""
         virtual = (self.left + self.since_repair).reshape(*self.life.shape, -1)
-        life = self.life.after(self.life.labelled(virtual, unit=self.names))
+        life = (own or self.life).after(self.life.labelled(virtual, unit=self.names))
         life.caveats = self.caveats
         return life
 

@@ -17,7 +17,7 @@ from bayescbm.data.lives import Bounds
 from bayescbm.inference.findings import FALSE_ALARMS, Finding
 from bayescbm.life.base import TabulatedLife
 from bayescbm.models.degradation.histories import Histories
-from bayescbm.models.degradation.kernels.convention import LOWER, TIME, UPPER
+from bayescbm.models.degradation.kernels.convention import LOWER, TIME, UPPER, VALUE
 from bayescbm.models.lifetime import checks
 from bayescbm.models.residuals import Residuals, curve
 from bayescbm.support.text import counted, number, percent, span
@@ -31,6 +31,7 @@ _LEAST_MISFIT = 0.015  # as a share of a unit's rise
 _STOPPING = 0.4
 _LEAST_UNITS, _LEAST_STEPS, _LEAST_FAILURES = 3, 30, 5
 _FAR_OUT, _WILD = 4.0, 8.0  # in standard deviations
+_LEAST_TEETH, _LEAST_TOOTH = 3, 0.1  # in a fleet; as a share of the wear so far
 _WORN = 0.75  # as a share of the way to the threshold
 SCORES = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]  # of simulated units
 APART = "a fit for each kind of unit, or leaving the threshold and the spreads to be learnt"
@@ -163,6 +164,40 @@ def examine(
             scores = expected.scores(residuals)
             found += _scatter(trends, scores, expected.other_scatter, time_unit)
     return found + _lives(expected, histories, way, time_unit, rng)
+
+
+def sawtooth(
+    histories: Histories, undeclared: np.ndarray, direction: float, measure: str
+) -> list[Finding]:
+    """Look for wear that falls back again and again, far beyond its scatter, and stays there."""
+    owners, level = histories.owners, direction * histories.readings[:, VALUE]
+    within, steps = np.diff(owners) == 0, np.diff(level)
+    if within.sum() < _LEAST_STEPS / 3:
+        return []
+    # Where teeth are many, only the other steps show the scatter.
+    usual = np.median(steps[within])
+    scatter = np.median(np.abs(steps[within] - usual)) / special.ndtri(0.75)
+    lowest = np.full(len(histories.units), np.inf)
+    np.minimum.at(lowest, owners, level)
+    least = np.maximum(_FAR_OUT * scatter - usual, _LEAST_TOOTH * (level - lowest[owners])[:-1])
+    # One wild reading is a fall too, but the step before it or the next undoes that.
+    others = np.pad(np.where(within, steps - usual, 0.0), 1)
+    stays = np.maximum(others[:-2], others[2:]) < 0.5 * (usual - steps)
+    falls = within & undeclared[:-1] & (-steps > np.maximum(least, 0)) & stays
+    teeth = np.bincount(owners[1:], falls)
+    repeated = teeth > 1
+    if teeth[repeated].sum() < max(_LEAST_TEETH, 0.01 * within.sum()):
+        return [Finding("sawtooth", True, "The wear does not keep falling back.")]
+    text = (
+        f"The readings of {measure} make a sawtooth: in {counted(int(repeated.sum()), 'unit')} the "
+        f"wear falls back {int(teeth[repeated].sum())} times, as it does at a service that nobody "
+        "declared. Forecasts take that for scatter, and may be far off."
+    )
+    remedy = (
+        "Mark the last reading before each service with 1 in a column `serviced`, and fit "
+        "Serviced(model) (--serviced)."
+    )
+    return [Finding("sawtooth", False, Caveat("misfit", text, remedy))]
 
 
 def _latest(histories: Histories, way: np.ndarray) -> np.ndarray:

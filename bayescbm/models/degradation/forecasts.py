@@ -19,7 +19,9 @@ from bayescbm.caveats import Caveat
 from bayescbm.data.readings import label_keys
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation import passage
-from bayescbm.life.degradation.resampling import Resampling
+from bayescbm.life.degradation.resampling import Resampling, spaced
+from bayescbm.models.degradation.conditions import removed
+from bayescbm.models.degradation.courses import removal_of, steadied
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import (
     EXACT,
@@ -33,6 +35,7 @@ from bayescbm.models.degradation.kernels.convention import (
     evaluate,
 )
 from bayescbm.models.degradation.kernels.effects import SCORES
+from bayescbm.models.degradation.likelihood import with_courses
 from bayescbm.models.degradation.process import AnyModel
 from bayescbm.support.cores import on_all_cores
 from bayescbm.support.text import listed
@@ -51,9 +54,15 @@ class Batch:
     Attributes
     ----------
     thetas : array
-        A row for each draw: the process's padded parameters, and then any coefficients.
-    conditions : array
+        A row for each draw: the process's padded parameters, those `_beside` them, and then the log
+        speed of each group.
+    conditions, group : array
         A row for each unit. If there is one unit and several rows, it is equally likely under each.
+    removed : array or None
+        What services have taken from each unit.
+    layouts, nearest
+        Where units' pasts depend on the draw: the batch at each of a few draws, and the one of
+        those that stands for each draw.
     """
 
     model: AnyModel
@@ -62,14 +71,66 @@ class Batch:
     units: np.ndarray
     readings: np.ndarray
     conditions: np.ndarray
+    group: np.ndarray | None = None
+    removed: np.ndarray | None = None
+    layouts: tuple["Batch", ...] = ()
+    nearest: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: AnyModel,
+        thetas: np.ndarray,
+        settings: np.ndarray,
+        histories: Histories,
+        group: np.ndarray | None,
+        most: int,
+    ) -> "Batch":
+        """Lay out units, in at `most` so many ways."""
+        if histories.courses is None:
+            units, readings = model._process.layout(model, histories)
+            return cls(model, thetas, settings, units, readings, histories.conditions, group)
+        theta = dict(zip(model._beside, thetas.T[len(model._process.padded) :], strict=False))
+        kept = theta.get("carry_over", np.ones(len(thetas)))
+        moving = np.column_stack([*(theta[x] for x in model._acceleration.coefficients), kept])
+        chosen, nearest = _representatives(moving, most)
+        regrows, (*arrays, courses) = (
+            model._process.regrows,
+            with_courses(model, histories, float(np.median(kept))),
+        )
+        removal = None if regrows else removal_of(histories).get("removal")
+
+        def at(values: np.ndarray) -> "Batch":
+            units, readings = steadied(*arrays, values, courses, regrows)
+            gone = None if removal is None else removed(removal, values[-1], np)
+            return cls(model, thetas, settings, units, readings, histories.conditions, group, gone)
+
+        layouts = tuple(map(at, moving[chosen]))
+        return replace(layouts[len(layouts) // 2], layouts=layouts, nearest=nearest)
 
     def own(self, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Give the theta of each of these draws, under each of these rows of conditions."""
         padded, acceleration = self.model._process.padded, self.model._acceleration
-        names = (*padded, *acceleration.coefficients)
-        theta = dict(zip(names, self.thetas[draws].T, strict=True))
-        theta = acceleration.apply(theta, acceleration.inputs(self.conditions[rows]), np)
+        names = (*padded, *self.model._beside)
+        theta = dict(zip(names, self.thetas[draws].T, strict=False))
+        given = acceleration.inputs(self.conditions[rows])
+        if self.group is not None:
+            given["group"] = self.thetas[draws, len(names) + self.group[rows]]
+        if self.removed is not None:  # as a polynomial that is constant
+            given["removal"], theta["carry_over"] = self.removed[rows, None], np.float64(0)
+        theta = acceleration.apply(theta, given, np)
         return np.column_stack([theta[name] for name in padded])
+
+    def by_layout(
+        self, draws: np.ndarray, function: Callable[["Batch", np.ndarray | slice], np.ndarray]
+    ) -> np.ndarray:
+        """Join ``function(batch, rows)``, over the rows of `draws` that each layout stands for."""
+        if self.nearest is None:
+            return function(self, slice(None))
+        order = np.argsort(nearest := self.nearest[draws], kind="stable")
+        parts = np.split(order, np.flatnonzero(np.diff(nearest[order])) + 1)
+        found = np.concatenate([function(self.layouts[nearest[x[0]]], x) for x in parts])
+        return found[np.argsort(order)]
 
     def rows(self, cells: np.ndarray, each: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
         """Split cells into parts if the conditions are in doubt, and give each its row of those."""
@@ -94,15 +155,27 @@ class Batch:
     ) -> np.ndarray:
         """Draw states, as `passage.Forecast` asks for them. `each` is a power of 2."""
         cells, parts = np.column_stack([draws, units, rows]), min(max(each // 4, 1), _MOST_PROFILES)
-        request = self.request(cells, passage.scores(), each, parts)
-        return self.model._process.sample(request, None).reshape(len(cells), each, -1)
+
+        def drawn(batch: Batch, own: np.ndarray | slice) -> np.ndarray:
+            request = batch.request(cells[own], passage.scores(), each, parts)
+            found = self.model._process.sample(request, None).reshape(len(cells[own]), each, -1)
+            if batch is self:
+                return found
+            ages = batch.units[cells[own, 1], LOWER].repeat(each).reshape(-1, each, 1)
+            return np.concatenate([found, ages], axis=-1)
+
+        return self.by_layout(draws, drawn)
 
     def terms(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Give the log-likelihood of each of these units, in a row over these draws."""
         work = len(draws) * (len(units) + len(self.readings) * len(units) // len(self.units))
         count = max(min(1 + work // _WORTH_A_CORE, 8), 1 + len(draws) * len(units) // _BLOCK)
         parts = np.array_split(draws, min(count, len(draws)))
-        return np.hstack(on_all_cores(partial(self._terms, units), parts))
+
+        def of(part: np.ndarray) -> np.ndarray:
+            return self.by_layout(part, lambda batch, own: batch._terms(units, part[own]))
+
+        return np.vstack(on_all_cores(of, parts)).T.copy()
 
     def _terms(self, units: np.ndarray, draws: np.ndarray) -> np.ndarray:
         thetas, which = self.thetas[draws], None
@@ -111,11 +184,23 @@ class Batch:
             thetas = self.own(draws.repeat(len(units)), units[which])
         given = self.settings, self.units[units], self.readings
         out = evaluate(self.model._process.kernels, thetas, *given, which=which)
-        return out[:, 0].reshape(len(draws), len(units)).T.copy()
+        return out[:, 0].reshape(len(draws), len(units))
 
     @property
     def _is_conditioned(self) -> bool:
-        return bool(self.model._acceleration.inputs(self.conditions))
+        moved = self.group is not None or self.removed is not None
+        return moved or bool(self.model._acceleration.inputs(self.conditions))
+
+
+def _representatives(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Choose a few rows that span all, and give each row the position of the nearest of them."""
+    scores = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
+    scores[:, np.ptp(values, axis=0) == 0] = 0.0
+    order = np.argsort(
+        scores[:, np.abs(scores).max(axis=0).argmax()] if most > 1 else (scores**2).sum(axis=1)
+    )
+    chosen = spaced(order, min(most, len(order))) if most > 1 and scores.any() else order[:1]
+    return chosen, ((scores[:, None] - scores[chosen]) ** 2).sum(axis=-1).argmin(axis=1)
 
 
 class Evidence(NamedTuple):
@@ -175,8 +260,9 @@ def evidence(working: Histories, fitted: Histories, names: np.ndarray) -> Eviden
         earlier.append(before)
         owners += [np.full(len(rest), at), np.full(len(old), held[at])]
         readings += [rest, old]
-    own = np.vstack([working.conditions, working.conditions[held >= 0]])
-    every = replace(working, units=np.vstack([units, *earlier]), conditions=own)
+    every = working.taken(np.append(np.arange(len(held)), np.flatnonzero(held >= 0)))
+    every = replace(every, units=np.vstack([units, *earlier]))
+    every = every.before_services(np.arange(len(held), len(every.units)))
     return Evidence(every.with_readings(np.concatenate(owners), np.vstack(readings)), held, fresh)
 
 
@@ -200,8 +286,7 @@ def unit_effects(
     draws = np.arange(len(coords["chain"]) * len(coords["draw"]))
     if len(draws) == 1:
         draws, coords["draw"] = draws.repeat(_KNOWN_FLEET_DRAWS), np.arange(_KNOWN_FLEET_DRAWS)
-    process = batch.model._process
-    names = process.effects
+    names = batch.model._process.effects
     rng, size = np.random.default_rng(fit.seed), len(histories.units)
     points = qmc.Sobol(SCORES, bits=52, rng=rng).random_base2((len(draws) - 1).bit_length())
     scores, found = special.ndtri(points), np.empty((len(names), len(draws), size))
@@ -210,13 +295,24 @@ def unit_effects(
         # Each unit takes the scores in an order of its own, so that units are independent.
         rows = np.concatenate([rng.permutation(len(draws)) for _ in part])
         cells = np.column_stack([resampling(own, units) if resampling else own, units, rows])
-        drawn = process.sample(batch.request(cells, scores, 1), True)
+        drawn = batch.by_layout(cells[:, 0], partial(_effects, cells, scores))
         found[..., part] = drawn.reshape(len(part), len(draws), -1).T
     shaped = found.reshape(len(names), len(coords["chain"]), -1, size)
     return xr.Dataset(
         {name: (("chain", "draw", "unit"), x) for name, x in zip(names, shaped, strict=True)},
         {**coords, "unit": histories.names, "read_at": ("unit", histories.units[:, LAST])},
     )
+
+
+def _effects(
+    cells: np.ndarray, scores: np.ndarray, batch: Batch, own: np.ndarray | slice
+) -> np.ndarray:
+    process = batch.model._process
+    drawn = process.sample(batch.request(cells[own], scores, 1), True).reshape(len(cells[own]), -1)
+    if batch.removed is not None:  # in the user's readings, and not as if never serviced
+        levels = np.isin(process.effects, ("level", batch.model.limit_name))
+        drawn[:, levels] -= batch.removed[cells[own, 1], None]
+    return drawn
 
 
 def past_the_limit(labels: np.ndarray) -> tuple[Caveat, ...]:

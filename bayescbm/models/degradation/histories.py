@@ -1,7 +1,7 @@
 """Each unit's readings and life together, laid out for compiled code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.source import numbers, refuse, require
 from bayescbm.errors import DataError
 from bayescbm.models.degradation import conditions
+from bayescbm.models.degradation.conditions import COVARIATES
 from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
@@ -28,6 +29,25 @@ from bayescbm.models.degradation.kernels.convention import (
 
 
 @dataclass(frozen=True, eq=False)
+class Course:
+    """What changed in one unit's life: its covariates, or its wear at each service."""
+
+    changes: np.ndarray | None = None  # the age from which each row of `covariates` holds
+    covariates: np.ndarray | None = None
+    services: np.ndarray | None = None  # their ages
+    # For each service, all that has been removed after it, as `conditions.removed` takes that.
+    removal: np.ndarray | None = None
+
+    def until(self, age: float) -> "Course":
+        """Leave out the services from an age on."""
+        if self.services is None or self.removal is None:
+            return self
+        if not (earlier := self.services < age).any():
+            return Course(self.changes, self.covariates)
+        return replace(self, services=self.services[earlier], removal=self.removal[earlier])
+
+
+@dataclass(frozen=True, eq=False)
 class Histories:
     """Units, each with its readings in order of age and what is known of its life."""
 
@@ -37,9 +57,13 @@ class Histories:
     entry: np.ndarray
     count: np.ndarray
     conditions: np.ndarray  # a row for each unit, as `conditions.py` lays it out
+    groups: np.ndarray | None = None  # each unit's label, where the model has groups
+    courses: np.ndarray | None = None  # each unit's `Course` or None, where any has one
 
     @classmethod
-    def of(cls, records: Records, measure: str, covariates: Sequence[str] = ()) -> Self:
+    def of(
+        cls, records: Records, measure: str, covariates: Sequence[str] = (), by: str | None = None
+    ) -> Self:
         """Join the two tables by `unit`. A life without readings is a unit of its own."""
         watched = cls._from_readings(records.readings, measure)
         lives = records.lives
@@ -78,15 +102,26 @@ class Histories:
             known, of_lives = conditions.of_units(records, name)
             own.append(np.append(_of_labels(known, watched.labels), of_lives[whole][~matched]))
         labels = labels if unwatched else watched.labels
-        return cls(labels, units, watched.readings, entry, count, np.column_stack(own))
+        found = cls(labels, units, watched.readings, entry, count, np.column_stack(own))
+        if by is not None:
+            known, of_lives = conditions.groups_of_units(records, by)
+            read = known.reindex(label_keys(list(watched.labels))).to_numpy(object)
+            found = replace(found, groups=np.append(read, of_lives[whole][~matched]))
+        return found._with_changes(records.readings, covariates, found.seen_until)
 
     @classmethod
-    def in_service(cls, table: pd.DataFrame, measure: str, covariates: Sequence[str] = ()) -> Self:
+    def in_service(
+        cls,
+        table: pd.DataFrame,
+        measure: str,
+        covariates: Sequence[str] = (),
+        by: str | None = None,
+    ) -> Self:
         """Read units that are working at their last `time`, which may have a blank reading."""
         checked = check_readings(table)
         refuse_failed(checked)
         names = conditions.columns(measure, covariates)
-        if set(checked) <= {"unit", "time", "failed", "entry", *names}:  # only their ages are known
+        if set(checked) <= {"unit", "time", "failed", "entry", by, *names}:  # only ages are known
             checked[measure] = np.nan
         found = cls._from_readings(checked, measure, keep_blank=True)
         now = np.zeros(len(found.labels))
@@ -94,7 +129,11 @@ class Histories:
         found.units[:, LOWER] = now
         known = (conditions.of_units(Records(readings=checked), name)[0] for name in names)
         own = np.column_stack([_of_labels(x, found.labels) for x in known])
-        return replace(found, conditions=own)
+        found = replace(found, conditions=own)
+        if by is not None:
+            groups = conditions.groups_of_units(Records(readings=checked), by)[0]
+            found = replace(found, groups=groups.reindex(label_keys(list(found.labels))).to_numpy())
+        return found._with_changes(checked, covariates, np.full(len(now), np.inf))
 
     @classmethod
     def new_unit(cls, conditions: Sequence[float] | np.ndarray = (np.nan,)) -> Self:
@@ -119,6 +158,27 @@ class Histories:
         empty = cls(np.asarray(labels), units, values, 0 * ones, ones, np.nan * ones[:, None])
         return empty.with_readings(codes[read], np.column_stack([times, values])[read])
 
+    def _with_changes(self, table: pd.DataFrame, names: Sequence[str], until: np.ndarray) -> Self:
+        """Note the covariates that change before these ages. `conditions` has their last values."""
+        changing = covariate_changes(table, names)
+        if not changing:
+            return self
+        own, courses = self.conditions.copy(), np.full(len(until), None)
+        for at, key in enumerate(label_keys(list(self.labels))):
+            if key in changing:
+                ages, values = changing[key]
+                values = np.where(np.isnan(values), own[at, COVARIATES], values)
+                used = max(int(np.searchsorted(ages, until[at])), 1)
+                own[at, COVARIATES] = values[used - 1]
+                courses[at] = Course(ages[:used], values[:used]) if used > 1 else None
+        return replace(self, conditions=own, courses=courses if courses.any() else None)
+
+    @property
+    def seen_until(self) -> np.ndarray:
+        """The greatest age of each unit that its records speak of."""
+        ages = self.units[:, [LAST, LOWER, UPPER]]
+        return np.where(np.isinf(ages), 0.0, ages).max(axis=1)
+
     @property
     def names(self) -> np.ndarray:
         """The labels as coordinates, which must be distinct, and all numbers or all text."""
@@ -140,6 +200,17 @@ class Histories:
         return np.repeat(np.arange(len(self.units)), self.sizes)
 
     @property
+    def runs(self) -> np.ndarray:
+        """For each reading, a number that it shares with its unit's others between two services."""
+        runs = self.owners.copy()
+        for at, course in enumerate(() if self.courses is None else self.courses):
+            if course and course.services is not None:
+                rows = slice(int(self.units[at, FIRST]), int(self.units[at, STOP]))
+                earlier = np.searchsorted(course.services, (1 - 1e-9) * self.readings[rows, TIME])
+                runs[rows] += len(self.units) * earlier
+        return runs
+
+    @property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The first reading and the last, of each unit that has any."""
         first, stop = self.units[self.sizes > 0][:, [FIRST, STOP]].astype(np.int64).T
@@ -159,6 +230,20 @@ class Histories:
         """Give one unit's readings."""
         return self.readings[int(self.units[at, FIRST]) : int(self.units[at, STOP])]
 
+    def taken(self, rows: np.ndarray) -> Self:
+        """Keep or repeat some units. Their readings stay where they are."""
+        own = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "readings"}
+        return replace(self, **{name: x[rows] for name, x in own.items() if x is not None})
+
+    def before_services(self, rows: np.ndarray, ages: np.ndarray | None = None) -> Self:
+        """Drop some units' services from these ages on, or else from the ends of their records."""
+        if self.courses is None:
+            return self
+        courses = self.courses.copy()
+        for row, age in zip(rows, self.seen_until[rows] if ages is None else ages, strict=True):
+            courses[row] = courses[row] and courses[row].until(age)
+        return replace(self, courses=courses)
+
     def kept(self, keep: np.ndarray) -> Self:
         """Keep some of the readings."""
         return self.with_readings(self.owners[keep], self.readings[keep])
@@ -172,7 +257,9 @@ class Histories:
         ends = np.column_stack([self.units[crossed, LOWER], limits[crossed]])
         keep = ~crossed[owners]
         owners = np.append(owners[keep], np.flatnonzero(crossed))
-        return self.with_readings(owners, np.vstack([self.readings[keep], ends])), crossed
+        ended = self.with_readings(owners, np.vstack([self.readings[keep], ends]))
+        courses = None if self.courses is None else np.where(crossed, None, self.courses)  # type: ignore[call-overload]
+        return replace(ended, courses=courses), crossed
 
     def sped_up(self, speeds: np.ndarray) -> Self:
         """Multiply each unit's ages by its speed."""
@@ -196,6 +283,24 @@ class Histories:
         units[:, FIRST], units[:, STOP] = stops - sizes, stops
         units[:, LAST] = np.where(sizes > 0, np.append(0.0, readings[:, TIME])[stops], 0.0)
         return replace(self, units=units, readings=readings)
+
+
+def covariate_changes(
+    table: pd.DataFrame, names: Sequence[str]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Give the ages and the values of the covariates, by the key of each unit whose own change."""
+    if not len(table) or not any(name in table for name in names):
+        return {}
+    (codes, keys), ages = pd.factorize(label_keys(table["unit"])), table["time"].to_numpy(float)
+    order = np.lexsort((ages, codes))
+    read = [numbers(table, x, blanks=True) if x in table else np.nan * ages for x in names]
+    codes, held = codes[order], pd.DataFrame(np.column_stack(read)[order])
+    values = held.groupby(codes).ffill().groupby(codes).bfill().to_numpy()
+    first, known = np.diff(codes, prepend=-1) != 0, np.nan_to_num(values)
+    rows = np.flatnonzero(first | ~np.isclose(known, np.roll(known, 1, 0), 1e-9, 0).all(axis=1))
+    ages = np.where(first, 0.0, ages[order])
+    parts = np.split(rows, np.flatnonzero(first[rows])[1:])
+    return {keys[codes[x[0]]]: (ages[x], values[x]) for x in parts if len(x) > 1}
 
 
 def _of_labels(known: pd.Series, labels: np.ndarray) -> np.ndarray:

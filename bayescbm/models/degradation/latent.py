@@ -11,6 +11,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
@@ -19,6 +20,7 @@ from scipy.stats import qmc
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError
 from bayescbm.inference.graph import Inputs, Tensor
+from bayescbm.models.degradation import pooling
 from bayescbm.models.degradation.conditions import OWN
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import (
@@ -208,6 +210,7 @@ class Units(ABC):
         self.model, self.fleet, self.conditions, self.size = model, fleet, conditions, size
         acceleration = model._acceleration
         given = {name: pt.as_tensor(x) for name, x in acceleration.inputs(conditions).items()}
+        given |= {"group": fleet["group"]} if "group" in fleet else {}
         self.theta = SimpleNamespace(**acceleration.apply(fleet, given, pt))
         given.pop("own", None)
         self.paced = SimpleNamespace(**acceleration.apply(fleet, given, pt))
@@ -274,7 +277,8 @@ class Population(Units):
 
     def __init__(self, fleet: Units, like: np.ndarray) -> None:
         conditions = fleet.conditions[like].repeat(NODES, axis=0)
-        super().__init__(fleet.model, fleet.fleet, conditions, len(conditions))
+        theta = {k: x[like.repeat(NODES)] if k == "group" else x for k, x in fleet.fleet.items()}
+        super().__init__(fleet.model, theta, conditions, len(conditions))
         shares = qmc.Sobol(_MOST_VARIABLES, bits=52, rng=0).random(NODES).T
         self._shares = iter(np.tile(shares, len(like)))
 
@@ -302,6 +306,8 @@ class Fleet(Units):
     """
 
     def __init__(self, model: AnyModel, theta: dict[str, Tensor], histories: Histories) -> None:
+        if model.by is not None:  # each unit's log speed goes with the fleet's parameters
+            theta = theta | {"group": pooling.in_latent_graph(histories, model.by, theta)}
         super().__init__(model, theta, histories.conditions, len(histories.units))
         self.graph, self.histories, self.steps = pm.modelcontext(None), histories, Steps(histories)
         self.unit, self.entry, self._names = histories.owners, histories.entry, histories.names
@@ -411,9 +417,7 @@ def singly(model: AnyModel, records: Records) -> Histories:
         new = Histories.new_unit(model._acceleration.reference)
         return replace(new, labels=np.array(["new"], dtype=object))
     each = np.repeat(np.arange(len(count)), count.astype(int))  # units with readings come first
-    labels, units, entry = (x[each] for x in (histories.labels, histories.units, histories.entry))
-    own = histories.conditions[each]
-    return Histories(labels, units, histories.readings, entry, np.ones(len(each)), own)
+    return replace(histories.taken(each), count=np.ones(len(each)))
 
 
 def unit_start(
@@ -508,6 +512,8 @@ def observe_lives[State: tuple](
     if entry.any():
         late = np.flatnonzero(entry)
         kinds = np.column_stack([entry, np.nan_to_num(fleet.conditions[own], nan=np.inf)])[late]
+        if fleet.histories.groups is not None:
+            kinds = np.column_stack([kinds, pd.factorize(fleet.histories.groups[own][late])[0]])
         _, first, which = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
         others = Population(fleet, own[late[first]])
         ages = entry[late[first]].repeat(NODES)

@@ -1,7 +1,6 @@
 """The readings as one observed variable, whose density is a process's kernel or its closed form."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,23 +11,28 @@ from pytensor.raise_op import CheckAndRaise
 from bayescbm.inference.graph import Inputs, Tensor
 from bayescbm.inference.internals import in_numba, numba_njit
 from bayescbm.life.degradation.paths import Paths
+from bayescbm.models.degradation.conditions import removed
+from bayescbm.models.degradation.courses import Courses, laid_out, removal_of, steadied, unserviced
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import (
     FIRST,
     LOWER,
     STOP,
-    UNIT_COLUMNS,
     UPPER,
     VALUE,
     Kernel,
     address_of,
+    addresses_of,
     evaluate,
     for_each_theta,
     symbol,
 )
-from bayescbm.models.degradation.process import Process
+from bayescbm.models.degradation.process import AnyModel, Process
+from bayescbm.numerics.compiling import entry
 
-ARGUMENTS = ("settings", "units", "table", "late", "written_for")
+COURSES = tuple(f"course_{name}" for name in Courses._fields)
+ARGUMENTS = ("settings", "units", "table", "late", "written_for", *COURSES)
+_NUDGE = 1e-7  # of a log speed, or of a carry-over
 _BLOCK, _CANDIDATES, _LEAST_CANDIDATES = 256, 8, 128  # units at once, and paths to choose from
 _ONLY_ITS_OWN = CheckAndRaise(
     ValueError,
@@ -40,29 +44,29 @@ _ONLY_ITS_OWN = CheckAndRaise(
 class UnitTerms(Op):
     """Gives each unit's log-likelihood, and its slopes, from (theta, settings, units, readings).
 
-    `theta` is a vector that all units share, or has a row for each.
+    `theta` is a vector that all units share, or has a row for each. If the arrays of `Courses`
+    follow, its last columns are the values that those take.
     """
 
-    __props__ = ("kernels",)
+    __props__ = ("kernels", "regrows")
 
-    def __init__(self, kernels: tuple[Kernel, Kernel | None]) -> None:
-        self.kernels = kernels
+    def __init__(self, kernels: tuple[Kernel, Kernel | None], regrows: bool = False) -> None:
+        self.kernels, self.regrows = kernels, regrows
 
     def __str__(self) -> str:
-        return f"UnitTerms{{{', '.join(symbol(x) for x in self.kernels if x)}}}"
+        names = ", ".join(symbol(x) for x in self.kernels if x)
+        return f"{type(self).__name__}{{{names}, {self.regrows}}}"
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, _node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
-        theta, *given = inputs
-        which = np.arange(len(theta)) if theta.ndim == 2 else None
-        out = evaluate(self.kernels, np.atleast_2d(theta), *given, which=which)
+        out = terms(self.kernels, self.regrows, *inputs)
         outputs[0][0], outputs[1][0] = out[:, 0], out[:, 1:]
 
-    def connection_pattern(self, _node: Apply) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         # What is declared unconnected gets a derivative of 0, without a word.
-        return [[True, True]] * 4
+        return [[True, True]] * len(node.inputs)
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Tensor]:
         why = (
@@ -74,6 +78,72 @@ class UnitTerms(Op):
             return refused
         by_unit = cotangents[0][:, None] * outputs[1]
         return [by_unit if inputs[0].ndim == 2 else by_unit.sum(axis=0), *refused[1:]]
+
+
+class SteadiedTerms(UnitTerms):
+    """The same with `Courses`, which Numba compiles apart."""
+
+
+def terms(
+    kernels: tuple[Kernel, Kernel | None], regrows: bool, theta: np.ndarray, *given: np.ndarray
+) -> np.ndarray:
+    """Give a row for each unit: its log-likelihood, and then its slopes."""
+    if len(given) == 3:
+        which = np.arange(len(theta)) if theta.ndim == 2 else None
+        return evaluate(kernels, np.atleast_2d(theta), *given, which=which)
+    theta, settings, units, table, *rest = (
+        np.require(x, None, ["C", "W"]) for x in (theta, *given)
+    )
+    return _steadied_terms(
+        addresses_of(kernels), theta, (settings, units, table), Courses(*rest), regrows
+    )
+
+
+@entry
+def _steadied_terms(
+    addresses: tuple, theta: np.ndarray, given: tuple, courses: Courses, regrows: bool
+) -> np.ndarray:
+    """The kernels carry no slopes through ages and readings, so those are taken by differences."""
+    settings, units, table = given
+    count = courses.spells.shape[1] - 2 + (courses.removal.shape[1] > 0)
+    width, every = theta.shape[1] - count, np.arange(len(units))
+    thetas, out = theta[:, :width].copy(), np.empty((len(units), 1 + theta.shape[1]))
+    for at in range(-1, count):
+        values, step = theta[0, width:].copy(), -_NUDGE
+        if at >= 0:
+            if at < courses.spells.shape[1] - 2:
+                step /= np.abs(courses.spells[:, 2 + at]).max() + 1e-100
+            values[at] += step if np.abs(step) < 1e50 else 0.0
+        own_units, own_table = steadied(units, table, values, courses, regrows)
+        found = for_each_theta(
+            addresses, thetas, every, (settings, own_units, own_table, 1, 1 + width)
+        )
+        for unit in range(len(units)):
+            if at >= 0:
+                out[unit, 1 + width + at] = (found[unit, 0] - out[unit, 0]) / step
+            for column in range(1 + width if at < 0 else 0):
+                out[unit, column] = found[unit, column]
+    return out
+
+
+@in_numba(SteadiedTerms)
+def _steadied_for_numba(op: SteadiedTerms) -> object:
+    (kernel, wrapped), regrows, whole = (
+        map(address_of, op.kernels),
+        op.regrows,
+        np.ascontiguousarray,
+    )
+
+    @numba_njit
+    def steadied_terms(theta: np.ndarray, *x: np.ndarray) -> tuple:
+        courses = Courses(
+            whole(x[3]), whole(x[4]), whole(x[5]), whole(x[6]), whole(x[7]), whole(x[8])
+        )
+        given = whole(x[0]), whole(x[1]), whole(x[2])
+        out = _steadied_terms((kernel(), wrapped()), whole(theta), given, courses, regrows)
+        return out[:, 0], out[:, 1:]
+
+    return steadied_terms
 
 
 @in_numba(UnitTerms)
@@ -94,28 +164,53 @@ def _for_numba(op: UnitTerms) -> object:
     return unit_terms
 
 
-def conditions_of(histories: Histories) -> np.ndarray:
-    """Give the conditions of each row of the `units` in `inputs`."""
-    return np.vstack([histories.conditions, histories.conditions[histories.entry > 0]])
-
-
-def inputs(
-    histories: Histories,
-    layout: Callable[[Histories], tuple[np.ndarray, np.ndarray]],
-    settings: tuple[float, ...],
-) -> Inputs:
-    """Give the readings as `values`, and the `ARGUMENTS`."""
-    late = np.flatnonzero(histories.entry > 0)
-    # A late entry is a further unit that only survives, and its term is taken away.
-    entries = np.zeros((len(late), UNIT_COLUMNS))
+def with_entries(histories: Histories) -> Histories:
+    """Add a further unit for each late entry. It only survives, and its term is taken away."""
+    late, size = np.flatnonzero(histories.entry > 0), len(histories.units)
+    every = histories.taken(np.append(np.arange(size), late))
+    entries = every.units[size:]
+    entries[:] = 0.0
     entries[:, LOWER], entries[:, UPPER] = histories.entry[late], np.inf
     entries[:, [FIRST, STOP]] = len(histories.readings)
-    every = np.vstack([histories.units, entries])
-    units, table = layout(replace(histories, units=every, conditions=conditions_of(histories)))
-    values = histories.readings[:, VALUE]
-    arrays = {"values": values, "written_for": values.copy(), "late": late}
-    arrays |= {"settings": np.array(settings, dtype=float), "units": units, "table": table}
+    return every.before_services(np.arange(size, len(every.units)), np.zeros(len(late)))
+
+
+def with_courses(
+    model: AnyModel, histories: Histories, carry_over: float
+) -> tuple[np.ndarray, np.ndarray, Courses]:
+    """Lay out units that have courses, for `steadied`. A rough `carry_over` will do."""
+    process = model._process
+    # A layout may measure the steps between readings, or look for an onset in them.
+    carry_over = 1.0 if process.regrows else carry_over
+    units, table = process.layout(model, unserviced(histories, carry_over))
+    courses = laid_out(histories, (units, table), process.ages(units, table), model.direction)
+    added = removed(courses.removal, np.float64(carry_over), np)[courses.last_service[:, 0]]
+    return units, table, courses._replace(restored=added)
+
+
+def inputs(model: AnyModel, histories: Histories) -> Inputs:
+    """Give the readings as `values`, the `ARGUMENTS`, and what `Acceleration.apply` takes."""
+    every, values = with_entries(histories), histories.readings[:, VALUE]
+    arrays = model._acceleration.inputs(every.conditions)
+    if every.courses is None:
+        units, table = model._process.layout(model, every)
+    else:
+        units, table, courses = with_courses(model, every, model._rough_carry_over(histories))
+        arrays |= dict(zip(COURSES, courses, strict=True))
+        arrays |= {} if model._process.regrows else removal_of(every)
+        # Flags, so that each has another set of inputs, and so another graph.
+        has = {"changing": courses.spells.shape[1] > 2, "serviced": courses.removal.size}
+        arrays |= {name: np.ones(()) for name, x in has.items() if x}
+    arrays |= {"values": values, "written_for": values.copy(), "units": units, "table": table}
+    arrays |= {"settings": np.array(model.settings(), dtype=float)}
+    arrays |= {"late": np.flatnonzero(histories.entry > 0)}
     return Inputs(arrays, {"record": histories.names}, histories.count)
+
+
+def theta_names(model: AnyModel, arrays: Collection[str]) -> tuple[str, ...]:
+    """Name the columns of theta, for some `inputs`."""
+    coefficients = model._acceleration.coefficients if "changing" in arrays else ()
+    return (*model._process.padded, *coefficients, *["carry_over"] * ("serviced" in arrays))
 
 
 def logp(
@@ -127,7 +222,9 @@ def logp(
         named = {name: theta[..., at] for at, name in enumerate(process.parameters)}
         found = process.closed_form.terms(named, settings, given["units"])
     else:
-        found, _ = UnitTerms(process.kernels)(theta, settings, given["units"], given["table"])
+        courses = [given[name] for name in COURSES if name in given]
+        op = (SteadiedTerms if courses else UnitTerms)(process.kernels, process.regrows)
+        found, _ = op(theta, settings, given["units"], given["table"], *courses)
     records = found.shape[0] - late.shape[0]
     return found[:records][late].inc(-found[records:])
 

@@ -3,10 +3,10 @@
 import hashlib
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,29 +15,55 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayescbm.caveats import Caveat
-from bayescbm.data.lives import Bounds, censor_zero_failures, typical_age
+from bayescbm.data.lives import Bounds, bounds, censor_zero_failures, typical_age
 from bayescbm.data.readings import check_readings, label_keys
 from bayescbm.data.records import Records
 from bayescbm.data.service import in_service
 from bayescbm.errors import DataError
-from bayescbm.inference.description import Belief
-from bayescbm.inference.findings import Finding
+from bayescbm.inference.description import Belief, Parameter, parameter
+from bayescbm.inference.findings import Finding, traced
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Graph, Inputs, Tensor
 from bayescbm.inference.model import Model, Table
 from bayescbm.inference.screened import Screened
 from bayescbm.inference.tuning import Tuning
-from bayescbm.life.base import Life
+from bayescbm.life.base import DRAWS, Life
 from bayescbm.life.degradation import passage
+from bayescbm.life.degradation.crossing import GAMMA
 from bayescbm.life.degradation.passage import Forecast, PassageLife
 from bayescbm.life.degradation.paths import Paths
 from bayescbm.life.degradation.resampling import Resampling, spaced
-from bayescbm.models.covariates import by_covariate, coefficient_prior, covariate_names, far_out
-from bayescbm.models.degradation import conditions, forecasts, likelihood, screening, stated_values
-from bayescbm.models.degradation.checks import Values, examine
-from bayescbm.models.degradation.conditions import COVARIATES, OWN, THRESHOLD, Acceleration, Theta
+from bayescbm.models import groups
+from bayescbm.models.covariates import by_covariate, coefficient_prior, far_out, settle_covariates
+from bayescbm.models.degradation import (
+    conditions,
+    forecasts,
+    likelihood,
+    pooling,
+    screening,
+    stated_values,
+)
+from bayescbm.models.degradation.checks import Values, examine, sawtooth
+from bayescbm.models.degradation.conditions import (
+    COVARIATES,
+    OWN,
+    SCATTER,
+    THRESHOLD,
+    Acceleration,
+    Ahead,
+    Theta,
+    removed,
+)
+from bayescbm.models.degradation.courses import (
+    Courses,
+    covariates_seen,
+    mean_covariates,
+    removal_of,
+    steadied,
+    steady,
+)
 from bayescbm.models.degradation.forecasts import Batch
-from bayescbm.models.degradation.histories import Histories
+from bayescbm.models.degradation.histories import Histories, covariate_changes
 from bayescbm.models.degradation.kernels.convention import (
     EXACT,
     FIRST,
@@ -55,6 +81,7 @@ from bayescbm.support import checks
 from bayescbm.support.text import number, suggestion
 
 _MOST_APART = 300  # units that are each given their own life when new
+_LAYOUTS = 32  # values of the coefficients and the carry-over at which a unit's past is laid out
 _NEAR = 0.9  # of the way to the threshold
 
 
@@ -76,6 +103,9 @@ class Degradation(Model):
         default_factory=dict, hash=False, metadata={"support": Support.REAL}
     )
     reference: Mapping[str, float] | None = field(default=None, hash=False)
+    by: str | None = None
+    speed_spread: Belief = parameter()
+    scatter_power: Belief = parameter(Support.REAL)
 
     tuning = Tuning(steps=300, target_accept=0.9, adaptation="low_rank")
     observed = "readings"
@@ -86,18 +116,18 @@ class Degradation(Model):
         checks.one_of("exact_start", self.exact_start, (None, True, False))
         if self.resolution is not None:
             checks.positive("resolution", self.resolution)
-        names = covariate_names(self.covariates)
-        for name in (x for x in names if x in (self.measure, THRESHOLD)):
+        settle_covariates(
+            self, from_zero=any(vars(self).get(x) is not None for x in self._process.paces)
+        )
+        for name in (x for x in self.covariates if x in (self.measure, THRESHOLD)):
             raise ValueError(f"{name!r} is the signal or its threshold, so not a covariate.")
-        stated = by_covariate("coefficients", self.coefficients, names)
-        given = by_covariate("reference", self.reference, names)
-        reference = {name: checks.finite(f"reference[{name}]", x) for name, x in given.items()}
-        if any(vars(self).get(name) is not None for name in self._process.paces):
-            reference = dict.fromkeys(names, 0.0) | reference  # so its meaning follows no data
-        object.__setattr__(self, "covariates", names)
-        object.__setattr__(self, "coefficients", {name: stated.get(name) for name in names})
-        object.__setattr__(self, "reference", reference or None)
+        groups.check_column(self.by, self.covariates, (self.speed_spread, self.scatter_power))
         super().__post_init__()
+
+    def parameters(self) -> dict[str, Parameter]:
+        unused = {"speed_spread", "scatter_power"} if self.by is None else set()
+        unused |= set() if SCATTER in self._process.time_powers.values() else {"scatter_power"}
+        return {name: x for name, x in super().parameters().items() if name not in unused}
 
     # The process, and what it says of the signal.
 
@@ -156,22 +186,29 @@ class Degradation(Model):
     def screened(self, records: Records) -> tuple[Records, list[Caveat]]:
         whole = conditions.on_every_row(records.readings, self.condition_names, records)
         sound = whole[~np.isnan(screening.Signal(self.measure, 1.0, self.limit).values(whole))]
+        sound = sound if self.by is None else conditions.with_groups(sound, self.by, records)
         settled = self.settled(self.recorded(Records(readings=sound)))
-        signal = screening.Signal(self.measure, settled.direction, settled.limit)
-        kept, odd = screening.for_fit(filled := Records(records.lives, whole), signal)
+        kept, odd = screening.for_fit(
+            filled := Records(records.lives, whole), settled._signal(sound)
+        )
         return records if kept is filled else kept, odd
 
     def screened_units(self, fit: Fit, table: pd.DataFrame) -> Screened:
-        signal = screening.Signal(self.measure, self.direction, self.limit)
         if any(name in table for name in self.condition_names):
             table = check_readings(table)
-        return screening.for_forecast(
-            self.with_conditions(fit, table), fit.records.readings, signal
-        )
+        table = self.with_conditions(fit, table)
+        return screening.for_forecast(table, fit.records.readings, self._signal(table, fit))
+
+    def _signal(self, table: pd.DataFrame, fit: Fit | None = None) -> screening.Signal:
+        """Say how to look for odd readings, in a table that is to be fitted or else forecast."""
+        return screening.Signal(self.measure, self.direction, self.limit, self.covariates)
 
     def recorded(self, records: Records) -> Histories:
         """Join the records as they stand, with each unit's conditions."""
-        return self._checked(Histories.of(records, self.measure, self.covariates))
+        found = Histories.of(records, self.measure, self.covariates, self.by)
+        if self.by is not None:
+            conditions.require_groups(found.labels, cast(np.ndarray, found.groups), self.by)
+        return self._checked(found)
 
     def histories(self, records: Records) -> Histories:
         """Join the records, so that a failure and the reading that shows it count once."""
@@ -189,7 +226,7 @@ class Degradation(Model):
 
     def in_service(self, table: pd.DataFrame) -> Histories:
         """Read the units whose future is asked for."""
-        found = Histories.in_service(table, self.measure, self.covariates)
+        found = Histories.in_service(table, self.measure, self.covariates, self.by)
         return self.prepared(self._checked(found))
 
     def prepared(self, histories: Histories) -> Histories:
@@ -234,6 +271,11 @@ class Degradation(Model):
         return conditions.columns(self.measure, self.covariates)
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of the readings that it uses, but for `unit`."""
+        return tuple(filter(None, ("time", self.measure, *self.condition_names, self.by)))
+
+    @property
     def _acceleration(self) -> Acceleration:
         centres = {name: (self.reference or {}).get(name, 0.0) for name in self.covariates}
         at_threshold = partial(self._indicator.at_threshold, self._wear)
@@ -249,12 +291,33 @@ class Degradation(Model):
         if "unit" not in table:
             return table
         if known_as is None:
-            return conditions.on_every_row(table, self.condition_names, fit.records)
+            table = conditions.on_every_row(
+                self._with_the_past(fit, table), self.condition_names, fit.records
+            )
+            return table if self.by is None else conditions.with_groups(table, self.by, fit.records)
         lacking = [name for name in self.covariates if name not in table]
         if not lacking:
             return table
         typical = dict(zip(self.covariates, self.profiles(fit)[:, COVARIATES].mean(0), strict=True))
         return table.assign(**{name: typical[name] for name in lacking})
+
+    def with_ahead(self, fit: Fit, table: pd.DataFrame, ahead: Mapping[str, Ahead]) -> pd.DataFrame:
+        """Let the units in a table run under other covariates, from their ages now."""
+        stated = dict(by_covariate("ahead", ahead, self.covariates))
+        table = self.with_conditions(fit, check_readings(table))
+        if usual := [name for name, x in stated.items() if isinstance(x, str) and x == "usual"]:
+            units = self.in_service(table)
+            means = mean_covariates(units, self._coefficients(self.medians(fit.posterior)))
+            stated |= dict(pd.DataFrame(means, units.labels, list(self.covariates))[usual].items())
+        return conditions.with_ahead(table, stated)
+
+    def _with_the_past(self, fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+        """Add what the fit knows, and the table lacks, of its running units' covariates."""
+        past = fit.records.readings
+        changed = covariate_changes(past, self.covariates)
+        if not changed:
+            return table
+        return conditions.with_the_past(table, fit.records, list(changed), self.covariates)
 
     def varies(self, fit: Fit) -> bool:
         """Tell whether the fitted units differ in their conditions."""
@@ -268,9 +331,12 @@ class Degradation(Model):
             fitted = self.recorded(fit.records)
             if (total := fitted.count.sum()) > 0:
                 places = (np.arange(size := int(min(math.ceil(total), 4096))) + 0.5) / size
-                order = np.lexsort(fitted.conditions.T)
-                rows = np.searchsorted(np.cumsum(fitted.count[order]), places * total)
-                found = fitted.conditions[order[rows]]
+                own = fitted.conditions.copy()
+                if fitted.courses is not None:
+                    speeds = self._coefficients(self.medians(fit.posterior))
+                    own[:, COVARIATES] = mean_covariates(fitted, speeds)
+                order = np.lexsort(own.T)
+                found = own[order[np.searchsorted(np.cumsum(fitted.count[order]), places * total)]]
         for name, value in (stated or {}).items():
             found[:, self.condition_names.index(name)] = value
         alike = (found == found[0]) | (np.isnan(found) & np.isnan(found[0]))
@@ -290,8 +356,20 @@ class Degradation(Model):
     def _far_out(self, fit: Fit, new: np.ndarray) -> list[Caveat]:
         if not self.covariates:
             return []
-        fitted = self.recorded(fit.records).conditions
-        return far_out(new[:, COVARIATES], fitted[:, COVARIATES], self.covariates)
+        fitted = covariates_seen(self.recorded(fit.records))
+        return far_out(new[:, COVARIATES], fitted, self.covariates)
+
+    def _coefficients(self, values: Values) -> np.ndarray:
+        return np.array([values[name] for name in self._acceleration.coefficients])
+
+    def _rough_carry_over(self, histories: Histories) -> float:
+        """Guess the share of wear that a service keeps, where units are serviced."""
+        return 1.0
+
+    def in_group(self, fit: Fit, group: object) -> Fit:
+        """Give the fit in which a new unit is of this group, and not of one that is unseen."""
+        speed = np.exp(pooling.log_speeds(fit.posterior, label_keys([group]))[..., 0])
+        return replace(fit, posterior=fit.posterior.assign(unseen_speed=(DRAWS, speed)))
 
     # The options and priors that are left to the data.
 
@@ -306,7 +384,7 @@ class Degradation(Model):
         """Fill in the options that were left to the data."""
         model, starts = self, histories.starts
         if self.covariates:
-            means = (math.fsum(x) / max(len(x), 1) for x in _covariate_values(histories))
+            means = (math.fsum(x) / max(len(x), 1) for x in _in_order(histories, mean_covariates))
             centres = dict(zip(self.covariates, means, strict=True))
             model = replace(self, reference={**centres, **(self.reference or {})})
         own, name = histories.conditions[histories.sizes > 0, OWN], self.limit_name
@@ -321,13 +399,15 @@ class Degradation(Model):
         return self._indicator.settle(model, histories)
 
     def default_priors(self, records: Records) -> dict[str, Belief]:
-        return self._process.default_priors(self, records)
+        return self._process.default_priors(self, records) | pooling.DEFAULT_PRIORS
 
     def coefficient_priors(self, histories: Histories) -> dict[str, Belief]:
         """Give each coefficient that is left out its default, by the spread of its covariate."""
         return {
             f"coefficients[{name}]": coefficient_prior(name, values, 1.0)
-            for name, values in zip(self.covariates, _covariate_values(histories), strict=True)
+            for name, values in zip(
+                self.covariates, _in_order(histories, covariates_seen), strict=True
+            )
             if self.coefficients[name] is None
         }
 
@@ -343,13 +423,18 @@ class Degradation(Model):
 
     def inputs(self, records: Records) -> Inputs:
         histories = self.histories(records)
-        inputs = likelihood.inputs(histories, partial(self._process.layout, self), self.settings())
-        own = self._acceleration.inputs(likelihood.conditions_of(histories))
-        if "own" in own:
+        inputs = likelihood.inputs(self, histories)
+        own: dict[str, np.ndarray] = {}
+        names: dict[str, Any] = {}
+        if "own" in inputs.arrays:
             own["past"] = self._past(histories)
-        if (closed := self._process.closed_form) and closed.holds(self, inputs.arrays["units"]):
+        if self.by is not None:
+            of_groups, names["group"] = pooling.inputs(histories, self.by)
+            own |= of_groups
+        closed = self._process.closed_form if histories.courses is None else None
+        if closed and closed.holds(self, inputs.arrays["units"]):
             own["closed_form"] = np.ones(())  # another set of inputs, and so another graph
-        names = {"covariate": list(self.covariates)} if self.covariates else {}
+        names |= {"covariate": list(self.covariates)} if self.covariates else {}
         return replace(inputs, arrays={**inputs.arrays, **own}, coords={**inputs.coords, **names})
 
     def tensors(self, graph: Graph) -> dict[str, Tensor]:
@@ -366,12 +451,14 @@ class Degradation(Model):
 
     def graph(self, graph: Graph) -> None:
         data, process, acceleration = graph.data, self._process, self._acceleration
-        theta = acceleration.apply(self._theta(graph), data, pt)
+        fleet = self._theta(graph)
+        of_groups = {"group": pooling.write(graph, fleet["speed_spread"])} if self.by else {}
+        theta = acceleration.apply(fleet, data | of_groups, pt)
         if self.covariates:
             together = pt.stack([theta[name] for name in acceleration.coefficients])
             pm.Deterministic("coefficients", together, dims="covariate")
-        columns = [theta[name] for name in process.padded]
-        if self.covariates or "own" in data:
+        columns = [theta[name] for name in likelihood.theta_names(self, data)]
+        if self.covariates or self.by or {"own", "serviced"} & set(data):
             columns = [pt.broadcast_to(x, data["units"].shape[:1]) for x in columns]
         graph.observe(
             "readings",
@@ -383,11 +470,28 @@ class Degradation(Model):
         )
 
     def latent_model(self, records: Records, opening: Opening = opened) -> pm.Model:
+        if self.recorded(records).courses is not None:
+            raise ValueError(
+                "With latent=True a unit's covariates cannot change, and it cannot be serviced. "
+                "Leave latent out."
+            )
         return self._process.graph(self, records, opening)
+
+    def finish(
+        self, posterior: xr.Dataset, records: Records, rng: np.random.Generator
+    ) -> xr.Dataset:
+        return posterior if self.by is None else pooling.with_unseen_group(posterior, rng)
+
+    def seen_lives(self, records: Records, **options: Any) -> Bounds | None:
+        if (group := options.get("group")) is None or "failed" not in records.lives:
+            return super().seen_lives(records)
+        own = label_keys(list(conditions.groups_of_units(records, str(self.by))[1]))
+        return bounds(records.lives[own == label_keys([group])[0]])
 
     def reported(self, posterior: xr.Dataset) -> list[str]:
         off = {name for name, (belief, _) in self.parameters().items() if belief == 0}
-        return [name for name in super().reported(posterior) if name not in off]
+        names = [*super().reported(posterior), *["speed"] * ("speed" in posterior)]
+        return [name for name in names if name not in off]
 
     def evidence(self, records: Records) -> str:
         histories = self.histories(records)
@@ -407,12 +511,20 @@ class Degradation(Model):
         self, rng: np.random.Generator, values: np.ndarray, **given: np.ndarray
     ) -> np.ndarray:
         units, ages, found = given["units"], given["table"][: len(values), TIME], values.copy()
+        taken: np.ndarray | float = 0.0
+        if "course_spells" in given:  # the replicates wear as the units did, and lose as much
+            courses = Courses(*(given[name] for name in likelihood.COURSES))
+            given["theta"], moving = np.hsplit(given["theta"], [len(self._process.padded)])
+            units, table = steadied(units, given["table"], moving[0].copy(), courses, True)
+            ages = table[: len(values), TIME]
+            added = removed(courses.removal, moving[0, -1], np)[courses.last_service[:, 0]]
+            taken = self.direction * added[: len(values)]
         past = self.direction * (values - (np.nan if self.limit is None else self.limit)) >= 0
         past, sizes = given.get("past", past), (units[:, STOP] - units[:, FIRST]).astype(int)
         thetas = np.broadcast_to(given["theta"], (len(units), np.shape(given["theta"])[-1]))
         # These are the units' own parameters, so no conditions are left to apply.
         spare, new = (
-            np.zeros(len(self.covariates)),
+            np.zeros(len(self._beside)),
             Histories.new_unit(self._acceleration.reference),
         )
         rest = np.array(given["settings"]), *self._process.layout(self, new), new.conditions
@@ -422,18 +534,32 @@ class Degradation(Model):
             own, rows = units[sizes > 0][kinds == kind], (kinds == kind).repeat(sizes[sizes > 0])
             paths = partial(self._paths, batch, rng=rng)
             found[rows] = likelihood.replicated(paths, own, ages[rows], past[rows], rng)
-        return found
+        return found - taken
 
     # The checks and the caveats.
 
     def examine(self, fit: Fit) -> list[Finding]:
-        return stated_values.examine(fit, partial(self._form, fit))
+        found = stated_values.examine(fit, partial(self._checked_at, fit))
+        read = Histories.of(Records(readings=fit.readings), self.measure)
+        teeth = sawtooth(
+            read, self._undeclared_falls(fit.readings, read), self.direction, self.measure
+        )
+        return list(traced([*teeth, *found], {"sawtooth": [x.check for x in found]}))
 
-    def _form(self, fit: Fit, values: Values) -> list[Finding]:
-        """Check the form of the model, at these values."""
-        rng = np.random.default_rng(fit.seed)
+    def _undeclared_falls(self, table: pd.DataFrame, histories: Histories) -> np.ndarray:
+        """Tell after which readings the signal has no reason to fall."""
+        return np.ones(len(histories.readings), dtype=bool)
+
+    def _checked_at(self, fit: Fit, values: Values) -> list[Finding]:
         recorded = self._at_reference(self.recorded(fit.records), values)
-        histories = self._at_reference(self.histories(fit.records), values)
+        histories = self._at_reference(self.histories(fit.records), values, by_scatter=True)
+        return self._form(recorded, histories, values, fit)
+
+    def _form(
+        self, recorded: Histories, histories: Histories, values: Values, fit: Fit
+    ) -> list[Finding]:
+        """Check the form of the model at these values, on units that are all at the reference."""
+        rng = np.random.default_rng(fit.seed)
         expected = self._process.expectation(self, histories, values, rng)
         way = self._progress(recorded, values)
         return examine(expected, recorded, way, (self.measure, fit.time_unit), rng)
@@ -474,21 +600,30 @@ class Degradation(Model):
     def medians(self, posterior: xr.Dataset) -> Values:
         """Give the posterior median of each parameter, and of what follows from them."""
         found = {str(k): float(np.median(x)) for k, x in posterior.variables.items() if x.ndim == 2}
-        return found | {
-            name: found[self.variable(name)] for name in self._acceleration.coefficients
-        }
+        found |= {name: found[self.variable(name)] for name in self._acceleration.coefficients}
+        return found | pooling.medians(posterior)
 
-    def _at_reference(self, histories: Histories, values: Values) -> Histories:
-        """Put all units on the reference clock, and forget lives that ended at other thresholds."""
-        given = self._acceleration.inputs(histories.conditions)
+    def _at_reference(
+        self, histories: Histories, values: Values, *, by_scatter: bool = False
+    ) -> Histories:
+        """Put all units on the reference clock, and forget lives that ended at other thresholds.
+
+        With `by_scatter`, groups go on the clocks at which they scatter alike.
+        """
+        given = self._acceleration.inputs(histories.conditions) | removal_of(histories)
+        if self._process.regrows and "removal" in given:  # its curve begins again at each service
+            histories = histories.kept(histories.runs == histories.owners)
+        histories = steady(histories, self._coefficients(values), values.get("carry_over", 1.0))
+        log_speed = pooling.of_units(histories, values)
+        if by_scatter and "scatter_power" in values and "onset" not in values:
+            power = 2 * values["scatter_power"]
+            log_speed *= 2 - power if self._process.passage(self)[0] == GAMMA else power
         if "offsets" in given:
-            histories = histories.sped_up(
-                np.exp(self._acceleration.log_speed(values, given["offsets"]))
-            )
-        if "own" not in given:
-            return histories
-        units = histories.units.copy()
-        units[given["own"] > 0, LOWER], units[given["own"] > 0, UPPER] = -1.0, np.inf
+            log_speed += self._acceleration.log_speed(values, given["offsets"])
+        histories = histories.sped_up(np.exp(log_speed)) if log_speed.any() else histories
+        none, units = np.zeros((len(histories.units), 1)), histories.units.copy()
+        moved = (given.get("own", none[:, 0]) > 0) | given.get("removal", none).any(axis=1)
+        units[moved, LOWER], units[moved, UPPER] = -1.0, np.inf
         return replace(histories, units=units)
 
     def _progress(self, histories: Histories, values: Values) -> np.ndarray:
@@ -500,8 +635,17 @@ class Degradation(Model):
 
     # The forecasts.
 
-    def life(self, fit: Fit, /, **stated: float) -> Life:  # type: ignore[override]
+    def life(self, fit: Fit, /, group: object = None, **stated: float) -> Life:  # type: ignore[override]
         """Give the life of a new unit. Conditions that are not stated are those of the fleet."""
+        if group is not None:
+            if self.by is None:
+                raise ValueError(groups.NO_GROUPS)
+            labels = np.atleast_1d(np.asarray(group, dtype=object)).tolist()
+            groups.require_seen(fit.posterior, labels)
+            if not np.ndim(group):  # type: ignore[arg-type]
+                return self.life(self.in_group(fit, group), **stated)
+            new_units = pd.DataFrame({"unit": labels, "time": 0.0, self.by: labels, **stated})
+            return self.remaining_life(fit, new_units, known_as="", dim="group")
         for name, value in stated.items():
             if name not in (known := self.condition_names):
                 raise ValueError(f"{name!r} is not a covariate. {suggestion(name, known)}")
@@ -512,21 +656,33 @@ class Degradation(Model):
         return life
 
     def when_new(self, fit: Fit, units: pd.DataFrame) -> Life:
-        own = [name for name in self.condition_names if name in units]
+        own = [name for name in (*self.condition_names, self.by) if name in units]
         if not own or len(units) > _MOST_APART:
             return self.life(fit)
         return self.remaining_life(fit, units[["unit", *own]].assign(time=0.0), known_as="")
 
     def remaining_life(
-        self, fit: Fit, table: pd.DataFrame, *, states: int | None = None, known_as: Hashable = None
+        self,
+        fit: Fit,
+        table: pd.DataFrame,
+        *,
+        ahead: Mapping[str, Ahead] | None = None,
+        states: int | None = None,
+        known_as: Hashable = None,
+        dim: str = "unit",
     ) -> Life:
         """Give the remaining life of the units in a table, each under its own weights.
 
-        If the units are versions of one, `known_as` is the name by which the fit would know it.
+        Each covariate keeps its last value, unless `ahead` states another. If the units are
+        versions of one, `known_as` is the name by which the fit would know it.
         """
-        histories, crossed = self._now(self.with_conditions(fit, table, known_as))
-        labels = histories.labels
-        units = xr.DataArray(np.arange(len(labels)), {"unit": labels}, "unit")
+        table = self.with_conditions(fit, table, known_as)
+        histories, crossed = self._now(self.with_ahead(fit, table, ahead) if ahead else table)
+        labels, new_groups = histories.labels, []
+        units = xr.DataArray(np.arange(len(labels)), {dim: labels}, dim)
+        if self.by is not None and known_as is None:
+            conditions.require_groups(labels, cast(np.ndarray, histories.groups), self.by)
+            new_groups = groups.unseen_groups(fit.posterior, table, self.by)
         if states is not None:
             states = 1 << (checks.whole("states", states, 8, passage.MOST_STATES) - 1).bit_length()
         life = self._life(fit, histories, units, states, known_as)
@@ -534,6 +690,7 @@ class Degradation(Model):
             *forecasts.past_the_limit(labels[crossed]),
             *forecasts.rough(labels[life.forecast.resampling.starved & ~crossed]),
             *self._far_out(fit, histories.conditions),
+            *new_groups,
         )
         return life
 
@@ -555,33 +712,61 @@ class Degradation(Model):
         return found.drop_vars(unused, errors="ignore").assign_attrs(caveats=" ".join(caveats))
 
     def paths(
-        self, fit: Fit, draws: int, each: int, rng: np.random.Generator, table: Table = None
+        self,
+        fit: Fit,
+        draws: int,
+        each: int,
+        rng: np.random.Generator,
+        table: Table = None,
+        *,
+        stated: Mapping[str, float] | None = None,
     ) -> Paths:
         """Simulate `each` units for each of some `draws` that span the posterior.
 
-        They are new, under the fleet's conditions, or are futures of the one unit in `table`.
+        They are new, under the fleet's conditions but for those `stated`, or are futures of the
+        one unit in `table`.
         """
         if table is None:
-            histories = self._new_unit(self.profiles(fit))
+            histories = self._new_unit(self.profiles(fit, stated))
         else:
             histories = self._now(self.with_conditions(fit, in_service(table, fit.time_unit)))[0]
-        batch = self._batch(fit, histories, ahead=table is not None)
+        batch = self._batch(fit, histories, ahead=table is not None, layouts=1)
         own = self._resampling(fit, histories, 512, "" if table is None else None)
         chosen = np.sort(spaced(own.order, min(draws, len(batch.thetas))))
-        paths = self._paths(replace(batch, thetas=batch.thetas[own(chosen, 0 * chosen)]), each, rng)
+        batch = replace(batch, thetas=batch.thetas[own(chosen, 0 * chosen)])
+        paths = self._for_service(self._paths(batch, each, rng), batch, histories)
         if (thresholds := paths.conditions.get(self.condition_names[OWN])) is None:
             return paths
         return replace(paths, beyond=self._beyond(fit, thresholds))
 
-    def _batch(self, fit: Fit, histories: Histories, *, ahead: bool = True) -> Batch:
+    def _levels_now(self, fit: Fit, histories: Histories) -> np.ndarray:
+        """Give the last reading of each unit that has any, less what a service has taken since."""
+        return histories.ends[1][:, VALUE]
+
+    def _for_service(self, paths: Paths, batch: Batch, histories: Histories) -> Paths:
+        """Add what a service would do to these paths, if the model knows that."""
+        return paths
+
+    def _batch(
+        self, fit: Fit, histories: Histories, *, ahead: bool = True, layouts: int = _LAYOUTS
+    ) -> Batch:
         settings = np.array(self.settings(forecast_from=fit.records if ahead else None), float)
-        arrays = *self._process.layout(self, histories), histories.conditions
-        return Batch(self, self._thetas(fit.posterior), settings, *arrays)
+        thetas, group = self._thetas(fit.posterior), None
+        if self.by is not None:
+            labels = histories.groups if histories.groups is not None else [None]
+            group, keys = pd.factorize(label_keys(list(labels)))
+            speeds = pooling.log_speeds(fit.posterior, keys).reshape(len(thetas), -1)
+            thetas, group = np.hstack([thetas, speeds]), np.resize(group, len(histories.conditions))
+        return Batch.of(self, thetas, settings, histories, group, layouts)
+
+    @property
+    def _beside(self) -> list[str]:
+        """The parameters that only `Acceleration` takes."""
+        options = [x for x in ("scatter_power", "carry_over") if x in self.parameters()]
+        return [*self._acceleration.coefficients, *options]
 
     def _thetas(self, posterior: xr.Dataset) -> np.ndarray:
-        names = [
-            self.variable(x) for x in (*self._process.padded, *self._acceleration.coefficients)
-        ]
+        names = [self.variable(x) for x in (*self._process.padded, *self._beside)]
         thetas = np.zeros((posterior.sizes["chain"] * posterior.sizes["draw"], len(names)))
         for index, name in enumerate(names):
             if name in posterior:
@@ -622,7 +807,10 @@ class Degradation(Model):
         names = label_keys(list(histories.labels) if known_as is None else [known_as] * size)
         fitted = Histories.new_unit() if known_as == "" else self.histories(fit.records)
         known = forecasts.evidence(histories, fitted, names)
-        ratio = forecasts.LikelihoodRatio(self._batch(fit, known.histories).terms, known.held)
+        if not known.fresh.any():
+            return Resampling.even(order, size)
+        batch = self._batch(fit, known.histories, layouts=_layouts(wanted))
+        ratio = forecasts.LikelihoodRatio(batch.terms, known.held)
         return Resampling.weighted(order, known.fresh, ratio, wanted)
 
     def _life(
@@ -633,12 +821,14 @@ class Degradation(Model):
         states: int | None,
         known_as: Hashable,
     ) -> PassageLife:
-        batch, reading = self._batch(fit, histories), np.full(units.size, np.nan)
+        wanted = passage.draws_wanted(units.size, states)
+        batch = self._batch(fit, histories, layouts=_layouts(wanted))
+        reading = np.full(units.size, np.nan)
         own_conditions = histories.conditions[: units.size]
         beyond = self._beyond(fit, own_conditions[:, OWN])
         if (read := np.flatnonzero(histories.sizes)).size:
-            reading[read] = histories.ends[1][:, VALUE] - beyond[read]
-        own = self._resampling(fit, histories, passage.draws_wanted(units.size, states), known_as)
+            reading[read] = self._levels_now(fit, histories) - beyond[read]
+        own = self._resampling(fit, histories, wanted, known_as)
         ages, read_at = histories.units[:, [LOWER, LAST]].T.copy()
         known = ages, read_at, reading, beyond, self._atypical(fit, own_conditions)
         forecast = Forecast(*self._process.passage(self), *known, own, batch.states)
@@ -658,12 +848,10 @@ class Degradation(Model):
         return replace(paths, draw=draws.repeat(each), conditions=own)
 
 
-def wrapper[M](model: type[M]) -> type[M]:
-    """Take the fields of `Degradation` off a class that reads them from the model that it wraps."""
-    model.__annotations__ |= dict.fromkeys((x.name for x in fields(Degradation)), ClassVar)
-    return model
+def _layouts(draws: int) -> int:
+    return min(max(draws // 4, 8), _LAYOUTS)
 
 
-def _covariate_values(histories: Histories) -> np.ndarray:
-    # In order, so that no sum depends on the order of the units.
-    return np.sort(histories.conditions[histories.count > 0, COVARIATES].T)
+def _in_order(histories: Histories, values: Callable[[Histories], np.ndarray]) -> np.ndarray:
+    # So that no sum depends on the order of the units.
+    return np.sort(values(histories.taken(np.flatnonzero(histories.count > 0))).T)

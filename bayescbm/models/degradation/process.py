@@ -20,6 +20,7 @@ from bayescbm.life.degradation.crossing import BROWNIAN, FIELDS, LINEAR
 from bayescbm.life.degradation.paths import Paths, Trace, wear
 from bayescbm.models.degradation.checks import Expectation, Values
 from bayescbm.models.degradation.conditions import Theta
+from bayescbm.models.degradation.courses import Ages, plain_ages
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import LOWER, Kernel, Request
 from bayescbm.models.degradation.kernels.dual import MOST_PARAMETERS
@@ -47,6 +48,10 @@ class Indicator(NamedTuple):
     reading: Callable[[AnyModel, Theta, np.ndarray, np.ndarray], np.ndarray]
     caveats: Caveats
     serious_caveats: Caveats = lambda model, records: []
+    # Undoes `reading`, with no error.
+    level: Callable[[AnyModel, Theta, np.ndarray], np.ndarray] = lambda model, _, x: (
+        model.direction * x
+    )
     # Fills in the options that were left to the data.
     settle: Callable[[AnyModel, Histories], AnyModel] = lambda model, histories: model
 
@@ -97,6 +102,10 @@ class Process(NamedTuple):
     # What few processes need.
     feasible: Callable[[AnyModel, Histories], Any] = lambda model, histories: True  # for each unit
     closed_form: ClosedForm | None = None
+    ages: Callable[[np.ndarray, np.ndarray], Ages] = plain_ages  # where its layout holds ages
+    # Whether its pace follows its level, so that a serviced unit grows as a smaller one does. Its
+    # kernels then find what each service took in the last column of `readings`.
+    regrows: bool = False
     keeps_lives: bool = False  # whether a recorded life stands, though a reading passed the limit
     wrapped: Kernel | None = None  # another process's `log_likelihood`, if this one's calls it
 

@@ -1,6 +1,6 @@
 """What to do about odd readings, in a fit and in a forecast."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from bayescbm.data.records import Records
 from bayescbm.data.source import numbers
 from bayescbm.inference.screened import Screened, flagged
 from bayescbm.models.degradation.conditions import THRESHOLD
+from bayescbm.models.degradation.histories import covariate_changes
 
 
 class Signal(NamedTuple):
@@ -22,6 +23,8 @@ class Signal(NamedTuple):
     measure: str
     sign: float
     limit: float | None
+    covariates: Sequence[str] = ()
+    removed: Callable[[pd.DataFrame], np.ndarray] | None = None  # by services, before each row
 
     def values(self, table: pd.DataFrame) -> np.ndarray:
         """Give the readings so that they rise with wear, with NaN for blanks and for codes."""
@@ -33,13 +36,23 @@ class Signal(NamedTuple):
     def units(
         self, table: pd.DataFrame
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-        """Give each unit's key, and the rows, ages and values of its readings in order."""
+        """Give each unit's key, and the rows, ages and values of its readings in order.
+
+        The values are as if there had been no service.
+        """
         values, times = self.values(table), table["time"].to_numpy(dtype=float)
+        values = values + self.sign * self.removed(table) if self.removed else values
         codes, keys = pd.factorize(label_keys(table["unit"]))
         order = np.lexsort((times, codes))
         for key, rows in zip(keys, np.split(order, np.cumsum(np.bincount(codes))), strict=False):
             rows = rows[~np.isnan(values[rows])]
             yield key, rows, times[rows], values[rows]
+
+    def judge(self, table: pd.DataFrame, norms: Norms) -> Callable[..., Verdict]:
+        """Give ``judge(key, times, values)``. Where a unit's load changes, it may rise sharply."""
+        changing = covariate_changes(table, self.covariates)
+        lenient = norms._replace(bars=(*norms.bars[:2], np.inf))
+        return lambda key, t, y: judge(t, y, lenient if key in changing else norms, self.sign)
 
     def own(self, table: pd.DataFrame, rows: np.ndarray) -> "Signal":
         """Give the signal of the unit in these rows, which may hold its own threshold."""
@@ -65,17 +78,20 @@ def for_fit(records: Records, signal: Signal) -> tuple[Records, list[Caveat]]:
     readings, lives = records.readings, records.lives
     if not len(readings):
         return records, []
-    kept, norms = ~np.isnan(signal.values(readings)), signal.norms(readings)
+    kept, judged = (
+        ~np.isnan(signal.values(readings)),
+        signal.judge(readings, signal.norms(readings)),
+    )
     names = label_keys(lives["unit"]) if "unit" in lives else np.full(len(lives), "")
     ends = pd.Series(bounds(lives).upper).groupby(names).min().to_dict()
-    flags, repaired = _coded(readings, signal), {}
+    flags, repaired, read = _coded(readings, signal), {}, signal.values(readings)
     for key, rows, times, values in signal.units(readings):
-        verdict = judge(times, values, norms, signal.sign)
+        verdict = judged(key, times, values)
         last, end = ends.get(key, np.inf), signal.own(readings, rows).end
         if end is not None and key not in ends:  # its first crossing ends its life
-            last = times[verdict.kept & (values >= end)].min(initial=np.inf)
+            last = times[verdict.kept & (read[rows] >= end)].min(initial=np.inf)
         if (times > last).any():
-            verdict = judge(times[times <= last], values[times <= last], norms, signal.sign)
+            verdict = judged(key, times[times <= last], values[times <= last])
         good = np.flatnonzero(verdict.kept[: verdict.first_reset])
         kept[np.delete(rows, good)] = False
         if verdict.first_reset is not None:
@@ -87,7 +103,9 @@ def for_fit(records: Records, signal: Signal) -> tuple[Records, list[Caveat]]:
     lost = ~kept & readings[signal.measure].notna().to_numpy()
     if not lost.any() and not repaired:
         return records, flagged(flags_of)
-    return Records(_cut_short(lives, names, repaired), readings[~lost]), flagged(flags_of)
+    rest = readings.assign(**{signal.measure: readings[signal.measure].mask(lost)})
+    rest = rest[~lost | bool(signal.covariates or signal.removed)]  # a row may tell of those too
+    return Records(_cut_short(lives, names, repaired), rest), flagged(flags_of)
 
 
 def for_forecast(table: pd.DataFrame, fleet: pd.DataFrame, signal: Signal) -> Screened:
@@ -96,11 +114,11 @@ def for_forecast(table: pd.DataFrame, fleet: pd.DataFrame, signal: Signal) -> Sc
         return Screened(table)
     table = check_readings(table)
     values, ages = signal.values(table), table["time"].to_numpy(dtype=float, copy=True)
-    keys, norms = label_keys(table["unit"]), signal.norms(fleet, table)
+    keys, judged = label_keys(table["unit"]), signal.judge(table, signal.norms(fleet, table))
     coded, odd, gone = _coded(table, signal), {}, np.zeros(len(table), dtype=bool)
     for key, rows, times, own in signal.units(table):
-        verdict = judge(times, own, norms, signal.sign)
-        action, younger = _urgency(verdict, own, signal.own(table, rows)), 0.0
+        verdict = judged(key, times, own)
+        action, younger = _urgency(verdict, values[rows], signal.own(table, rows)), 0.0
         if key in coded:
             verdict.notes[:0] = coded[key]
             latest = ages[(keys == key) & table[signal.measure].notna()].max()

@@ -10,7 +10,6 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -22,9 +21,10 @@ from bayescbm.data.records import Records
 from bayescbm.inference.findings import Finding, traced
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.crossing import GAMMA
-from bayescbm.models.degradation import likelihood
+from bayescbm.models.degradation import likelihood, pooling
 from bayescbm.models.degradation.checks import ALARM, Values
 from bayescbm.models.degradation.conditions import OWN
+from bayescbm.models.degradation.courses import covariates_seen
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import (
     EXACT,
@@ -32,7 +32,6 @@ from bayescbm.models.degradation.kernels.convention import (
     LOWER,
     UPPER,
     VALUE,
-    evaluate,
 )
 from bayescbm.models.degradation.process import AnyModel, middle
 from bayescbm.prior import Prior, Support
@@ -59,11 +58,14 @@ class Likelihood:
 
     def __init__(self, model: AnyModel, histories: Histories, values: Values) -> None:
         self.model, self.values = model, values
-        layout = partial(model._process.layout, model)
-        arrays = likelihood.inputs(histories, layout, model.settings()).arrays
-        self._given = arrays["settings"], arrays["units"], arrays["table"]
+        arrays = likelihood.inputs(model, histories).arrays
+        given = "settings", "units", "table", *likelihood.COURSES
+        self._given = [arrays[name] for name in given if name in arrays]
+        self._names = likelihood.theta_names(model, arrays)
         self._weights = np.append(histories.count, -histories.count[arrays["late"]])
-        self._conditions = model._acceleration.inputs(likelihood.conditions_of(histories))
+        self._conditions = dict(arrays)
+        if histories.groups is not None:  # their speeds stay as they were fitted
+            self._conditions["group"] = pooling.of_units(likelihood.with_entries(histories), values)
         self._supports = {name: x.support for name, x in model.parameters().items()}
         self._spreads = dict(
             zip(model._acceleration.coefficients, _spreads(histories), strict=True)
@@ -143,7 +145,7 @@ class Likelihood:
 
     def _terms(self, values: dict, count: int) -> tuple[float, np.ndarray]:
         """Give the total at the first of some values, and each unit's slope toward the others."""
-        model, given, size = self.model, self._conditions, len(self._weights)
+        model, given, process = self.model, self._conditions, self.model._process
         theta = dict.fromkeys(model._process.padded, 0.0) | values
         theta = model._wear._with_implied(
             {name: np.broadcast_to(x, count)[:, None] for name, x in theta.items()}
@@ -152,9 +154,9 @@ class Likelihood:
             error = theta[model.limit_name] - self.values[model.limit_name]
             given = given | {"thresholds": given["thresholds"] + error}
         theta = model._acceleration.apply(theta, given, np)
-        thetas = np.stack(np.broadcast_arrays(*map(theta.get, model._process.padded)), axis=-1)
-        which = np.arange(size) if thetas.shape[1] > 1 else None
-        out = evaluate(model._process.kernels, thetas[0], *self._given, which=which)
+        thetas = np.stack(np.broadcast_arrays(*map(theta.get, self._names)), axis=-1)
+        first = thetas[0] if thetas.shape[1] == len(self._weights) else thetas[0, 0]
+        out = likelihood.terms(process.kernels, process.regrows, first, *self._given)
         slopes = ((thetas[1:] - thetas[0]) / _NUDGE * np.nan_to_num(out[:, 1:])).sum(axis=-1)
         possible = np.isfinite(out[:, 0])
         total = np.where(possible, self._weights * out[:, 0], _IMPOSSIBLE * np.abs(self._weights))
@@ -179,7 +181,9 @@ def _refutation(
     held = _stated_ranges(model, stated, histories, surface)
     if not held:
         return Refutation((), [], values)
-    free = {name: surface.anywhere(name) for name in (*model.priors(), *held)}
+    free = {
+        name: surface.anywhere(name) for name in (*model.priors(), *held) if name != "speed_spread"
+    }
     # Bartlett's correction for a normal mean is 3 / (2 n). Twice that allows for other parameters.
     inflation = 1 + 3 / np.count_nonzero(histories.sizes)
 
@@ -219,7 +223,7 @@ def _stated_ranges(
     testable_at_zero = ("start", *model._acceleration.coefficients)
     for name, (belief, _) in model.parameters().items():
         of_limit = name in (limit, f"{limit}_spread")
-        if name == "reference_age" or (of_limit and not histories.failed.any()):
+        if name in ("reference_age", "speed_spread") or (of_limit and not histories.failed.any()):
             continue
         value = surface.values[name]
         if isinstance(belief, Prior):
@@ -254,7 +258,7 @@ def _way_length(model: AnyModel, values: Values) -> float:
 
 
 def _spreads(histories: Histories) -> np.ndarray:
-    spreads = histories.conditions[:, OWN + 1 :].std(axis=0)
+    spreads = covariates_seen(histories).std(axis=0)
     return np.where(spreads > 0, spreads, 1.0)
 
 

@@ -31,7 +31,8 @@ from bayescbm.life.base import Life, unit_ages
 from bayescbm.life.lifetime.competing import Limited
 from bayescbm.life.lifetime.parametric import ShiftedLife
 from bayescbm.life.nonparametric import censored_like, watched_until
-from bayescbm.models.covariates import by_covariate, coefficient_prior, covariate_names, far_out
+from bayescbm.models import groups
+from bayescbm.models.covariates import by_covariate, coefficient_prior, far_out, settle_covariates
 from bayescbm.models.lifetime import checks as model_checks
 from bayescbm.models.lifetime import pooling, stress
 from bayescbm.numerics.quadrature import has_no_mean
@@ -85,16 +86,9 @@ class Lifetime(Model):
     shape_sets_length: ClassVar[bool] = False  # as much as the scale does, which ties the two
 
     def __post_init__(self) -> None:
-        names = covariate_names(self.covariates)
-        if taken := {"group", self.by} & set(names):
-            raise ValueError(f"{taken.pop()!r} names the groups, so it cannot be a covariate.")
-        stated = by_covariate("coefficients", self.coefficients, names)
-        given = by_covariate("reference", self.reference, names)
-        reference = {name: checks.finite(f"reference[{name}]", x) for name, x in given.items()}
-        object.__setattr__(self, "covariates", names)
-        object.__setattr__(self, "coefficients", {name: stated.get(name) for name in names})
-        object.__setattr__(self, "reference", reference or None)
-        if self.central_scale is not None and not names:
+        settle_covariates(self)
+        groups.check_column(self.by, self.covariates, (self.shape_spread, self.scale_spread))
+        if self.central_scale is not None and not self.covariates:
             raise ValueError("central_scale is for a model with covariates. Give the scale.")
         super().__post_init__()
         checks.probability("b_percent / 100", checks.finite("b_percent", self.b_percent) / 100)
@@ -104,10 +98,6 @@ class Lifetime(Model):
             checks.positive("resolution", self.resolution)
         if len(levels := self._stated_levels()) > 1:
             raise ValueError(f"Give only one of {' and '.join(levels)}: each sets the other.")
-        if self.by is None and (self.shape_spread, self.scale_spread) != (None, None):
-            raise ValueError("A spread is the variation between groups: name their column in by=.")
-        if self.by is not None and not isinstance(self.by, str):
-            raise ValueError(f"by must be the name of one column, not {self.by!r}.")
 
     @property
     def tuning(self) -> Tuning:  # type: ignore[override]
@@ -272,7 +262,7 @@ class Lifetime(Model):
 
     def life(self, fit: Fit, group: object = None, **stresses: float) -> Life:
         if self.by is None and group is not None:
-            raise ValueError("This model has no groups. Name their column in by= to pool them.")
+            raise ValueError(groups.NO_GROUPS)
         values = self.stress_of(fit.records, stresses)
         draws = fit.posterior if self.by is None else pooling.select(fit.posterior, group)
         if not self.covariates:

@@ -1,7 +1,6 @@
 """Partial pooling: each group's log shape and log scale are normal about typical values."""
 
-import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -9,33 +8,21 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayescbm.caveats import Caveat
 from bayescbm.data.lives import Bounds
 from bayescbm.data.readings import label_keys
-from bayescbm.data.source import refuse, require
+from bayescbm.data.source import require
 from bayescbm.inference.graph import Graph, Tensor
-from bayescbm.support.text import listed, plain_name, suggestion
+from bayescbm.models.groups import groups as groups
+from bayescbm.models.groups import pooled, positions_of, require_seen, scores_of
+from bayescbm.models.groups import unseen_groups as unseen_groups
 
 _SLOPES = np.linspace(np.log(0.2), np.log(20), 47)
-
-
-def groups(table: pd.DataFrame, by: str) -> tuple[np.ndarray, np.ndarray]:
-    """Give each row's group number, and the groups' labels in order."""
-    if not len(table):
-        return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
-    require(table, by, "the groups to pool across")
-    cells = table[by]
-    refuse(table, cells.isna(), by, "the group is missing", "Fill it in, or name a group for it.")
-    if cells.dtype.kind not in "iuf":
-        cells = pd.Series(label_keys(cells))
-    codes, labels = pd.factorize(cells, sort=True)
-    return codes.astype(np.int64), np.asarray(labels)
 
 
 def guide(rows: Bounds, group: np.ndarray, count: int) -> dict[str, np.ndarray]:
     """Sketch what each group's own records say, as if its lives were Weibull.
 
-    The sketch only chooses the sampler's coordinates (see `_pooled`), so it may be rough.
+    The sketch only chooses the sampler's coordinates (see `pooled`), so it may be rough.
     """
     time = np.where(rows.failed, (rows.lower + rows.upper) / 2, rows.lower)
     longest = np.full(count, 1e-300)
@@ -87,29 +74,15 @@ def group_parameters(
         own = (data["guide_log_slope"] - np.log(factor)) / power
         spread = graph.parameter("shape_spread")
         precision = data["guide_slope_precision"]
-        shape = pt.exp(_pooled("shape", pt.log(typical_shape), spread, own, precision))
+        shape = pt.exp(pooled("shape", pt.log(typical_shape), spread, own, precision))
     else:
         shape = typical_shape * pt.ones_like(data["guide_failures"])
     slope = factor * shape**power
     own = data["guide_offset"] + data["guide_level"] / slope - shift(shape)
     spread, precision = graph.parameter("scale_spread"), data["guide_failures"] * slope**2
-    log_scale = _pooled("scale", typical_log_scale, spread, own, precision)
+    log_scale = pooled("scale", typical_log_scale, spread, own, precision)
     pm.Deterministic("scale", pt.exp(log_scale), dims="group")
     return pm.Deterministic("shape", shape, dims="group"), log_scale
-
-
-def _pooled(name: str, typical: Tensor, spread: Tensor, own: Tensor, precision: Tensor) -> Tensor:
-    """Give values that are Normal(typical, spread), in coordinates that sample well.
-
-    Centred coordinates suit groups with many failures, non-centred ones suit groups with few,
-    and a fleet has both. Measuring each group from its approximate conditional posterior is an
-    exact change of variables that suits them all.
-    """
-    total = precision + spread**-2
-    centre = (precision * own + typical * spread**-2) / total
-    width = total**-0.5
-    offset = pm.Normal(f"{name}_offset", (typical - centre) / width, spread / width, dims="group")
-    return centre + width * offset
 
 
 def with_unseen_group(posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -128,12 +101,7 @@ def select(posterior: xr.Dataset, group: object) -> xr.Dataset:
         return xr.Dataset({name: posterior[f"unseen_{name}"] for name in ("shape", "scale")})
     given = np.asarray(group, dtype=object)
     wanted = np.atleast_1d(given).tolist()
-    positions = _positions(posterior, wanted)
-    for label in np.array(wanted, dtype=object)[positions < 0]:
-        raise ValueError(
-            f"The fit has no group {label!r}. {suggestion(label, posterior['group'].values)} "
-            "For a group not yet seen, leave group out."
-        )
+    positions = require_seen(posterior, wanted)
     chosen = positions if given.ndim else positions[0]
     return posterior[["shape", "scale"]].isel(group=chosen, drop=True)
 
@@ -142,10 +110,10 @@ def for_units(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> xr.Dataset
     """Give `shape` and `scale` for each unit, whose group may be one not yet seen."""
     require(units, by, "the group of each unit")
     which, labels = pd.factorize(label_keys(units[by]))
-    positions, arrays = _positions(posterior, labels), {}
+    positions, arrays = positions_of(posterior, labels), {}
     # The first new group is the one behind `fit.life()`. Any other has a draw of its own.
     first, *others = sorted(labels[positions < 0]) or [None]
-    scores = {label: _scores(label, posterior) for label in others}
+    scores = {label: scores_of(label, posterior) for label in others}
     for number, name in enumerate(("shape", "scale")):
         typical, seen = posterior[f"typical_{name}"].to_numpy(), posterior[name].to_numpy()
         spread = np.asarray(posterior.get(f"{name}_spread", 0.0))
@@ -157,33 +125,3 @@ def for_units(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> xr.Dataset
         arrays[name] = (("chain", "draw", "unit"), np.stack(values, axis=-1)[..., which])
     coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
     return xr.Dataset(arrays, coords | {"unit": units["unit"].to_numpy()})
-
-
-def unseen_groups(posterior: xr.Dataset, units: pd.DataFrame, by: str) -> list[Caveat]:
-    """Say which groups are new, since a slip of the pen makes one too."""
-    labels, known = pd.unique(label_keys(units[by])), posterior["group"].to_numpy()
-    if not len(new := labels[_positions(posterior, labels) < 0]) or not len(known):
-        return []
-    plain = {plain_name(label): label for label in label_keys(known.tolist())}
-    slips = [f" Is {x!r} meant as {plain[plain_name(x)]!r}?" for x in new if plain_name(x) in plain]
-    names = listed(label or "(blank)" for label in new)
-    return [
-        Caveat(
-            "extrapolation",
-            f"The fit has not seen the {by} {names}, and takes each for a new group, about which "
-            f"it knows only how groups differ.{''.join(slips[:3])}",
-            "Check the names, or add those groups' lives with update.",
-        )
-    ]
-
-
-def _scores(label: str, posterior: xr.Dataset) -> np.ndarray:
-    """Give a new group its own normal scores, the same for a draw in each call and thinned fit."""
-    rng = np.random.default_rng(list(hashlib.sha256(label.encode()).digest()[:8]))
-    chains, draws = posterior["chain"].to_numpy(), posterior["draw"].to_numpy()
-    return rng.standard_normal((draws.max() + 1, chains.max() + 1, 2))[draws][:, chains].T
-
-
-def _positions(posterior: xr.Dataset, labels: Iterable[object]) -> np.ndarray:
-    known = pd.Index(label_keys(posterior["group"].to_numpy().tolist()))
-    return known.get_indexer(label_keys(labels))

@@ -30,16 +30,20 @@ _TRY = {
 def examine(
     runs: Runs, names: np.ndarray, at: Draws, repair: Repair, *, learnt: bool
 ) -> list[Finding]:
-    """Check the process `at` one draw, whose carry-over may be `learnt`. Each row has its name."""
+    """Check the process `at` each row's own values. The carry-over may be `learnt`."""
     rows = runs.telling
     if not rows.size:
         return []
-    start, end = _virtual_ages(runs, rows, repair, at.carry_over)
-    found = Residuals(at.level(start), at.level(end), runs.failed[rows], np.ones(rows.size))
+    (start, end), own = _virtual_ages(runs, rows, repair, at.carry_over[0]), at.take(rows)
+    found = Residuals(own.level(start), own.level(end), runs.failed[rows], np.ones(rows.size))
+    pace = np.median(at.scale) / at.scale  # which puts unlike assets on one clock
+    alike = runs._replace(
+        start=pace * runs.start, end=pace * runs.end, repaired=pace * runs.repaired
+    )
     return [
         _curve(found, runs, repair),
         *_trend(found, runs.start[rows]),
-        *_kind(runs, repair, float(at.carry_over), learnt),
+        *_kind(alike, repair, float(at.carry_over[0]), learnt),
         *_assets(found, runs.asset[rows], names[rows]),
     ]
 
@@ -144,6 +148,6 @@ def _assets(found: Residuals, asset: np.ndarray, names: np.ndarray) -> list[Find
         f"{counted(seen[worst], 'repair')}, where the model expects "
         f"{number(expected[worst], 2)}. The advice suits an average asset, and its intervals "
         "are too narrow.",
-        "Look for the cause, and fit unlike assets apart.",
+        "Look for the cause, and name it in by= or covariates=. Or try by='unit' (--by unit).",
     )
     return [Finding("assets", False, caveat)]

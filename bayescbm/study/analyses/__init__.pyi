@@ -2,6 +2,7 @@ from .calendar import BlockAnalysis as BlockAnalysis
 from .calendar import FailureFindingAnalysis as FailureFindingAnalysis
 from .calendar import ShutdownAnalysis as ShutdownAnalysis
 from .degradation import MonitoringAnalysis as MonitoringAnalysis
+from .degradation import ServicingAnalysis as ServicingAnalysis
 from .hazards import ControlLimitAnalysis as ControlLimitAnalysis
 from .joint import JointAnalysis as JointAnalysis
 from .lifetime import AgeAnalysis as AgeAnalysis

@@ -8,15 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import create_model
 
 from bayescbm import decide, plots
 from bayescbm.caveats import Caveat, gathered
-from bayescbm.data.lives import bounds
+from bayescbm.data.lives import counts
 from bayescbm.data.readings import label_keys
 from bayescbm.decide.decision import Advice, Decision
-from bayescbm.decide.units import grouping, pooled_by, stresses
+from bayescbm.decide.policy import ByGroup
+from bayescbm.decide.units import grouping, of_group, pooled_by, stresses
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
@@ -30,7 +32,7 @@ from bayescbm.support import rounding
 
 RUN_TO_FAILURE = "Plan no replacement: run each unit to failure.", "Replace a unit when it fails."
 _FROM_OTHER_TABLES = ("costs", "seed")
-_MOST_GROUPS, _MOST_NAMED = 200, 4
+_MOST_NAMED = 4
 _OUTCOME = ("expected", "lower", "upper")
 UNSEEN = Caveat(
     "assumption",
@@ -95,6 +97,13 @@ class PolicyAnalysis[D: Decision](Analysis[Fit, D]):
     """Any policy that is chosen from a fit. Subclasses word and explain theirs more fully."""
 
     why: ClassVar[str] = "Acting early wastes life, and acting late risks failure."
+    most_groups: ClassVar[int] = 200  # that are each given their plan in a report
+    group: str | int | None = None  # of a pooled model, that the advice is for
+    ahead: dict[str, Any] | None = None  # the covariates from now on, for the work list
+
+    def basis(self, fit: Fit, group: object) -> Fit | Life:
+        """Give what the decision for a group is made from."""
+        return fit if group is None else of_group(fit, group)
 
     def choose(self, basis: Fit | Life, study: StudyInputs) -> D:
         """Call the decision's function."""
@@ -103,7 +112,7 @@ class PolicyAnalysis[D: Decision](Analysis[Fit, D]):
         return self.function(basis, costs=study.costs, **self.options, **seed)
 
     def decide(self, fit: Fit, study: StudyInputs) -> D:
-        return self.choose(fit, study)
+        return self._plan(fit, study, self.group)
 
     def brief(self, fit: Fit, plan: D, study: StudyInputs) -> Brief:
         """Weigh the plan against running to failure, which an infinite first option means."""
@@ -119,8 +128,9 @@ class PolicyAnalysis[D: Decision](Analysis[Fit, D]):
         return Brief.against(plan, action, when, never, "running to failure")
 
     def follow(self, fit: Fit, plan: D, units: pd.DataFrame, study: StudyInputs) -> pd.DataFrame:
-        """Give the work list of some units."""
-        return decide.next_action(fit, units, study.costs, plan=plan)
+        """Give the work list, in which units of a named group follow that group's own plan."""
+        own = ByGroup(partial(self.choose, study=study), from_fit=True) if pooled_by(fit) else plan
+        return decide.next_action(fit, units, study.costs, plan=own, ahead=self.ahead)
 
     def work(self, fit: Fit, plan: D, study: StudyInputs) -> pd.DataFrame | None:
         """List the study's units in service, or else those that still run in its records."""
@@ -140,7 +150,45 @@ class PolicyAnalysis[D: Decision](Analysis[Fit, D]):
         return work
 
     def explain(self, fit: Fit, plan: D, study: StudyInputs) -> list[Section]:
-        return [*self._cost_curve(plan), life_section(fit)]
+        return [*self._by_group(fit, study), *self._cost_curve(plan), life_section(fit)]
+
+    def group_plans(self, fit: Fit, study: StudyInputs) -> dict[str, D]:
+        if self.group is not None or "group" not in fit.posterior.dims or fit.records.empty:
+            return {}
+        by, few = pooled_by(fit), fit.thin(1000)
+        table = fit.lives if by in fit.lives else fit.readings
+        weights = counts(table) if "count" in table else np.ones(len(table))
+        sizes = pd.Series(weights).groupby(label_keys(table[by])).sum().drop("", errors="ignore")
+        largest = sizes.sort_values(ascending=False, kind="stable").index[
+            : min(_MOST_NAMED, self.most_groups)
+        ]
+        return {group: self._plan(few, study, group) for group in largest}
+
+    def _plan(self, fit: Fit, study: StudyInputs, group: object) -> D:
+        plan = self.choose(self.basis(fit, group), study)
+        if group is None and "group" in fit.posterior.dims:
+            return replace(plan, caveats=gathered(plan.caveats, [UNSEEN]))
+        return plan
+
+    def _by_group(self, fit: Fit, study: StudyInputs) -> list[Section]:
+        if "group" not in fit.posterior.dims:
+            return []
+        groups, most = fit.posterior["group"].to_numpy(), self.most_groups
+        few = fit.thin(1000)
+        plans = {group: self._plan(few, study, group) for group in groups[:most]}
+        facts = pd.DataFrame.from_dict({x: plan.facts() for x, plan in plans.items()}, "index")
+        facts = facts.iloc[:, :4].fillna("")
+        table = tables.readable("Group", facts.index, {str(x): facts[x] for x in facts})
+        exact = [
+            x.best | dict(zip(_OUTCOME, (x.expected, *x.interval()), strict=True))
+            for x in plans.values()
+        ]
+        text = ["Each group borrows strength from the others, the more so the fewer its records."]
+        figures = [plots.group_lives(fit)]
+        if len(groups) > most:
+            text.append(f"These are the first {most} of {len(groups):,} groups.")
+        exported = facts.join(pd.DataFrame(exact, facts.index))
+        return [Section("Advice for each group", text, figures, [table], "groups", exported)]
 
     def _cost_curve(self, plan: D) -> list[Section]:
         option, *others = plan.best
@@ -152,18 +200,16 @@ class PolicyAnalysis[D: Decision](Analysis[Fit, D]):
 
 
 class LifeAnalysis[D: Decision](PolicyAnalysis[D]):
-    """Any policy that is chosen from a Life, which is that of one `group` of a pooled model."""
+    """Any policy that is chosen from a Life."""
 
     why: ClassVar[str] = "Replacing early wastes life, and replacing late risks failure."
-    group: str | int | None = None
 
-    def decide(self, fit: Fit, study: StudyInputs) -> D:
-        return self._plan(fit, study, self.group)
+    def basis(self, fit: Fit, group: object) -> Fit | Life:
+        return fit.life() if group is None else fit.life(group=group)
 
     def follow(self, fit: Fit, plan: D, units: pd.DataFrame, study: StudyInputs) -> pd.DataFrame:
-        """Give the work list, in which units of a named group follow that group's own plan."""
         own = partial(self.choose, study=study) if grouping(fit, units) else plan
-        return decide.next_action(fit, units, study.costs, plan=own)
+        return decide.next_action(fit, units, study.costs, plan=own, ahead=self.ahead)
 
     def explain(self, fit: Fit, plan: D, study: StudyInputs) -> list[Section]:
         """Show each group's own plan, the cost curve, and the life behind them."""
@@ -176,38 +222,7 @@ class LifeAnalysis[D: Decision](PolicyAnalysis[D]):
         own = [*self._cost_curve(plan), life_section(fit, **chosen)]
         own += _stress_sections(fit, **chosen)
         whose = "" if group is None else f", for {pooled_by(fit)} {group}"
-        return [self._by_group(fit, study), *(replace(x, title=x.title + whose) for x in own)]
-
-    def group_plans(self, fit: Fit, study: StudyInputs) -> dict[str, D]:
-        if self.group is not None or "group" not in fit.posterior.dims or not len(fit.lives):
-            return {}
-        lives, few = fit.lives, fit.thin(1000)
-        sizes = pd.Series(bounds(lives).weight).groupby(label_keys(lives[pooled_by(fit)])).sum()
-        largest = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_NAMED]
-        return {group: self._plan(few, study, group) for group in largest}
-
-    def _plan(self, fit: Fit, study: StudyInputs, group: object) -> D:
-        plan = self.choose(fit.life() if group is None else fit.life(group=group), study)
-        if group is None and "group" in fit.posterior.dims:
-            return replace(plan, caveats=gathered(plan.caveats, [UNSEEN]))
-        return plan
-
-    def _by_group(self, fit: Fit, study: StudyInputs) -> Section:
-        groups = fit.posterior["group"].to_numpy()
-        few = fit.thin(1000)
-        plans = {group: self._plan(few, study, group) for group in groups[:_MOST_GROUPS]}
-        facts = pd.DataFrame.from_dict({x: plan.facts() for x, plan in plans.items()}, "index")
-        facts = facts.iloc[:, :4].fillna("")
-        table = tables.readable("Group", facts.index, {str(x): facts[x] for x in facts})
-        exact = [
-            x.best | dict(zip(_OUTCOME, (x.expected, *x.interval()), strict=True))
-            for x in plans.values()
-        ]
-        text = ["Each group borrows strength from the others, the more so the fewer its failures."]
-        if len(groups) > _MOST_GROUPS:
-            text.append(f"These are the first {_MOST_GROUPS} of {len(groups):,} groups.")
-        exported = facts.join(pd.DataFrame(exact, facts.index))
-        return Section("Advice for each group", text, [], [table], "groups", exported)
+        return [*self._by_group(fit, study), *(replace(x, title=x.title + whose) for x in own)]
 
 
 def _stress_sections(fit: Fit, **options: Any) -> list[Section]:

@@ -1,7 +1,8 @@
 """When to inspect a wearing unit and when to replace it, for a degradation model."""
 
 import math
-from typing import Literal
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, cast
 
 from pydantic import Field
 
@@ -10,14 +11,17 @@ from bayescbm.assess.backtest import backtest
 from bayescbm.decide.degradation.monitoring import (
     Monitoring,
 )
-from bayescbm.decide.degradation.simulation import Monitored, monitored
+from bayescbm.decide.degradation.servicing import Servicing
+from bayescbm.decide.degradation.simulation import Monitored, Serviceable, monitored
 from bayescbm.errors import DataError
 from bayescbm.inference.fit import Fit
+from bayescbm.life.base import Life
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section, backtest_section, life_section
 from bayescbm.study.analyses.base import PolicyAnalysis
 from bayescbm.study.inputs import StudyInputs
+from bayescbm.study.objects import make_argument
 from bayescbm.support import rounding
 from bayescbm.support.text import number, percent
 
@@ -25,6 +29,7 @@ from bayescbm.support.text import number, percent
 class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
     """The policy to advise, the arguments of `decide.inspection_interval`, and the backtest."""
 
+    most_groups: ClassVar[int] = 12
     policy: Literal["adaptive", "periodic"] = "adaptive"
     units: int = Field(default=4000, ge=100, le=200_000, strict=True)
     tail: float | None = None
@@ -36,7 +41,8 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
     def fits(self, fit: Fit) -> bool:
         return isinstance(fit.model, Monitored)
 
-    def decide(self, fit: Fit, study: StudyInputs) -> Monitoring:
+    def choose(self, basis: Fit | Life, study: StudyInputs) -> Monitoring:
+        fit = cast(Fit, basis)
         units, seed = self.units, study.layout.sampling.seed
         if self.policy == "periodic":
             return decide.periodic_inspection(
@@ -59,7 +65,7 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
     def explain(self, fit: Fit, plan: Monitoring, study: StudyInputs) -> list[Section]:
         """Compare the policies, and show the forecasts behind them with their record."""
         seed = study.layout.sampling.seed
-        table = decide.compare_monitoring(fit, study.costs, units=self.units, seed=seed)
+        table = decide.compare_monitoring(plan.fit, study.costs, units=self.units, seed=seed)
         text = [
             "Each policy was chosen first, and then met the same simulated units. The interval is "
             "what the data leaves open about the fleet.",
@@ -78,10 +84,13 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
         shown, figures = [tables.readable("Policy", named.index, columns)], [plots.policies(named)]
         figures += [plots.policy_surface(plan)] if "level" in plan.best else []
         sections = [Section("The policies side by side", text, figures, shown, "policies", table)]
+        sections = [*self._by_group(fit, study), *sections]
         if self.detectable is not None:
             sections.append(self._detection(fit, self.detectable))
         text = ["The band holds nine in ten new units, and allows for doubt about the fleet."]
-        sections.append(Section("How units wear", text, [plots.degradation_paths(fit)]))
+        sections.append(
+            Section("How units wear", text, [plots.degradation_paths(fit, group=self.group)])
+        )
         sections += self._forecasts(fit, plan, study)
         return [*sections, life_section(fit)]
 
@@ -127,3 +136,40 @@ class MonitoringAnalysis(PolicyAnalysis[Monitoring]):
             return [*sections, Section("How well it predicts", [str(error)])]
         text = ["Each failed unit was predicted by a fit that had not seen it."]
         return [*sections, backtest_section(test, text)]
+
+
+class ServicingAnalysis(PolicyAnalysis[Servicing]):
+    """The options of `decide.servicing`."""
+
+    most_groups: ClassVar[int] = 12
+    service: float | dict[str, Any]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | {"service": make_argument(self.service, "The study", "service")}
+
+    def fits(self, fit: Fit) -> bool:
+        return isinstance(fit.model, Serviceable)
+
+    def brief(self, fit: Fit, plan: Servicing, study: StudyInputs) -> Brief:
+        """Weigh the plan against no service and no planned replacement."""
+        when = "Count each interval from the last service, and the age from when the unit was new."
+        if math.isinf(plan.best["interval"]):
+            when = "Count the age from when the unit was new."
+        never = plan.at(interval=math.inf, age=math.inf)
+        return Brief.against(plan, plan.plan, when, never, "running to failure with no service")
+
+    def explain(self, fit: Fit, plan: Servicing, study: StudyInputs) -> list[Section]:
+        """Show the cost of every plan, what a service does, and the life that follows."""
+        every, kept = plan.best["interval"], fit.summary().reindex(["carry_over"]).fillna(0).iloc[0]
+        costs = ["A service buys life until the wear that it leaves behind catches up."]
+        teeth = [
+            f"A service keeps about {percent(kept['median'])} of the wear. The band holds nine in "
+            "ten new units that are never serviced."
+        ]
+        return [
+            *self._by_group(fit, study),
+            Section("Why this plan", costs, [plots.policy_surface(plan)]),
+            Section("What a service does", teeth, [plots.degradation_paths(fit, group=self.group)]),
+            replace(life_section(plan.fit, every=every), title="Life under these services"),
+        ]

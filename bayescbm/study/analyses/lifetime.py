@@ -6,7 +6,6 @@ import pandas as pd
 
 from bayescbm import decide, plots
 from bayescbm.decide.age import AgeReplacement
-from bayescbm.decide.units import grouping
 from bayescbm.inference.fit import Fit
 from bayescbm.report import tables
 from bayescbm.report.brief import Brief, leeway
@@ -37,13 +36,6 @@ class AgeAnalysis(LifeAnalysis[AgeReplacement]):
                 "replace those at once."
             )
         return Brief.against(plan, action, when, plan.at(age=math.inf), "running to failure")
-
-    def follow(
-        self, fit: Fit, plan: AgeReplacement, units: pd.DataFrame, study: StudyInputs
-    ) -> pd.DataFrame:
-        """Replace at the plan's age. Units of a named group have that group's own."""
-        own = self.options if grouping(fit, units) else {"plan": plan}
-        return decide.next_action(fit, units, study.costs, **own)
 
     def explain(self, fit: Fit, plan: AgeReplacement, study: StudyInputs) -> list[Section]:
         """Add what each failure mode costs."""

@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
+
+import pandas as pd
 
 from bayescbm import decide, plots
 from bayescbm.data.repairs import Runs
 from bayescbm.decide.overhauls import Overhaul
+from bayescbm.decide.units import pooled_by, stresses
 from bayescbm.inference.fit import Fit
 from bayescbm.life.repairs.trend import laplace
 from bayescbm.report import tables
@@ -29,6 +33,12 @@ class OverhaulAnalysis(PolicyAnalysis[Overhaul]):
     def fits(self, fit: Fit) -> bool:
         return fit.records.of_repairs
 
+    def follow(
+        self, fit: Fit, plan: Overhaul, units: pd.DataFrame, study: StudyInputs
+    ) -> pd.DataFrame:
+        own = partial(self.choose, study=study) if pooled_by(fit) or stresses(fit) else plan
+        return decide.next_action(fit, units, study.costs, plan=own)
+
     def brief(self, fit: Fit, plan: Overhaul, study: StudyInputs) -> Brief:
         """Weigh the overhauls against repairs alone."""
         action, when = "Plan no overhaul: repair as needed.", "Repair an asset when it fails."
@@ -50,11 +60,14 @@ class OverhaulAnalysis(PolicyAnalysis[Overhaul]):
 
     def explain(self, fit: Fit, plan: Overhaul, study: StudyInputs) -> list[Section]:
         """Show the cost curve, the repairs so far, and those ahead."""
-        sections, assets = self._cost_curve(plan), study.tables.get("in_service")
+        sections = [*self._by_group(fit, study), *self._cost_curve(plan)]
+        assets = study.tables.get("in_service")
         runs = Runs.of(fit.records.lives)
         text = f"{laplace(runs)} Where the records follow the curve, the model describes them well."
         told = [text] if runs.oldest else []
-        sections.append(Section("Repairs as an asset ages", told, [plots.mean_repairs(fit)]))
+        sections.append(
+            Section("Repairs as an asset ages", told, [plots.mean_repairs(fit, group=self.group)])
+        )
         if self.within is not None and (assets is not None or runs.oldest):
             ahead = decide.expected_repairs(fit, assets, within=self.within, seed=fit.seed)
             text = (

@@ -138,7 +138,6 @@ def test_a_backtest_and_the_plots_find_conditions_in_either_table():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda x: x.assign(load=x["time"]), "'load'.*changes within a unit"),
         (lambda x: x.assign(threshold=80 + x["time"]), "'threshold'.*changes within a unit"),
         (lambda x: x.assign(load=x["load"].where(x["unit"] != 2)), "'load' is missing for '2'"),
         (lambda x: x.drop(columns="load"), "'load' is missing"),

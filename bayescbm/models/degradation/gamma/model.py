@@ -99,7 +99,7 @@ class GammaProcess(Degradation):
             level < before,
             self.measure,
             "the signal moves away from the threshold, which a gamma process cannot",
-            "For noisy readings, use Wiener(noise=None) or GeneralPath.",
+            "For noisy readings, use Wiener(noise=None) or GeneralPath. For services, Serviced.",
         )
 
 

@@ -135,8 +135,9 @@ _over_lives, tabulate_lives = effects.marginal(_at_life)
 
 @inner
 def _likelihood(
-    theta: PathParameters, settings: Settings, unit: np.ndarray, _: np.ndarray
+    theta: PathParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
 ) -> Number:
+    unit = trends.with_sums(int(settings.trend), False, unit, readings)
     if unit[LOWER] != unit[UPPER]:
         return _over_lives((theta, settings, unit))
     offset = math.log(unit[LOWER] / theta.median_life)
@@ -163,6 +164,7 @@ def sample(request: Request, variables: bool | None) -> np.ndarray:
     out = np.empty((len(request.cells), request.each, size))
     for cell, (draw, which, first_row) in enumerate(request.cells):
         theta, unit = named(PathParameters, request.thetas[draw], None), request.units[which]
+        unit = trends.with_sums(int(settings.trend), False, unit, request.readings)
         own, exact, origin = (theta, settings, unit), unit[LOWER] == unit[UPPER], unit[ORIGIN]
         lives, shapes = effects.standard_normal(), effects.standard_normal()
         if not exact:

@@ -131,7 +131,7 @@ class GeneralPath(Degradation):
         return LEARNT_PROCESS if self.is_learnt else PROCESS
 
     def parameters(self) -> dict[str, Parameter]:
-        used = {*self._process.parameters, *self._acceleration.coefficients}
+        used = {*self._process.parameters, *self._acceleration.coefficients, "speed_spread"}
         found = threshold.in_use(self, super().parameters())
         return {name: x for name, x in found.items() if name in used}
 
@@ -210,7 +210,9 @@ def _at_threshold(
 
 def _layout(model: GeneralPath, histories: Histories) -> Arrays:
     units, readings = threshold.layout(model, histories)
-    return trends.tabulated(TRENDS.index(model.trend), False, units, readings), readings
+    if histories.courses is None:
+        units = trends.tabulated(TRENDS.index(model.trend), False, units, readings)
+    return units, readings
 
 
 def _expectation(

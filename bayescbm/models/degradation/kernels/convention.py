@@ -148,11 +148,16 @@ def evaluate(
     The result has a row for every unit under each theta in turn, or only for the unit that `which`
     gives that theta. A row is a log-likelihood, its slopes, and any `more` that the kernel gives.
     """
-    addresses = tuple(0 if x is None else _compiled(x).address for x in kernels)
+    addresses = addresses_of(kernels)
     thetas, *rest = (np.require(x, float, ["C", "W"]) for x in (thetas, *given))
     first, count = (np.zeros(len(thetas)), len(rest[1])) if which is None else (which, 1)
     first = np.require(first, np.int64, ["C", "W"])
     return _from_python(addresses, thetas, first, (*rest, count, 1 + thetas.shape[1] + more))
+
+
+def addresses_of(kernels: tuple[Kernel, Kernel | None]) -> tuple[int, ...]:
+    """Give where a kernel, and the one that it wraps, lie in this process."""
+    return tuple(0 if x is None else _compiled(x).address for x in kernels)
 
 
 def symbol(kernel: Kernel) -> str:

@@ -121,6 +121,18 @@ def tabulated(kind: int, wanders: bool, units: np.ndarray, readings: np.ndarray)
 
 
 @inlined
+def is_tabulated(unit: np.ndarray) -> bool:
+    """Tell whether a unit has its sums. It has none if its ages or readings follow parameters."""
+    return len(unit) > _TABLE
+
+
+@inlined
+def with_sums(kind: int, wanders: bool, unit: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """Give a unit with its sums, which are tabulated now if it has none."""
+    return unit if is_tabulated(unit) else tabulated(kind, wanders, unit[None], readings)[0]
+
+
+@inlined
 def interpolated(kind: int, shape: Number, spread: Number, unit: np.ndarray) -> Sums:
     """Give the sums for one source of scatter, by a quintic through the table."""
     zero = 0.0 * shape

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayescbm.data.lives import check_lives, no_lives
 from bayescbm.data.records import Records
+from bayescbm.models.degradation.courses import AGES, Ages, plain_ages
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import (
     FIRST,
@@ -20,7 +21,7 @@ from bayescbm.models.degradation.kernels.convention import (
 from bayescbm.models.degradation.model import Degradation
 from bayescbm.models.degradation.onset import grid
 from bayescbm.models.degradation.onset.grid import CELLS
-from bayescbm.models.degradation.onset.kernel import REST
+from bayescbm.models.degradation.onset.kernel import BEGINS, BLOCKS, ENDS, ONSET, REST
 from bayescbm.models.degradation.process import Arrays
 
 _UNSEEN = 0.3  # the share of a life that wear is guessed to take, if none has been seen
@@ -69,7 +70,10 @@ def after(
     units[:, LOWER] = np.where(units[:, LOWER] < 0, -1.0, np.maximum(units[:, LOWER] - onsets, 0))
     units[~past, UPPER] = np.inf
     zeros = np.zeros(len(which))
-    found = Histories(which, units, readings, zeros, zeros + 1, histories.conditions[which])
+    found = replace(histories.taken(which), labels=which, units=units, entry=zeros, count=zeros + 1)
+    for at, course in enumerate(() if found.courses is None else found.courses):
+        if course and course.services is not None:
+            found.courses[at] = replace(course, services=course.services - onsets[at])  # type: ignore[index]
     return found.with_readings(owners, readings)
 
 
@@ -98,6 +102,25 @@ def in_blocks(model: Degradation, histories: Histories, noise: float, head: list
     return units, np.vstack([own, table])
 
 
+def ages_in_blocks(units: np.ndarray, table: np.ndarray) -> Ages:
+    """Find the ages in such a layout. Those of a block's wear count from its onset."""
+    cells = np.arange(units.size).reshape(units.shape)
+    places = cells[:, BLOCKS:].reshape(len(units), CELLS + 1, -1)
+    blocks = units.ravel()[places]
+    onsets, every = blocks[..., ONSET], np.arange(len(units))
+    from_new = np.append(cells[:, AGES], places[..., [BEGINS, ENDS, ONSET]])
+    all_cells = np.append(from_new, places[..., REST + np.array(AGES)])
+    own = plain_ages(units, table[:0]).row_units
+    sizes = (blocks[..., REST + STOP] - blocks[..., REST + FIRST]).astype(np.int64).ravel()
+    return Ages(
+        all_cells,
+        all_cells // units.shape[1],
+        np.append(np.zeros(len(from_new)), onsets.repeat(len(AGES))),
+        np.append(own, every.repeat(CELLS + 1).repeat(sizes)),
+        np.append(np.zeros(len(own)), onsets.repeat(sizes)),
+    )
+
+
 def worn(
     model: Degradation, histories: Histories, direction: float
 ) -> tuple[Histories, np.ndarray]:
@@ -124,6 +147,7 @@ def as_records(model: Degradation, histories: Histories) -> Records:
     """Turn units back into tables. A failure between two ages is put at the later."""
     units, owners = histories.units, histories.owners
     own = dict(zip(model.condition_names, histories.conditions.T, strict=True))
+    own |= {} if model.by is None or histories.groups is None else {model.by: histories.groups}
     failed = np.isfinite(units[:, UPPER])
     ages = np.where(failed, units[:, UPPER], np.maximum(units[:, LOWER], units[:, LAST]))
     lives = pd.DataFrame({"unit": range(len(units)), "time": ages, "failed": 1 * failed, **own})

@@ -1,8 +1,7 @@
 """A healthy stage of unknown length, and then any process of wear."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -20,17 +19,17 @@ from bayescbm.data.source import numbers
 from bayescbm.inference.description import Belief, Parameter, parameter
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
-from bayescbm.inference.graph import Graph, Tensor
 from bayescbm.life.degradation.crossing import BROWNIAN, LINEAR
 from bayescbm.life.degradation.resampling import spaced
 from bayescbm.models.degradation import released
 from bayescbm.models.degradation.checks import ALARM, Expectation, Values, judged
 from bayescbm.models.degradation.histories import Histories
 from bayescbm.models.degradation.kernels.convention import UPPER, VALUE, Request
-from bayescbm.models.degradation.model import Degradation, wrapper
+from bayescbm.models.degradation.model import Degradation
 from bayescbm.models.degradation.onset import equations, kernel, layout, sampling
 from bayescbm.models.degradation.onset.kernel import ONSET, Healthy
 from bayescbm.models.degradation.process import Arrays, Process, middle
+from bayescbm.models.degradation.wrapper import Wrapper, wrapper
 from bayescbm.prior import Support
 from bayescbm.support.text import number
 
@@ -48,7 +47,7 @@ _SURELY = 0.8  # of the age at onset: later readings may hold the first of the w
 @released.names
 @dataclass(frozen=True)
 @wrapper
-class Onset(Degradation):
+class Onset(Wrapper):
     """Units stay healthy until a lognormal age, and then wear as `model` says.
 
     While healthy, a unit reads its own steady level, with noise. Its wear starts from that level,
@@ -81,7 +80,10 @@ class Onset(Degradation):
     def __post_init__(self) -> None:
         model = self.model
         if not isinstance(model, Degradation) or model._wear is not model:
-            raise TypeError(f"Onset takes a model of wear, such as Wiener('x', 10), not {model!r}.")
+            raise TypeError(
+                f"Onset takes a model of wear, such as Wiener('x', 10), not {model!r}. Serviced "
+                "goes outside it."
+            )
         if model.exact_start:
             raise ValueError("Before an onset, readings have healthy_noise: leave exact_start out.")
         tied = {name: x.belief for name, x in model.parameters().items() if name in _TIED_TO_START}
@@ -90,14 +92,8 @@ class Onset(Degradation):
         if layout.starts_healthy(model) and any(vars(self)[x] is not None for x in _LEVELS):
             raise ValueError("The healthy level of this model is its start, with start_spread.")
         model = replace(model, exact_start=False).with_parameters(dict.fromkeys(tied, 0.0))
-        vars(self).update(
-            {x.name: getattr(model, x.name) for x in fields(Degradation)}, model=model
-        )
+        self.wrap(model)
         super().__post_init__()
-
-    @property
-    def _wear(self) -> Degradation:
-        return self.model
 
     @property
     def _process(self) -> Process:
@@ -117,31 +113,14 @@ class Onset(Degradation):
             passage=lambda _: (BROWNIAN, LINEAR),  # with no diffusion
             simulate=lambda _, request, rng: sampling.simulate(model, request, rng),
             closed_form=None,
+            ages=layout.ages_in_blocks,
             wrapped=wear.log_likelihood,
         )
 
-    # The parameters, which are the model's and then its own.
-
-    def parameters(self) -> dict[str, Parameter]:
-        used = set(Healthy._fields) - set(_LEVELS if layout.starts_healthy(self.model) else ())
-        own = {name: x for name, x in super().parameters().items() if name in used}
-        return self.model.parameters() | own
-
-    def with_parameters(self, beliefs: Mapping[str, Belief]) -> Self:
-        own = {name: x for name, x in beliefs.items() if name in Healthy._fields}
-        model = self.model.with_parameters({x: beliefs[x] for x in beliefs.keys() - own.keys()})
-        return replace(super().with_parameters(own), model=model)
-
-    def structure(self) -> tuple:
-        return (*super().structure(), self.model.structure())
-
-    def tensors(self, graph: Graph) -> dict[str, Tensor]:
-        own = (name for name in self.parameters() if name in Healthy._fields)
-        return self.model.tensors(graph) | {name: graph.parameter(name) for name in own}
-
-    def reported(self, posterior: xr.Dataset) -> list[str]:
-        own = [name for name in super().reported(posterior) if name in Healthy._fields]
-        return [*own, *self.model.reported(posterior)]
+    @property
+    def _own(self) -> dict[str, Parameter]:
+        unused = _LEVELS if layout.starts_healthy(self.model) else ()
+        return {name: x for name, x in super()._own.items() if name not in unused}
 
     def settled(self, histories: Histories) -> Self:
         model = self.model.settled(self._worn(histories)[0]).settled(histories)
@@ -160,6 +139,11 @@ class Onset(Degradation):
         self.check(Records(readings=check_readings(table)))
         return histories
 
+    def while_healthy(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+        """Give roughly when each unit began to wear, and the level at which it read until then."""
+        onsets = self._worn(histories)[1]
+        return onsets, layout.before(histories, onsets[:, None])[1, :, 0]
+
     def begun(self, fit: Fit, table: pd.DataFrame) -> pd.Series:
         """Give the chance that each unit in service has begun to wear."""
         histories = self._now(self.with_conditions(fit, table))[0]
@@ -167,17 +151,18 @@ class Onset(Degradation):
         draws = spaced(own.order, min(_DRAWS, len(own.order)))
         which = every.repeat(len(draws))
         cells = np.column_stack([own(np.tile(draws, len(every)), which), which, 0 * which])
-        request = self._batch(fit, histories).request(cells, np.empty(0), 1)
-        healthy = sampling.weights(self.model, request)[:, -1].reshape(len(every), -1)
+        request = self._batch(fit, histories, layouts=1).request(cells, np.empty(0), 1)
+        healthy = sampling.weights(self._wear, request)[:, -1].reshape(len(every), -1)
         return pd.Series(1 - healthy.mean(axis=1), histories.labels)
 
     # The checks.
 
-    def _form(self, fit: Fit, values: Values) -> list[Finding]:
-        histories = self._at_reference(self.histories(fit.records), values)
+    def _form(
+        self, recorded: Histories, histories: Histories, values: Values, fit: Fit
+    ) -> list[Finding]:
         onsets, noise = self._likeliest(histories, values), values["healthy_noise"]
         level = _steadiness(histories, onsets, noise + self._least_noise, self.measure)
-        return [*level, *super()._form(fit, values)]
+        return [*level, *super()._form(recorded, histories, values, fit)]
 
     def warnings(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
         worn = self._worn(self.recorded(records))[0]

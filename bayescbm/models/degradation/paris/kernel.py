@@ -49,10 +49,10 @@ from bayescbm.numerics.compiling import inlined, inner
 from bayescbm.numerics.special import LOG_ROOT_TAU, log_ndtr
 
 LARGEST_INITIAL = 0.98  # as a share of the critical size
-_UNKNOWN_SCALE = 3.0
+_UNKNOWN_SCALE, _LEAST_KEPT = 3.0, 1e-3
 # Further columns of `readings`: the log of a smoothed reading, about which the level is taken as
-# straight, and the reading's share above that.
-SMOOTH, EXCESS = 2, 3
+# straight, the reading's share above that, and the size that a service then took away.
+SMOOTH, EXCESS, TAKEN = 2, 3, 4
 
 
 class Gauge(NamedTuple):
@@ -91,6 +91,16 @@ def reading(gauge: Gauge, bend: Bend, readings: np.ndarray, row: int) -> tuple[N
 
 
 @inner
+def set_back(gauge: Gauge, bend: Bend, readings: np.ndarray, row: int) -> Number:
+    """Give the change in the level that a service made, just after a reading."""
+    log_size = readings[row, SMOOTH] - gauge.log_critical
+    kept = max(1 - readings[row, TAKEN] / math.exp(readings[row, SMOOTH]), _LEAST_KEPT)
+    return level_at(log_size + math.log(kept), gauge.power, bend) - level_at(
+        log_size, gauge.power, bend
+    )
+
+
+@inner
 def kalman_filter(
     inputs: tuple, unit: np.ndarray, readings: np.ndarray, grid: np.ndarray | None
 ) -> Filtered:
@@ -125,6 +135,8 @@ def kalman_filter(
         trend_surge = kept * trend_surge + surge_gain * miss_trend
         surge_variance = surge_variance - surge_gain * covariance
         variance, covariance = rest * variance, rest * covariance
+        if readings[row, TAKEN]:
+            value = value + set_back(gauge, bend, readings, row)
         log_slopes, slowings = log_slopes + readings[row, SMOOTH], slowings + slowing
     jacobian = (power - 1) * log_slopes - (unit[STOP] - unit[FIRST]) * power * log_critical
     sums = Sums(sums.log_size - jacobian - slowings, *sums[1:])
@@ -284,6 +296,9 @@ def _pace(
         weight = gone / (noise + start_noise + wander * abs(rise))
         precision, information = precision + weight * gone, information + weight * rise
         start, start_noise, time = level, noise, readings[row, TIME]
+        for serviced in range(row, last):
+            if readings[serviced, TAKEN]:
+                start = start + set_back(gauge, prior.bend, readings, serviced)
     return math.exp(effects.lognormal_rate(log_rate, prior.rate_spread, precision, information)[1])
 
 

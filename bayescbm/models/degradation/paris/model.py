@@ -297,10 +297,10 @@ def _layout(model: Paris, histories: Histories) -> Arrays:
     sizes.require_critical(
         histories.conditions[:, OWN], shapes.largest(model.geometry, model.width)
     )
-    units, smooth = histories.units, sizes.smoothed(times, values, histories.owners)
+    units, smooth = histories.units, sizes.smoothed(times, values, histories.runs)
     if model.grid is not None:
         units = np.hstack([units, np.tile(model.grid, (len(units), 1))])
-    return units, np.column_stack([times, values, np.log(smooth), values / smooth - 1])
+    return units, np.column_stack([times, values, np.log(smooth), values / smooth - 1, 0 * times])
 
 
 def _expectation(
@@ -382,6 +382,11 @@ def _reading(model: Paris, theta: Theta, level: np.ndarray, error: np.ndarray) -
     return theta["critical"] * np.maximum(share + noise * error, 0.1 * share + 1e-12)
 
 
+def _level(model: Paris, theta: Theta, reading: np.ndarray) -> np.ndarray:
+    share = np.maximum(reading / theta["critical"], 1e-9)
+    return Law.of(theta, model.grid, np).level(share, np)
+
+
 def _caveats(model: Paris, records: Records) -> list[Caveat]:
     histories, found = Histories.of(records, model.measure), []
     if model.median_life is None and model.rate is None and model.usual_age(records) is None:
@@ -411,6 +416,7 @@ PROCESS = Process(
         at_threshold=_at_threshold,
         progress=_progress,
         reading=_reading,
+        level=_level,
         caveats=_caveats,
     ),
     parameters=(*kernel.ParisParameters._fields[: -len(DEPARTURES)], *DEPARTURES),
@@ -427,6 +433,7 @@ PROCESS = Process(
     layout=_layout,
     passage=lambda model: (CRACK, LINEAR),
     feasible=_feasible,
+    regrows=True,
 )
 SHAPED_PROCESS = PROCESS._replace(
     log_likelihood=kernel.shaped_log_likelihood, sample=partial(sampling.sample, shaped=True)

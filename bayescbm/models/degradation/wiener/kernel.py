@@ -84,7 +84,7 @@ def summary(given: tuple, diffusion: Number) -> tuple[_Rate, tuple, tuple, tuple
     """
     theta, settings, unit, readings, power = given
     kind, zero = int(settings.trend), 0.0 * diffusion
-    if settings.tabled and unit[STOP] > unit[FIRST]:
+    if trends.is_tabulated(unit) and unit[STOP] > unit[FIRST]:
         sums, variance = trends.interpolated(kind, power, diffusion, unit), zero
         value, one, curve = zero + readings[int(unit[STOP]) - 1, VALUE] - unit[ORIGIN], zero, zero
     else:
@@ -221,6 +221,8 @@ _over_powers, tabulate_powers = effects.marginal(_at_power)
 def _likelihood(
     theta: WienerParameters, settings: Settings, unit: np.ndarray, readings: np.ndarray
 ) -> Number:
+    if settings.tabled and settings.trend != POWER:  # a curve's table costs more than it saves
+        unit = trends.with_sums(int(settings.trend), True, unit, readings)
     given = (theta, settings, unit, readings)
     term = _over_powers(given) if primal(theta.power_spread) > 0 else _at_power(0.0, given)
     return term + trends.start_term(theta, settings, unit, 0.0)

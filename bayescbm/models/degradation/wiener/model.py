@@ -205,7 +205,7 @@ def _settings(model: Wiener, _forecast_from: Records | None) -> trends.Settings:
 
 def _layout(model: Wiener, histories: Histories) -> Arrays:
     units, readings = threshold.layout(model, histories)
-    if model.is_noiseless:
+    if model.is_noiseless and histories.courses is None:
         units = trends.tabulated(TRENDS.index(model.trend), True, units, readings)
     return units, readings
 
