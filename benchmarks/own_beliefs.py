@@ -77,7 +77,8 @@ def estimates(folder):
         model = Gompertz().fit(
             lives["time"].to_numpy(float), event=lives["failed"].to_numpy(bool), entry=entry
         )
-        return model.shape, 1 / model.rate
+        shape, rate = model.get_params()
+        return shape, 1 / rate
 
     print("family, data, greatest relative gap from the peer, our gain in log-likelihood")
     for name, peer in (

@@ -499,7 +499,9 @@ class Model(Fittable):
                     )
             if drawn is not None:
                 found, kept = model.log_evidence(records, drawn[0], seed), {"draw": slice(size[1])}
-                drawn = drawn[0].isel(kept), drawn[1].isel(kept, missing_dims="ignore"), drawn[2]
+                if size != enough:  # the evidence needed more draws than were asked for
+                    few = drawn[0].isel(kept), drawn[1].isel(kept, missing_dims="ignore")
+                    drawn = *few, diagnose(*few, drawn[2].attempts, drawn[2].method)
             each.append(drawn)
             logs.append(-np.inf if found is None else log_weight + found)
         if not np.isfinite(np.max(logs)):
@@ -554,21 +556,28 @@ def _with_standardised(graph: Graph, posterior: xr.Dataset) -> xr.Dataset:
     )
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Run PyMC without its running commentary."""
+    log, level = logging.getLogger("pymc"), logging.getLogger("pymc").level
+    log.setLevel(logging.WARNING)
+    try:
+        with using_pytensor(), np.errstate(all="ignore"):
+            yield
+    finally:
+        log.setLevel(level)
+
+
 def run_forward(model: pm.Model, draws: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
     """Give the prior, the observed data, and replicates of it under the prior and the posterior."""
     size = draws.sizes["chain"] * draws.sizes["draw"]
     if missing := [x.name for x in model.free_RVs if x.name not in draws]:
         raise ValueError(f"Replicates need draws of {missing[0]!r}, which this fit lacks.")
     options = {"model": model, "random_seed": seed, "compile_kwargs": {"mode": INTERPRETED}}
-    log, level = logging.getLogger("pymc"), logging.getLogger("pymc").level
-    with using_pytensor(), np.errstate(all="ignore"):
-        log.setLevel(logging.WARNING)
-        try:
-            groups = dict(pm.sample_prior_predictive(size, **options).children)
-            if free := [x.name for x in model.free_RVs]:
-                groups |= pm.sample_posterior_predictive(
-                    draws[free], freeze_vars=free, progressbar=False, **options
-                ).children
-        finally:
-            log.setLevel(level)
+    with quietly():
+        groups = dict(pm.sample_prior_predictive(size, **options).children)
+        if free := [x.name for x in model.free_RVs]:
+            groups |= pm.sample_posterior_predictive(
+                draws[free], freeze_vars=free, progressbar=False, **options
+            ).children
     return {name: x.to_dataset() for name, x in groups.items() if name != "constant_data"}

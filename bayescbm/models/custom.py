@@ -2,10 +2,9 @@
 
 import hashlib
 import inspect
-import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any, NamedTuple, NoReturn, Self
@@ -29,7 +28,7 @@ from bayescbm.inference.diagnostics import NO_FAILURES, OWN, Diagnostics, diagno
 from bayescbm.inference.experts import Drawn
 from bayescbm.inference.findings import ALARM, Finding
 from bayescbm.inference.fit import Fit, Table
-from bayescbm.inference.model import Model, run_forward
+from bayescbm.inference.model import Model, quietly, run_forward
 from bayescbm.life.base import DRAWS, Life, require_fleet_life, thinning, unit_ages
 from bayescbm.life.by_unit import ByUnit
 from bayescbm.models.lifetime import checks as model_checks
@@ -283,7 +282,7 @@ class Custom(Model):
         model, (chains, draws) = self.latent_model(records), size
         if records.empty:
             names = [x.name for x in (*model.free_RVs, *model.deterministics)]
-            with _quietly():
+            with quietly():
                 tree = pm.sample_prior_predictive(
                     chains * draws, model=model, var_names=names, random_seed=seed
                 )
@@ -292,7 +291,7 @@ class Custom(Model):
         if not model.observed_RVs and not model.potentials:
             raise DataError("The graph observes nothing, so the records would play no part.")
         for attempt, accept in enumerate((0.9, 0.99), 1):
-            with _quietly():
+            with quietly():
                 tree = pm.sample(
                     draws,
                     chains=chains,
@@ -349,7 +348,7 @@ class Custom(Model):
         observed = {name: x for name, x in observed.items() if x.size not in (0, lives)}
         few = fit.posterior.isel(thinning(fit.posterior.sizes, _REPLICATES))
         try:
-            with _quietly():
+            with quietly():
                 free = [x.name for x in model.free_RVs]
                 replicates = pm.sample_posterior_predictive(
                     few[free],
@@ -451,17 +450,6 @@ def _observations(model: pm.Model) -> np.ndarray:
         terms = values.shape[: values.ndim - getattr(x.owner.op, "ndim_supp", 0)]
         found.append(values.ravel()[:: max(math.prod(values.shape[len(terms) :]), 1)])
     return np.concatenate(found)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    log, level = logging.getLogger("pymc"), logging.getLogger("pymc").level
-    log.setLevel(logging.WARNING)
-    try:
-        with using_pytensor(), np.errstate(all="ignore"):
-            yield
-    finally:
-        log.setLevel(level)
 
 
 def _fingerprint(code: Any) -> str:
