@@ -1,6 +1,6 @@
 """The parts from which to write a model or a policy of your own. See "Extending" in the manual.
 
-It also has every name that a family's `equations.py` takes from the package.
+It also has every name that `equations.py` of a degradation model, or of `ThreeStage`, imports.
 """
 
 from bayescbm.data import grades

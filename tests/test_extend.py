@@ -1,4 +1,4 @@
-"""A copy of any latent graph runs outside the package, on public names alone."""
+"""A copy of a latent graph runs outside the package, on public names alone."""
 
 import ast
 import re
@@ -10,6 +10,7 @@ import bayescbm as cbm
 from tests.simulated import cases
 
 FILES = {x.parent.name: x for x in Path(cbm.__file__).parent.glob("models/**/equations.py")}
+del FILES["joint"]  # whose `Law` and `Histories` are not those of the degradation models
 
 
 def copied(family):
