@@ -14,7 +14,7 @@ import pandas as pd
 
 import bayescbm as cbm
 from bayescbm.errors import silenced
-from benchmarks.cmapss import CAP, SHARES, score
+from benchmarks.cmapss import CAP, score
 from tests.simulated.joint import followed, signals
 
 AS_MONITOR = {"seed": 1, "draws": 750, "chains": 2}
@@ -139,13 +139,25 @@ def engines(folder, name):
     lives = train.groupby("unit", as_index=False)["time"].max().assign(failed=1)
     fit = timed("fit", lambda: cbm.Ensemble.for_signal().fit(lives, train, **AS_MONITOR))
     print(fit, flush=True)
+    scored(fit, test, truth)
+
+
+def scored(fit, test, truth):
+    """Score the mean of the capped life, as `benchmarks.cmapss` does, and the capped median."""
     test, left = test.assign(unit=test["unit"] + 1000), truth.set_index(truth["unit"] + 1000)["rul"]
-    each = fit.forecasts(fit.model.working(test, None))
-    for label, life in (each | {"ensemble": fit.pooled(each)}).items():
-        points = life.predictive().quantile(SHARES).to_numpy()
-        lower, median, upper = np.quantile(points, [0.05, 0.5, 0.95], axis=1)
-        columns = {"mean": median, "capped_mean": points.clip(max=CAP).mean(axis=1)}
-        rows = pd.DataFrame(columns | {"q05": lower, "q95": upper}, life.coords["unit"]).join(left)
+    times = np.append(np.arange(0, CAP, 2.5), np.geomspace(CAP, 1000, 30))
+    each = {
+        name: life.thin(40 if "PHM" in name else 4000).predictive().survival(times).to_pandas()
+        for name, life in fit.forecasts(fit.model.working(test, None)).items()
+    }
+    each["ensemble"] = sum(fit.weights[name] * x for name, x in each.items())
+    for label, survival in each.items():
+        lower, median, upper = np.transpose(
+            [np.interp([0.05, 0.5, 0.95], 1 - x, times) for x in survival.to_numpy()]
+        )
+        capped = np.trapezoid(survival.loc[:, :CAP], times[times <= CAP])
+        columns = {"mean": median, "capped_mean": capped, "q05": lower, "q95": upper}
+        rows = pd.DataFrame(columns, survival.index).join(left)
         by_median = np.sqrt(np.mean((rows["mean"].clip(upper=CAP) - left.clip(upper=CAP)) ** 2))
         print(f"{label}: {score(rows)} Capped error of the median {by_median:.2f}.", flush=True)
 

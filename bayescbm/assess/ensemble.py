@@ -39,6 +39,7 @@ from bayescbm.support.text import counted
 _FRACTIONS = (0.25, 0.5, 0.75, 0.9)
 _LEAST_FAILURES = 4  # two in each fold
 _SHORT_DRAWS, _SHORT_CHAINS = 200, 1
+_HAZARD_DRAWS = 20
 _STATES = 512  # behind each held-out forecast, whose errors average out in the score
 
 
@@ -339,6 +340,8 @@ def _held_out(
             chains=_SHORT_CHAINS,
             progress=False,
         )
+        if isinstance(model, families.WeibullPHM):  # whose forecasts are slow to invert
+            judge = judge.thin(_HAZARD_DRAWS)
         for share in _FRACTIONS:
             seen, unread = known_within(told[told["key"].isin(held["key"])], held, share)
             tables += predicted(judge, held, seen, share, 0.9, **rough)

@@ -46,7 +46,7 @@ def test_the_spares_and_the_plant_follow_it():
     assert spent / 4 / days == approx(plan.expected, rel=0.07)
     events = {"failure": fleet.Event(cost=7), "planned": fleet.Event(cost=1)}
     plant = fleet.Plant([fleet.Component("part", plan.fit, 4, **events)])
-    totals = fleet.simulate(plant, plan, days=days, runs=100, seed=1).totals()["mean"]
+    totals = fleet.simulate(plant, plan, days=days, seed=1).totals()["mean"]
     assert totals["failures"] == approx(failures, rel=0.35)
     soon = fleet.forecast_demand(plan.fit, UNITS, period=5, periods=1, policy=plan, seed=1)
     assert soon.planned.mean().item() == approx(1, abs=0.05)
