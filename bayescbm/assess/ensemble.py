@@ -74,7 +74,12 @@ class Ensemble(Fittable):
 
     @classmethod
     def for_signal(
-        cls, measure: str | Sequence[str] | None = None, threshold: float | None = None
+        cls,
+        measure: str | Sequence[str] | None = None,
+        threshold: float | None = None,
+        *,
+        by: str | None = None,
+        covariates: Sequence[str] = (),
     ) -> Self:
         """Pick the candidates for a signal: age alone, a noisy Wiener process, and a learnt curve.
 
@@ -87,6 +92,8 @@ class Ensemble(Fittable):
             The column of readings, or several. Left out, all that hold numbers.
         threshold : float, optional
             The reading at which a unit fails. Left out, it is learnt from monitored failures.
+        by, covariates
+            As for `Wiener`, for one signal. Age alone knows no load, so covariates leave it out.
 
         Returns
         -------
@@ -95,12 +102,15 @@ class Ensemble(Fittable):
         if not isinstance(measure, str):
             if threshold is not None:
                 raise ValueError("A threshold is for one measure. Name that one, or leave it out.")
+            if by is not None or covariates:
+                raise ValueError("Groups and covariates are for one measure. Name that one.")
             return cls((), signals=Signals(() if measure is None else measure))
+        field: dict[str, Any] = {"by": by, "covariates": covariates}
         return cls(
             [
-                families.Weibull(),
-                families.Wiener(measure, threshold, noise=None, effects="lognormal"),
-                families.GeneralPath(measure, threshold, trend="learnt"),
+                *[families.Weibull()] * (not covariates),
+                families.Wiener(measure, threshold, noise=None, effects="lognormal", **field),
+                families.GeneralPath(measure, threshold, trend="learnt", **field),
             ]
         )
 

@@ -191,6 +191,20 @@ def monitor(
     ] = None,
     lives: Annotated[Path | None, Option(help="A file of the units' lives.")] = None,
     max_risk: Annotated[float | None, Option(help="A cap on the risk of each wait.")] = None,
+    by: options.By = None,
+    covariate: Annotated[
+        options.Words, _model("A column that speeds wear up, such as a load. Repeatable.")
+    ] = None,
+    conditions: options.Conditions = None,
+    ahead: Annotated[
+        options.Words, _decision("A covariate from now on.", metavar="COLUMN=VALUE")
+    ] = None,
+    service: Annotated[
+        float | None, _decision("The cost of a service. Plans services, from a column `serviced`.")
+    ] = None,
+    service_of: Annotated[
+        Literal["all", "recent"], _model("Which wear a service takes a share of.")
+    ] = "all",
     time_unit: options.TimeUnit = None,
     out: options.Out = None,
     seed: options.Seed = None,
@@ -202,15 +216,25 @@ def monitor(
         from bayescbm.study.study import Study
 
         given = context.params
+        files = {"readings": readings, "lives": lives, "conditions": conditions}
+        model = options.stated(given, "measure", "threshold", "by")
+        model |= {"covariates": covariate} if covariate else {}
+        decision = options.stated(given, "max_risk", "service")
+        decision |= {"ahead": options.values_ahead(ahead)} if ahead else {}
         settings: dict[str, Any] = options.stated(given, "time_unit") | {
-            "title": f"Work list from {readings.name}",
-            "data": options.data_table({"readings": readings, "lives": lives}, given),
-            "model": {"family": "Ensemble"} | options.stated(given, "measure", "threshold"),
+            "title": f"{'Work list' if service is None else 'Services'} from {readings.name}",
+            "data": options.data_table(files, given),
+            "model": {"family": "Ensemble"} | model,
             "costs": options.stated(given, "preventive", "failure", "inspection"),
-            "decision": options.stated(given, "max_risk"),
+            "decision": decision | ({} if service is None else {"kind": "servicing"}),
             "sampling": {"draws": 750, "chains": 2},  # each chain is tuned, for each model
         }
-        _advise(Study.of(settings, "The command").seeded(seed), out, as_json, readings.name)
+        study = Study.of(settings, "The command")
+        if service is not None:
+            from bayescbm.study.analyses.signal import serviced_model
+
+            study = study.with_only_model(serviced_model(study, service_of))
+        _advise(study.seeded(seed), out, as_json, readings.name)
 
 
 @app.command()
@@ -220,6 +244,7 @@ def update(
     fit: Annotated[Path, Argument(help="A saved fit, or the folder of an earlier report.")],
     lives: Annotated[Path | None, Argument(help="A file of new lives, or work orders.")] = None,
     readings: Annotated[Path | None, Option(help="A file of new readings.")] = None,
+    conditions: options.Conditions = None,
     in_service: options.InService = None,
     preventive: Annotated[float | None, Option(help="A new cost of planned replacement.")] = None,
     failure: Annotated[float | None, Option(help="A new cost of failure.")] = None,
@@ -333,7 +358,7 @@ def _updated(
     end = given["end"] and (given["as_of"] or given["end"])
     # Only the fit can place an end such as +30, or one that comes with no lives.
     placed = lives is None or (given["end"] or "").strip().startswith("+")
-    files = {"lives": lives} | options.stated(given, "readings", "in_service")
+    files = {"lives": lives} | options.stated(given, "readings", "conditions", "in_service")
     data = options.data_table(files, given | {"end": None} if placed else given, earlier)
     study = revised(saved, name, data, options.stated(given, "preventive", "failure"))
     with step("Updating"):

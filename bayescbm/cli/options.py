@@ -36,6 +36,7 @@ Shape = Annotated[
 Scale = Annotated[
     tuple[float, float] | None, model("Your 90% interval for the scale.", metavar="LOW HIGH")
 ]
+Conditions = Annotated[Path | None, model("A file of covariates, on dates of their own.")]
 By = Annotated[str | None, model("A column of groups to pool across.")]
 FailureDuration = Annotated[float | None, decision("How long a failure takes.")]
 DowntimeCost = Annotated[float | None, decision("For each unit of time down.")]
@@ -188,14 +189,23 @@ def decision_keys(pairs: Iterable[str]) -> dict[str, Any]:
     return keys
 
 
+def values_ahead(pairs: Iterable[str]) -> dict[str, float | str]:
+    """Read --ahead."""
+    stated = _pairs(pairs, usage := "--ahead takes COLUMN=NUMBER or COLUMN=usual, such as load=0.8")
+    return {name: x if x == "usual" else _number(x, usage) for name, x in stated.items()}
+
+
+def _number(text: str, usage: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise DataError(f"{usage}, not {text!r}.") from None
+
+
 def stress_keys(columns: Iterable[str], in_use: Iterable[str]) -> dict[str, Any]:
     """Give the keys of a `model` table for --stress and --at, of which either names a stress."""
-    usage, reference = "--at takes COLUMN=NUMBER, such as celsius=130", {}
-    for name, text in _pairs(in_use, usage).items():
-        try:
-            reference[name] = float(text)
-        except ValueError:
-            raise DataError(f"{usage}, not {text!r}.") from None
+    usage = "--at takes COLUMN=NUMBER, such as celsius=130"
+    reference = {name: _number(x, usage) for name, x in _pairs(in_use, usage).items()}
     keys = {"covariates": list(dict.fromkeys([*columns, *reference])), "reference": reference}
     return {name: x for name, x in keys.items() if x}
 

@@ -72,8 +72,9 @@ def next_action(
     if plan is not None and options:
         raise ValueError(f"A plan takes no other options. Leave out {listed(options)}.")
     readings = fit.model.working(readings, fit.time_unit)
+    signal = fit.signal if isinstance(fit, EnsembleFit) else fit
     if ahead:
-        readings = monitored(fit).with_ahead(fit, readings, ahead)
+        readings = monitored(signal or fit).with_ahead(signal or fit, readings, ahead)
     screened = fit.model.screened_units(fit, readings)
     units = Units.listed(fit, screened.table)
     policy = usual_policy(fit, costs, **options) if plan is None else as_policy(plan)
@@ -89,7 +90,7 @@ def next_action(
             table["begun"] = table["unit"].map(member.model.begun(member, screened.table))
     # What the forecast says of the screened readings, the flags say better.
     own = [x for x in gathered(work.attrs.get("caveats", [])) if x.kind != "odd_readings"]
-    if plan is not None and (signal := fit.signal if isinstance(fit, EnsembleFit) else fit):
+    if plan is not None and signal:
         own += left_unread(signal, screened.table, table)
     caveats = gathered(fit.caveats, screened.caveats, own, _too_late(table))
     table.attrs["caveats"] = list(with_reach(caveats, _reached(table), fit))

@@ -273,6 +273,8 @@ def named_by_the_model(fit: Fit) -> dict[str | None, str]:
     names += getattr(getattr(fit.model, "signals", None), "sources", {}).values()
     used: dict[str | None, str] = {x: f"a reading: {column_label(x, fit.notes)}" for x in names}
     used |= dict.fromkeys(stresses(fit), "a stress")
+    signal = getattr(fit, "signal", None) or fit
+    used = dict.fromkeys(getattr(signal.model, "columns", ())[2:], "a condition") | used
     return used | {pooled_by(fit): "the group", "ending": "whether it is still in service"}
 
 

@@ -151,6 +151,10 @@ class Study(StudyInputs):
         """Copy the study with further settings of its model."""
         return self._with(model=(self.layout.model or {}) | settings)
 
+    def with_only_model(self, settings: dict[str, Any]) -> Self:
+        """Copy the study with another model."""
+        return self._with(model=settings)
+
     def for_group(self, group: str) -> Self:
         """Copy the study to decide for one group of a pooled model."""
         study = self._with(decision=self.layout.decision | {"group": group})

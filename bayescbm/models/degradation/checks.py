@@ -195,7 +195,7 @@ def sawtooth(
     )
     remedy = (
         "Mark the last reading before each service with 1 in a column `serviced`, and fit "
-        "Serviced(model) (--serviced)."
+        "Serviced(model) (--service COST)."
     )
     return [Finding("sawtooth", False, Caveat("misfit", text, remedy))]
 

@@ -39,6 +39,19 @@ _COLUMNS = "unit action at age risk remaining_life remaining_lower remaining_upp
 
 def signal_model(study: StudyInputs) -> Ensemble:
     """Make the ensemble for a study's signals. With no threshold, it takes all unless told."""
+    return call(Ensemble.for_signal, _signal_settings(study), study.file, "model")
+
+
+def serviced_model(study: StudyInputs, of: str) -> dict[str, Any]:
+    """Give the `model` table for a study's one signal, in units that are serviced."""
+    settings = _signal_settings(study)
+    if not isinstance(settings.get("measure"), str):
+        raise DataError("Services are planned from one signal. Name it, as with --measure.")
+    wear = {"family": "Wiener", "noise": "default", "effects": "lognormal"}
+    return {"family": "Serviced", "of": of, "model": wear | settings}
+
+
+def _signal_settings(study: StudyInputs) -> dict[str, Any]:
     settings = {key: x for key, x in (study.layout.model or {}).items() if key != "family"}
     if (readings := study.tables.get("readings")) is None:
         raise DataError(f"{study.file}: an ensemble needs 'data.readings'.")
@@ -48,7 +61,9 @@ def signal_model(study: StudyInputs) -> Ensemble:
             "Nothing says when a unit fails. Give the threshold, or the lives to learn it from."
         )
     if "measure" not in settings and limited:
-        others = [*AGES, "unit", "failed", "threshold"]
+        named = [settings.get("by", ""), *settings.get("covariates", ())]
+        others = [*AGES, "unit", "failed", "threshold", "serviced"]
+        others += [column_named(readings, x) for x in named]
         found = readings.select_dtypes("number").columns.difference(others)
         if len(found) != 1:
             there = (
@@ -64,7 +79,7 @@ def signal_model(study: StudyInputs) -> Ensemble:
         settings["measure"] = names[0] if len(names) == 1 else names
         if len(names) > 1 and limited:
             raise DataError("A threshold is for one measure. Name only that one, or leave it out.")
-    return call(Ensemble.for_signal, settings, study.file, "model")
+    return settings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -120,6 +135,7 @@ class WorkListAnalysis(Analysis[EnsembleFit, WorkList]):
     """The options of `decide.next_action`."""
 
     max_risk: float | None = Field(default=None, gt=0, lt=1)
+    ahead: dict[str, Any] | None = None
 
     def fits(self, fit: Fit) -> bool:
         return isinstance(fit, EnsembleFit)
@@ -131,7 +147,8 @@ class WorkListAnalysis(Analysis[EnsembleFit, WorkList]):
             readings, caveats = study.tables["in_service"], []
         work = pd.DataFrame(columns=_COLUMNS.split())
         if len(readings):
-            work = decide.next_action(fit, readings, study.costs, max_risk=self.max_risk)
+            options = {"max_risk": self.max_risk, "ahead": self.ahead}
+            work = decide.next_action(fit, readings, study.costs, **cast(Any, options))
             caveats += work.attrs["caveats"]
             work = soonest_first(work)
         if not study.costs.inspection:
