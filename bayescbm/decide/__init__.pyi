@@ -15,6 +15,8 @@ from .hazards.control_limit import control_limit as control_limit
 from .hazards.replay import replay_limits as replay_limits
 from .history import compare_with_history as compare_with_history
 from .information import value_of_information as value_of_information
+from .machines.grouping import group_replacement as group_replacement
+from .machines.scope import shutdown_scope as shutdown_scope
 from .overhauls import expected_repairs as expected_repairs
 from .overhauls import overhaul as overhaul
 from .stages.inspection import compare_stage_policies as compare_stage_policies
