@@ -263,6 +263,22 @@ def test_a_plan_that_inspects_at_intervals(name, policy):
     assert_followed(found, plan, cycle_of, pool, 400)
 
 
+@every_fit
+def test_a_part_of_a_machine(name):
+    found = world(name)
+    if name == "repairs":
+        return
+    plan = decide.group_replacement({"part": (found.life.thin(40), cbm.Costs(50, 650))}, setup=50)
+    age = plan.best["part"]["age"]
+
+    def rate(pool):
+        return np.mean(np.where(pool < age, 700, 100).sum(1) / np.minimum(pool, age).sum(1))
+
+    agrees(plan.expected, rate, found.lives)
+    new = decide.shutdown_scope({"part": (found.fit, COSTS)}, found.unit.assign(part="part"), 30)
+    assert new["gain"][0] == approx(-100, abs=10)
+
+
 def test_an_overhaul():
     found, rng = world("repairs"), np.random.default_rng(0)
     plan = decide.overhaul(found.fit, COSTS)
@@ -281,11 +297,14 @@ def test_an_overhaul():
 WEARING = {"serviced", *SIGNALS, "paris", "onset"}
 RENEWED = {*QUICK, *SLOW} - {"repairs"}
 # For each decision: the fits that it takes, and a call of it.
+NEW_PART = pd.DataFrame({"part": ["a"], "time": 0.0})
 DECISIONS = {
     "age_replacement": (RENEWED, lambda x: decide.age_replacement(x.life(), COSTS)),
     "block_replacement": (RENEWED, lambda x: decide.block_replacement(x.life(), COSTS)),
     "shutdown_replacement": (RENEWED, lambda x: decide.shutdown_replacement(x.life(), COSTS, 30)),
     "failure_finding": (RENEWED, lambda x: decide.failure_finding(x.life(), COSTS)),
+    "group_replacement": (RENEWED, lambda x: decide.group_replacement({"a": (x, COSTS)}, 50)),
+    "shutdown_scope": (RENEWED, lambda x: decide.shutdown_scope({"a": (x, COSTS)}, NEW_PART, 30)),
     "compare_with_history": (RENEWED, lambda x: decide.compare_with_history(x, COSTS)),
     "compare_policies": ({*RENEWED, "repairs"}, None),
     "value_of_information": ({*RENEWED, "repairs"}, None),

@@ -19,6 +19,8 @@ from .lifetime import life_against_stress as life_against_stress
 from .lifetime import mode_shares as mode_shares
 from .lifetime import survival as survival
 from .lifetime import weibull_probability as weibull_probability
+from .machines import ranked_jobs as ranked_jobs
+from .machines import stop_timeline as stop_timeline
 from .parameters import belief_history as belief_history
 from .parameters import group_lives as group_lives
 from .parameters import prior_posterior as prior_posterior

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,10 +26,13 @@ from bayescbm.data.source import QUIET
 from bayescbm.data.time_units import in_time_unit, standard
 from bayescbm.decide.costs import Costs
 from bayescbm.errors import DataError, NoRecords
-from bayescbm.study.objects import call, make_costs
+from bayescbm.study.objects import call, make_costs, make_model
 from bayescbm.study.schema import Layout
 from bayescbm.study.shipped_studies import data_path
 from bayescbm.support.text import plain_name
+
+if TYPE_CHECKING:
+    from bayescbm.inference.fit import Fit
 
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "lives": read_lives,
@@ -152,6 +155,17 @@ class StudyInputs:
         if self.layout.time_unit:
             table.attrs.setdefault("time_unit", standard(self.layout.time_unit))
         return in_time_unit(table, self.layout.time_unit and standard(self.layout.time_unit))
+
+    def own_fit(self, values: Mapping[str, Any], key: str) -> "Fit":
+        """Give the fit of one part: a saved `fit`, or a `model` with any `lives` and `readings`."""
+        if "fit" in values:
+            from bayescbm.assess.loading import load
+
+            return load(data_path(str(values["fit"]), self.folder))
+        named = (x for x in ("lives", "readings") if x in values)
+        tables = {name: self.read(values[name], f"{key}.{name}") for name in named}
+        model = make_model(values.get("model", {}), self.file, f"{key}.model")
+        return model.fit(**tables, **self.layout.sampling.model_dump())  # type: ignore[arg-type]
 
     def _repairs(self, entry: str | dict[str, Any], key: str) -> pd.DataFrame:
         """Read one of the files of a study of repairs."""

@@ -101,6 +101,18 @@ KINDS = {
     "plant": Kind(
         lambda: fleet.best_mix, lambda: analyses.PlantAnalysis, fitted=False, weighs_options=False
     ),
+    "group_replacement": Kind(
+        lambda: decide.group_replacement,
+        lambda: analyses.GroupAnalysis,
+        fitted=False,
+        weighs_options=False,
+    ),
+    "shutdown_scope": Kind(
+        lambda: decide.shutdown_scope,
+        lambda: analyses.ScopeAnalysis,
+        fitted=False,
+        weighs_options=False,
+    ),
     "work_list": Kind(
         None, lambda: analyses.WorkListAnalysis, '"Ensemble"', ensembles=True, weighs_options=False
     ),

@@ -83,7 +83,7 @@ def _relative_values(
     planned: np.ndarray,
     failed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each draw's value of a new unit, by the steps to the next shutdown, and its cost rate."""
+    """Give each draw's value of a new unit, by the steps to the next shutdown, and its rate."""
     size, step = len(survival), times[1]
     fails, system = -np.diff(survival), np.zeros((size, phases, phases))
     known, uptime = np.zeros((2, size, phases))

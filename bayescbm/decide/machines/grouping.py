@@ -18,7 +18,7 @@ from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.machines import policy
 from bayescbm.decide.machines.parts import READINGS_IN_A_LIFE, Part, Parts, parts_of, time_unit_of
 from bayescbm.decide.machines.policy import PartPolicy
-from bayescbm.decide.machines.simulation import JOIN, STOP, Machine
+from bayescbm.decide.machines.simulation import STOP, Machine
 from bayescbm.decide.renewals import RenewalProcess
 from bayescbm.decide.search import expected
 from bayescbm.decide.uncertain_costs import cost_of
@@ -238,7 +238,8 @@ def group_replacement(
         x for part, age in zip(found, rules[0][STOP], strict=True) for x in _caveats(part, age)
     ]
     if own.error > _ROUGH * own.rates.mean():
-        finding = f"The simulation leaves the cost rough, by {percent(own.error / float(own.rates.mean()))}."
+        share = percent(own.error / float(own.rates.mean()))
+        finding = f"The simulation leaves the cost rough, by {share}."
         caveats.append(Caveat("precision", finding, "Plan parts of very unlike lives apart."))
     return GroupReplacement(
         best=best,
@@ -415,17 +416,4 @@ class _Search:
             trail.append(centre)
         found = rule.copy()
         found[free] = np.exp(np.mean(trail[-5:], axis=0))
-        return self._simplified(found)
-
-    def _simplified(self, rule: np.ndarray) -> np.ndarray:
-        """Never stop for a part that hardly ever gets so old, as it joins other stops first."""
-        rules = [
-            rule,
-            *(
-                np.where(np.arange(rule.size).reshape(rule.shape) == at, np.inf, rule)
-                for at in range(rule.shape[1])
-            ),
-        ]
-        usual, *others = self.losses(rules, 4)
-        idle = np.abs(np.array(others) / usual - 1) < 1e-6
-        return np.array([np.where(idle, np.inf, rule[STOP]), rule[JOIN]])
+        return found

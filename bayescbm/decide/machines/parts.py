@@ -1,9 +1,9 @@
-"""The parts of a machine: how each fails, what it costs, and which rows of a table are its units."""
+"""The parts of a machine: how each fails, what it costs, and its units in a table."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,7 @@ class Part:
     @cached_property
     def pool(self) -> Pool:
         """Simulate units, and forecast each from its latest reading at regular times."""
-        assert isinstance(fit := self.source, Fit)
+        fit = cast(Fit, self.source)
         model, step = monitored(fit), self.median / READINGS_IN_A_LIFE
         paths = simulated(fit, _POOL_DRAWS, _POOL_UNITS, np.random.default_rng(0))
         every, read, rows = np.arange(len(paths.life)), {}, []
@@ -146,7 +146,7 @@ def time_unit_of(parts: Sequence[Part]) -> str | None:
 
 
 def checked_units(units: pd.DataFrame, parts: Sequence[Part]) -> pd.DataFrame:
-    """Check a table of units of several parts. One with no name goes by its machine and its part."""
+    """Check a table of units of several parts. One with no name goes by its machine and part."""
     table = copy_of(units, "units")
     require(table, "part", "the part that each unit is")
     require(table, "time", "each unit's age")

@@ -1,4 +1,4 @@
-"""A machine's rule at work: its next stops, and each part's renewals for the spares and the plant."""
+"""A machine's rule at work: its next stops, and each part's renewals."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -39,8 +39,8 @@ def in_machines(machine: Machine, units: pd.DataFrame) -> tuple[pd.DataFrame, li
         homes = pd.Series(ONE_MACHINE, keys) if names is None else names[keys].fillna(ONE_MACHINE)
         if (turn := homes.groupby(homes.to_numpy()).cumcount().to_numpy()).max() >= part.count:
             raise DataError(
-                f"The machine {homes.iloc[turn.argmax()]!r} has more units of {part.name!r} than the "
-                f"{part.count} in the plan. Name each unit's own in a column `machine`."
+                f"The machine {homes.iloc[turn.argmax()]!r} has more units of {part.name!r} than "
+                f"the {part.count} in the plan. Name each unit's own in a column `machine`."
             )
         first = sum(x.count for x in parts[: parts.index(part)])
         columns = {
@@ -223,5 +223,6 @@ class _SharedStops(RenewalProcess):
     def _next(self, rows: np.ndarray) -> Renewals:
         given = self._machines, np.array(rows), self._watched
         time, job = simulation.next_job(self._tables, self.policy.rule, *given)
-        ending = np.where(job == FAILED, np.int8(Ending.FAILURE), np.int8(Ending.AGE))
+        failed = (job == FAILED) & (self.policy.part is not None)  # a set-up is no failure
+        ending = np.where(failed, np.int8(Ending.FAILURE), np.int8(Ending.AGE))
         return Renewals(time, ending, np.zeros(time.shape, np.int8), (rows,))

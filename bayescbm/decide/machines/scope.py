@@ -1,7 +1,11 @@
 """The scope of a shutdown: the jobs that gain most within its hours and its budget."""
 
-from collections.abc import Collection, Hashable, Mapping
+import ctypes
+import os
+import threading
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +28,7 @@ type ByName = float | Mapping[Any, float]
 
 _OF_THE_JOB = ("hours", "crew", "machine", "cost")
 _ALL, _MOST_SOLVED_AGAIN, _SECONDS = "all", 300, 60.0
+_ONE_SOLVER = threading.Lock()
 
 
 def shutdown_scope(
@@ -69,8 +74,8 @@ def shutdown_scope(
         `gain_lower` to `gain_upper`; whether the job is `chosen`; the chance that this choice is
         right, as `sure`; and the `risk` of failing before the next shutdown if the unit is left.
         ``attrs`` has the total `gain`, the `hours` and `spend` that are used, the `hour_worth` of
-        one more hour, the `gain_left_out`, the `failures_left_out` and their `failure_cost_left_out`
-        until the next shutdown, and the `caveats`.
+        one more hour, the `gain_left_out`, the `failures_left_out` until the next shutdown and
+        their `failure_cost_left_out`, and the `caveats`.
     """
     found, every = parts_of(parts), checks.positive("every", every)
     table = checked_units(units, found)
@@ -239,7 +244,7 @@ class _Programme:
     def solved(self) -> tuple[np.ndarray, bool]:
         """Give the best variables, and whether that is proven."""
         matrix, limits = self._rows
-        found = optimize.milp(
+        found = _quietly(optimize.milp)(
             -self.worth / (np.abs(self.worth).mean() or 1.0),
             integrality=np.ones(len(self.worth)),
             bounds=optimize.Bounds(self.lower, self.upper),
@@ -264,7 +269,7 @@ class _Programme:
         return prices
 
     def hour_worth(self, taken: np.ndarray, shadow: np.ndarray) -> np.ndarray:
-        """Solve again with another hour for each crew. Among many jobs, its shadow price is that."""
+        """Solve again with another hour for each crew. Among many jobs, take its shadow price."""
         if len(self.worth) > _MOST_SOLVED_AGAIN or np.isinf(self.limits[1]):
             return shadow[1:]
         longer = (replace(self, limits=self.limits + x) for x in np.eye(len(self.limits))[1:])
@@ -283,3 +288,19 @@ class _Programme:
         hair = 1e-9 * np.abs(gain)
         bar = np.where(chosen, np.minimum(bar, gain - hair), np.maximum(bar, gain + hair))
         return ((draws > bar[:, None]) == chosen[:, None]).mean(axis=1)
+
+
+def _quietly[**P, T](solve: Callable[P, T]) -> Callable[P, T]:
+    """HiGHS can print a line of its own, which would spoil a command's JSON."""
+
+    def quiet(*args: P.args, **options: P.kwargs) -> T:
+        with _ONE_SOLVER, Path(os.devnull).open("w") as nowhere, os.fdopen(os.dup(1), "w") as usual:
+            os.dup2(nowhere.fileno(), 1)
+            try:
+                return solve(*args, **options)
+            finally:
+                if os.name == "posix":
+                    ctypes.CDLL(None).fflush(None)
+                os.dup2(usual.fileno(), 1)
+
+    return quiet

@@ -238,7 +238,7 @@ def _until_stop(x: Tables, state: np.ndarray, jobs: np.ndarray) -> tuple[float, 
 
 @uncounted
 def _account(x: Tables, draw: int, state: np.ndarray, at: int, row: np.ndarray) -> None:
-    """Count a unit's failures by the hazard that it has run, which has their mean and less noise."""
+    """Count a unit's failures by the hazard that it has run: the same mean, with less noise."""
     part, size = x.part_of[at], len(x.spare)
     risk = _hazard(x, part, draw, state[_AGE, at]) - state[_COUNTED, at]
     row[size + part] += risk

@@ -83,6 +83,9 @@ class Component:
         How many times longer a redesigned unit would last, if a redesign is on offer.
     stops : float, optional
         The share of production that stops while one unit is down. The default is ``1 / count``.
+    needed : int, optional
+        How many of the units must run. Production then stops only while fewer do, and `stops` is
+        the share for each one that is short, which is all of it by default.
     use_per_day : float, optional
         How much of the driver's unit of time passes in a day, such as cycles or running hours.
         A unit of time with no name is taken to be a day.
@@ -108,9 +111,12 @@ class Component:
     use_per_day: float | None = None
     initial: float = 0.1
     exponent: float = 4.2
+    needed: int | None = None
 
     def __post_init__(self) -> None:
         checks.whole("count", self.count, most=limits.FLEET)
+        if self.needed is not None:
+            checks.whole("needed", self.needed, most=self.count)
         checks.share("detection", self.detection)
         checks.share("stops", self.share)
         checks.probability("initial", self.initial)
@@ -139,7 +145,13 @@ class Component:
     @property
     def share(self) -> float:
         """The share of production that stops while one unit is down."""
-        return 1 / self.count if self.stops is None else self.stops
+        usual = 1 / self.count if self.needed is None else 1.0
+        return usual if self.stops is None else self.stops
+
+    @property
+    def spare(self) -> int:
+        """How many units may be down at no loss of production."""
+        return 0 if self.needed is None else self.count - self.needed
 
     @property
     def has_paths(self) -> bool:
@@ -249,7 +261,8 @@ class Plant:
 
     def hour_cost(self, component: Component) -> float:
         """Give the expected loss from one unit being down for an hour."""
-        return self.downtime_cost + self.product_value * self.mean_production * component.share / 24
+        stopped = component.share * (not component.spare)  # overlaps are left to the simulation
+        return self.downtime_cost + self.product_value * self.mean_production * stopped / 24
 
     def costs(self, component: Component) -> Costs:
         """Give a component's costs of age replacement, in its driver's unit of time."""

@@ -229,6 +229,7 @@ class Outages(NamedTuple):
     time: np.ndarray
     change: np.ndarray
     share: float  # of production, that each of those units stops
+    spare: int = 0  # how many may be down at no loss
 
     @classmethod
     def of(
@@ -251,7 +252,7 @@ class Outages(NamedTuple):
         lasting = hours > 0
         time, change = edges[:, lasting].ravel(), np.append(units[lasting], -units[lasting])
         order = np.argsort(time)
-        return cls(time[order], change[order], component.share)
+        return cls(time[order], change[order], component.share, component.spare)
 
 
 def lost_days(outages: Sequence[Outages], marks: np.ndarray) -> np.ndarray:
@@ -267,7 +268,7 @@ def lost_days(outages: Sequence[Outages], marks: np.ndarray) -> np.ndarray:
     for x in outages:
         changes = np.zeros(time.size, dtype=np.int32)
         changes[first : first + x.change.size] = x.change
-        working *= 1 - np.clip(x.share * changes[order].cumsum(), 0, 1)
+        working *= 1 - np.clip(x.share * (changes[order].cumsum() - x.spare), 0, 1)
         first += x.change.size
     lost = np.append(0.0, np.cumsum((1 - working[:-1]) * np.diff(time)))
     return np.diff(np.interp(marks, time, lost)).round(9)

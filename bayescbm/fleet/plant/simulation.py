@@ -21,6 +21,7 @@ from bayescbm.fleet.plant.events import (
     hours_and_costs,
     lost_days,
 )
+from bayescbm.fleet.plant.machines import with_shared_stops
 from bayescbm.fleet.plant.tactics import Following, Mix, Phase, Tactic, schedule
 from bayescbm.support import checks, limits
 from bayescbm.support.rounding import estimate
@@ -132,7 +133,8 @@ def simulate(
     mix : Tactic, str, Decision, dict or list
         One tactic, its name, or a decision or policy to follow, for every component. Or a dict of
         them by component. Or, for a mix that changes, a list of (start, mix) pairs, with each
-        start a day from 0 or a date.
+        start a day from 0 or a date. A `group_replacement` plan is for the components that are
+        named as its parts, and adds one for the set-ups.
     days : int
         How long to simulate.
     start : date, optional
@@ -148,8 +150,11 @@ def simulate(
     """
     check_extent(plant, days, replications)
     first = None if start is None else pd.Timestamp(start)
+    plant, mix, shared = with_shared_stops(plant, mix, seed)
     phases = schedule(plant, mix, days, first)
     *seeds, production_seed = np.random.SeedSequence(seed).spawn(len(plant.components) + 1)
+    for at, name in enumerate(phases):
+        seeds[at] = np.random.SeedSequence(shared[name]) if name in shared else seeds[at]
     histories = [
         Histories(component, phases[component.name], (replications, component.count), own)
         for component, own in zip(plant.components, seeds, strict=True)

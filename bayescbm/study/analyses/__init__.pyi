@@ -6,6 +6,8 @@ from .degradation import ServicingAnalysis as ServicingAnalysis
 from .hazards import ControlLimitAnalysis as ControlLimitAnalysis
 from .joint import JointAnalysis as JointAnalysis
 from .lifetime import AgeAnalysis as AgeAnalysis
+from .machines import GroupAnalysis as GroupAnalysis
+from .machines import ScopeAnalysis as ScopeAnalysis
 from .plant import PlantAnalysis as PlantAnalysis
 from .repairs import OverhaulAnalysis as OverhaulAnalysis
 from .signal import WorkListAnalysis as WorkListAnalysis

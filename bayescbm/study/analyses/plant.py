@@ -20,12 +20,12 @@ from bayescbm.report.brief import Brief, odds, savings
 from bayescbm.report.sections import Section, model_section
 from bayescbm.study.analyses.base import Analysis
 from bayescbm.study.inputs import StudyInputs
-from bayescbm.study.objects import call, make_argument, make_model
-from bayescbm.study.shipped_studies import data_path
+from bayescbm.study.objects import call, make_argument
 from bayescbm.support import rounding
 from bayescbm.support.text import percent, suggestion
 
 _EVENTS = {*KINDS, "planned"}
+_FITTED = {"model", "lives", "readings"}
 _TACTICS = {"time_based": "Time-based", "condition_based": "Condition-based"}
 
 
@@ -174,18 +174,11 @@ def _component(values: dict[str, Any], study: StudyInputs, key: str) -> Componen
 
 
 def _driver(values: dict[str, Any], study: StudyInputs, key: str) -> Fit | Defect:
-    fitted = values.keys() & {"model", "lives", "readings"}
-    if ("defect" in values) + ("fit" in values) + bool(fitted) != 1:
+    if ("defect" in values) + ("fit" in values) + bool(values.keys() & _FITTED) != 1:
         raise DataError(f"{study.file}: {key!r} needs one of `defect`, `fit`, or `model` and data.")
     if "defect" in values:
         return call(Defect, values["defect"], study.file, f"{key}.defect")
-    if "fit" in values:
-        from bayescbm.assess.loading import load
-
-        return load(data_path(str(values["fit"]), study.folder))
-    tables = {name: study.read(values[name], f"{key}.{name}") for name in fitted - {"model"}}
-    model = make_model(values.get("model", {}), study.file, f"{key}.model")
-    return model.fit(**tables, **study.layout.sampling.model_dump())
+    return study.own_fit(values, key)
 
 
 def _weibull(weibull: list[float]) -> Production:
