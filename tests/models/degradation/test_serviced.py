@@ -154,7 +154,7 @@ def test_spares_and_the_plant_follow_the_services(plan):
     }
     plant = cbm.fleet.Plant([cbm.fleet.Component("filter", plan.fit, **jobs)])
     run = cbm.fleet.simulate(plant, {"filter": plan}, days=10_000, replications=100, seed=1)
-    assert run.mix["maintenance_cost"].sum(("component", "kind")).mean() / 10_000 == approx(
+    assert run.mix["cost"].sum(("component", "kind")).mean() / 10_000 == approx(
         plan.expected, rel=0.03
     )
 
