@@ -31,7 +31,7 @@ def stop_timeline(
     units : DataFrame, optional
         As for its `work_list`. The first machine is drawn. Left out, all parts are new.
     horizon : float, optional
-        How far ahead. By default, until every part has been changed twice.
+        How far ahead. By default, until every part has been changed three times.
     ax : Axes, optional
         Where to draw.
 
@@ -51,8 +51,8 @@ def stop_timeline(
     rule = plan.rule[:, parts]
     stops = list(islice(planned_stops(rule, worn), _MOST_STOPS))
     if horizon is None:
-        twice = np.cumsum([x for _, x in stops] or np.zeros((0, len(parts))), axis=0) >= 2
-        enough = twice[:, np.isfinite(rule.min(axis=0))].all(axis=1)
+        often = np.cumsum([x for _, x in stops] or np.zeros((0, len(parts))), axis=0) >= 3
+        enough = often[:, np.isfinite(rule.min(axis=0))].all(axis=1)
         horizon = stops[enough.argmax() if enough.any() else -1][0] if stops else plan.between_stops
     stops = list(takewhile(lambda x: x[0] <= checks.positive("horizon", horizon), stops))
     ax, rows = style.axes(ax), np.arange(len(names))
@@ -97,7 +97,11 @@ def ranked_jobs(scope: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if (shown["gain_upper"] > shown["gain_lower"]).any():
         ends = shown["gain_lower"], shown["gain_upper"]
         ax.hlines(rows, *ends, style.INK, lw=1, label="90% interval")
-    spent = f", after {number(jobs['hours'].iloc[:taken].sum())} hours" if "hours" in jobs else ""
+    spent = (
+        f", after {number(jobs['hours'].iloc[:taken].sum())} hours of jobs"
+        if "hours" in jobs
+        else ""
+    )
     ax.axhline(taken - first - 0.5, color=style.RED, ls="--", label=f"The scope ends{spent}")
     ax.set_yticks(rows, [style.literal(x) for x in shown["unit"]])
     ax.set_ylim(len(shown) - 0.3, -0.7)

@@ -49,6 +49,9 @@ def policy_surface(decision: InspectAndReplace | Monitoring, *, ax: Axes | None 
     elif "age" in decision.best:
         _map(ax, decision, ages := decision.surface["age"].to_numpy())
         ax.set_yscale("log")
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter(lambda value, _: rounding.exact(value))
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
         words, height, label = decision.plan, min(rule, ages[-1]), "Replace at this age"
     else:
         _map(ax, decision, decision.surface["level"].to_numpy())

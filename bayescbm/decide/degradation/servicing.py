@@ -1,8 +1,9 @@
 """How often to service a wearing unit, and when to replace it instead."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import xarray as xr
 
 from bayescbm.caveats import Caveat
 from bayescbm.decide.costs import Cost, Costs, repeated
-from bayescbm.decide.decision import decision
+from bayescbm.decide.decision import Decision, decision
 from bayescbm.decide.degradation.monitoring import Monitoring, without_caution
 from bayescbm.decide.degradation.policy import InspectionPolicy
 from bayescbm.decide.degradation.simulation import (
@@ -111,6 +112,15 @@ class Servicing(Monitoring):
             f"average, and {percent(self.failure_probability)} of units fail."
         )
 
+    def option_losses(self, other: Decision) -> tuple[np.ndarray, np.ndarray]:
+        """The cost steps at each service, so options near the best are costed, not the grid."""
+        interval, age = self.best.values()
+        intervals = np.unique(interval * np.array([1, 0.8, 0.9, 1.1, 1.25]))
+        ages = np.unique(age * np.append(1, np.geomspace(0.6, 1.6, 40)))
+        here, there = (cast(_Costed, x.evaluate).grid(intervals, ages) for x in (self, other))
+        best = intervals.searchsorted(interval) * len(ages) + ages.searchsorted(age)
+        return np.roll(here, -best, axis=1), np.roll(there, -best, axis=1)
+
     def facts(self) -> dict[str, str]:
         return {k.replace("Inspections", "Services"): x for k, x in super().facts().items()}
 
@@ -189,6 +199,19 @@ class _Costed:
     def __call__(self, interval: float, age: float) -> xr.DataArray:
         return RegularService(float(interval), float(age)).costed(self.units, self.costs).rates
 
+    def grid(self, intervals: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """Give the cost rates as (draw, option)."""
+        paths = self.units.paths
+        rates = (_rates(paths, priced(paths, self.costs), x, ages)[:, 2] for x in intervals)
+        return np.vstack(list(rates)).T
+
+
+def _rates(paths: Paths, costs: Costs, interval: float, ages: np.ndarray) -> np.ndarray:
+    """Give `rates_by_half` for each age, under one interval."""
+    lives, horizon = serviced_lives(paths, interval, ages.max())
+    options = [_cycles(paths, lives, horizon, interval, x, costs) for x in ages]
+    return rates_by_half(options, costs, draws_of(paths))
+
 
 def _serviceable(fit: Fit) -> Serviceable:
     needs = "a Serviced model, such as Serviced(Wiener(...))"
@@ -213,22 +236,12 @@ def _search(
     units: SimulatedUnits, costs: Costs, tail: float | None
 ) -> tuple[RegularService, xr.DataArray, xr.DataArray]:
     """Give the best policy, the surface searched, and each draw's regret."""
-    paths, draws = units.paths, draws_of(units.paths)
-    costs = priced(paths, costs)
-
-    def at(interval: float, until: float = math.inf) -> Callable[[np.ndarray], np.ndarray]:
-        lives, horizon = serviced_lives(paths, interval, until)
-
-        def rates(ages: np.ndarray) -> np.ndarray:
-            options = [_cycles(paths, lives, horizon, interval, x, costs) for x in ages]
-            return rates_by_half(options, costs, draws)
-
-        return rates
-
+    paths = units.paths
+    rates = partial(_rates, paths, priced(paths, costs))
     short, usual, long = np.quantile(paths.life, [0.02, 0.5, 0.9])
     intervals = np.append(np.geomspace(min(short / 3, usual / 12), long, _GRID), math.inf)
     ages = np.append(np.geomspace(short / 3, 0.7 * HORIZON * usual, 3 * _GRID), math.inf)
-    grid = np.array([at(x)(ages) for x in intervals])
+    grid = np.array([rates(x, ages) for x in intervals])
     means = expected(grid[:, :, 2], -1, tail)
 
     def best_at(interval: float, near: float) -> tuple[float, float, float]:
@@ -240,7 +253,7 @@ def _search(
                 interval * np.unique(np.rint(tried / interval).clip(1)) if interval < near else []
             )
             tried = np.append(tried, services)
-        found = expected(at(interval, tried.max())(tried)[:, 2], -1, tail)
+        found = expected(rates(interval, tried)[:, 2], -1, tail)
         return float(found.min()), float(interval), float(tried[found.argmin()])
 
     best, ratio = best_at(math.inf, ages[means[-1].argmin()]), intervals[1] / intervals[0]

@@ -89,7 +89,7 @@ def _relative_values(
     known, uptime = np.zeros((2, size, phases))
     for phase in range(phases):
         turns = np.arange(phase or phases, times.size, phases)  # the nodes of its shutdowns
-        end = turns[min(np.searchsorted(times[turns], age * (1 - 1e-9)), turns.size - 1)]
+        end = turns[np.searchsorted(times[turns[:-1]], age * (1 - 1e-9))]
         edges = np.eye(phases)[(phase - np.arange(end + 1)) % phases]
         system[:, phase] = np.eye(phases)[phase] - fails[:, :end] @ (edges[1:] + edges[:-1]) / 2
         known[:, phase] = failed[:, 0] + (planned - failed)[:, 0] * survival[:, end]

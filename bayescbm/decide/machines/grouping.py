@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbm.caveats import Caveat, gathered
+from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.decide.age import age_replacement
 from bayescbm.decide.costs import Cost, Costs
 from bayescbm.decide.decision import Decision, decision
@@ -262,7 +262,7 @@ def group_replacement(
 
 def _caveats(part: Part, age: float) -> list[Caveat]:
     far = with_reach((), min(age, part.median), part.source)
-    found = [*part.caveats, *(Caveat(x.kind, x.finding, x.remedy).about(part.name) for x in far)]
+    found = [*part.caveats, *(as_caveat(x).about(part.name) for x in far)]
     if part.is_read:
         every = rounding.about(part.median / READINGS_IN_A_LIFE, part.source.time_unit, math.inf)
         finding = f"It is taken to be read every {every} while the machine runs, at no cost."

@@ -93,7 +93,8 @@ class Part:
         fit = cast(Fit, self.source)
         model, step = monitored(fit), self.median / READINGS_IN_A_LIFE
         paths = simulated(fit, _POOL_DRAWS, _POOL_UNITS, np.random.default_rng(0))
-        every, read, rows = np.arange(len(paths.life)), {}, []
+        every, read = np.arange(len(paths.life)), {}
+        rows: list[tuple[float, float]] = []
         new = float(np.median(paths.signal(every, np.zeros(1))))
         for turn in range(1, _MOST_READINGS):
             if (working := every[paths.life > turn * step]).size < _LEVELS:

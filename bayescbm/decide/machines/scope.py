@@ -101,7 +101,10 @@ def shutdown_scope(
             as_caveat(x).about(part.name) for x in with_reach((), reached, part.source)
         ]
     kept = ~np.isnan(draws[:, 0])  # the others have been removed
-    jobs, draws, risk, prices, stakes = (x[kept] for x in (jobs, draws, risk, prices, stakes))
+    jobs, (draws, risk, prices, stakes) = (
+        jobs.loc[kept],
+        (x[kept] for x in (draws, risk, prices, stakes)),
+    )
     if "cost" in jobs:
         prices = np.where(jobs["cost"].isna(), prices, numbers(jobs, "cost", blanks=True))
     gain = draws.mean(axis=1)

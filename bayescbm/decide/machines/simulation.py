@@ -29,7 +29,7 @@ _NODES, _UNCERTAIN_COSTS = 192, 1000
 _GRID = np.linspace(0, 1, _NODES) ** 2
 
 # Counting references to the many arrays of `Tables` would cost more than the simulation does.
-uncounted = numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **OPTIONS)
+uncounted = numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)
 
 
 class Tables(NamedTuple):
@@ -208,6 +208,15 @@ def _put_in(
 
 
 @uncounted
+def _renew(
+    x: Tables, rule: np.ndarray, draw: int, state: np.ndarray, key: np.ndarray, jobs: np.ndarray
+) -> None:
+    for at in range(len(jobs)):
+        if jobs[at]:
+            _put_in(x, rule, draw, state, key, at, 0.0)
+
+
+@uncounted
 def _until_stop(x: Tables, state: np.ndarray, jobs: np.ndarray) -> tuple[float, int, float]:
     """Run to the next stop, and mark its `jobs`. Give the wait, its cause, and its length."""
     waited, cause = 0.0, 0
@@ -304,11 +313,11 @@ def started(
             if _uniform(key) * seen < waited:
                 then[:] = before
                 then[_AGE] += _uniform(key) * waited
-            for at in np.flatnonzero(jobs):
-                _put_in(x, rule, draw, state, key, at, 0.0)
+            _renew(x, rule, draw, state, key, jobs)
         state[:] = then
-        for at in np.flatnonzero(~np.isnan(ages[machine])):
-            _put_in(x, rule, draw, state, key, at, max(ages[machine, at], 0.0))
+        for at, age in enumerate(ages[machine]):
+            if not np.isnan(age):
+                _put_in(x, rule, draw, state, key, at, max(age, 0.0))
     return states
 
 
@@ -328,8 +337,7 @@ def next_job(
             waited, cause, length = _until_stop(x, states[row], jobs)
             times[turn], stopped[row] = times[turn] + stopped[row] + waited, length
             found[turn] = jobs[cause if watched[row] < 0 else watched[row]]
-            for at in np.flatnonzero(jobs):
-                _put_in(x, rule, draws[row], states[row], keys[row], at, 0.0)
+            _renew(x, rule, draws[row], states[row], keys[row], jobs)
             if found[turn]:
                 break
     return times, found

@@ -23,7 +23,8 @@ def with_shared_stops(
     if not isinstance(named, Mapping):
         return plant, mix, {}
     plans = {id(x): x for x in named.values() if isinstance(x, GroupReplacement)}
-    found, seeds, rng = dict(named), {}, np.random.default_rng(seed)
+    found, rng = dict(named), np.random.default_rng(seed)
+    seeds: dict[str, int] = {}
     for number, plan in enumerate(plans.values(), 1):
         parts, own = plan.machine.parts, int(rng.integers(2**32))
         if {name for name, x in named.items() if x is plan} != set(plan.best):

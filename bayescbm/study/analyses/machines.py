@@ -60,7 +60,7 @@ def _units(stated: UnitsTable, study: StudyInputs) -> pd.DataFrame:
     """Read the units from the study itself, or from a file, whose `hours` are never the ages."""
     if isinstance(stated, list):
         return pd.DataFrame(stated).rename(columns={"age": "time"})
-    entry = {"file": stated} if isinstance(stated, str) else dict(stated)
+    entry: dict[str, Any] = {"file": stated} if isinstance(stated, str) else dict(stated)
     options = {name: x for name, x in entry.items() if name != "file"}
     headers = headers_of(data_path(str(entry.get("file")), study.folder), options) or ()
     ours = {"time": next((x for x in ("time", "age") if x in headers), ""), "unit": "unit"}
@@ -159,8 +159,8 @@ class GroupAnalysis(Analysis[None, _Machines]):
         costs = plan.band().rename(columns={"mean": "expected"}).loc[list(PLANS)]
         costs.attrs["time_unit"] = unit
         text = [
-            "Alone, each part has its own best age and pays for its own stops. Together, every stop "
-            "renews every part."
+            "Alone, each part has its own best age and pays for its own stops. Together, every "
+            "stop renews every part."
         ]
         shown = tables.readable("Plan", costs.index, tables.outcomes(costs))
         sections.append(

@@ -99,7 +99,7 @@ def test_the_posterior_and_uncertain_costs_widen_the_cost():
     ]
     assert plan.interval() == approx(ends, rel=0.03)
     assert (
-        plan.tail_mean < plan._in_tail(plan._incautious)
+        plan.tail_mean < plan.score(plan.at(**plan.neutral))
         and "p0: There is no data" in plan.caveats[0]
     )
     dear = decide.group_replacement(stated(TWO), prior.Uniform(200, 400))
@@ -157,6 +157,7 @@ def test_spares_know_that_another_parts_stop_is_near():
     assert "other parts are not known" in " ".join(unknown.caveats)
 
 
+@pytest.mark.slow
 def test_a_part_with_readings_joins_by_its_forecast():
     wear = cbm.Wiener(
         "wear", 26, drift=1.0, drift_spread=0.3, diffusion=0.3, effects="lognormal", start=0

@@ -129,6 +129,8 @@ def test_only_a_model_of_wear_is_serviced(plan):
 def test_the_best_services_cost_what_a_separate_simulation_found(plan):
     assert plan.at(interval=20, age=110).item() == approx(11.03, rel=0.01)
     assert plan.expected == approx(10.9, rel=0.01)
+    low, high = plan.failure_cost_range()
+    assert low < COSTS.failure < high
     dear = cbm.decide.servicing(plan.fit, COSTS, service=2000, units=4000)
     assert dear.best["interval"] == math.inf and dear.expected == approx(20.0, rel=0.02)
     assert "does not pay" in dear.advice
