@@ -73,7 +73,7 @@ class RepeatedCycles(Cycles):
     """Several endings of each unit. Their mean has far less of the noise of rare failures."""
 
     def parts(self, costs: Costs, draws: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        every = Cycles(*(x.ravel() for x in self)).parts(costs, draws)
+        every = Cycles(*(x.ravel() for x in self[:4])).parts(costs, draws)
         cost, length = (x.reshape(self.age.shape).mean(axis=1) for x in every)
         return cost, length
 
@@ -220,6 +220,6 @@ class _Renewals(WearRenewals):
         lives, seed = futures.lives(rng.random((self.draws * each, 1))), int(rng.integers(2**31))
         history = history if history is None else rule._with_covariates(self.fit, history)
         plan = rule.schedule(futures, lives[:, 0], np.array([rule.limit]), seed, history)
-        age, failed, visits, _ = (x[:, 0] for x in plan.cycles(0, lives, 0.0))
+        age, failed, visits, _ = (x[:, 0] for x in plan.cycles(0, lives, 0.0)[:4])
         planned = np.where((visits > 0) | (history is not None), Ending.CONDITION, Ending.AGE)
         return Renewals(age, np.where(failed, Ending.FAILURE, planned), visits), lives[:, 0]

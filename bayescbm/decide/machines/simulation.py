@@ -17,7 +17,7 @@ from bayescbm.decide.costs import Costs
 from bayescbm.decide.machines.parts import Part
 from bayescbm.decide.units import draw_count
 from bayescbm.life.failure_ages import failure_ages
-from bayescbm.numerics.compiling import OPTIONS, entry
+from bayescbm.numerics.compiling import OPTIONS, entry, inner
 
 DRAWS = 4000
 STOP, JOIN = range(2)  # the rows of a rule, which has a column for each part
@@ -29,7 +29,7 @@ _NODES, _UNCERTAIN_COSTS = 192, 1000
 _GRID = np.linspace(0, 1, _NODES) ** 2
 
 # Counting references to the many arrays of `Tables` would cost more than the simulation does.
-uncounted = numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)
+uncounted = numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **OPTIONS)
 
 
 class Tables(NamedTuple):
@@ -207,7 +207,7 @@ def _put_in(
     state[_JOINS, at] = _reaches(x, part, unit, rule[JOIN, part])
 
 
-@uncounted
+@inner
 def _renew(
     x: Tables, rule: np.ndarray, draw: int, state: np.ndarray, key: np.ndarray, jobs: np.ndarray
 ) -> None:
