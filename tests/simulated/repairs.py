@@ -59,15 +59,15 @@ def at_sites(truth, rng):
     for name in range(12):
         (shape, scale), duty = sites[name % 4] * [truth["shape"], truth["scale"]], name % 3 - 1.0
         own = scale * np.exp(truth["coefficients[duty]"] * duty)
-        table = fleet(rng, 1, shape=shape, scale=own)
+        table = fleet(rng, 1, ends=(120, 180), shape=shape, scale=own)
         tables.append(table.assign(unit=name, site=f"s{name % 4}", duty=duty))
     return pd.concat(tables, ignore_index=True), None
 
 
-POOLED = {"by": "site", "shape_spread": Gamma(4, 40), "scale_spread": Gamma(6, 20)}
+POOLED = {"by": "site", "shape_spread": Gamma(4, 40), "scale_spread": Gamma(6, 30)}
 CASES["repairs_sites"] = Case(
     cbm.Repairable(
-        SHAPE, SCALE, covariates="duty", coefficients={"duty": Normal(-0.3, 0.15)}, **POOLED
+        SHAPE, SCALE, covariates="duty", coefficients={"duty": Normal(-0.2, 0.1)}, **POOLED
     ),
     at_sites,
     lambda rng: in_service(rng).assign(
