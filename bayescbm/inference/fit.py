@@ -49,6 +49,7 @@ class Fittable(Description, ABC):
 
     observed: ClassVar[str] = "lives"  # the name of the graph's observed variable
     _by_age_alone: ClassVar[bool] = False  # whether it models lives, and takes no readings
+    _age_tells: ClassVar[bool] = True  # whether a unit's survival alone can be set against its life
     _symptoms: ClassVar[Symptoms] = {}  # so that checks that fail for one cause give one caveat
 
     @property
@@ -259,7 +260,7 @@ class Fit:
         """
         units = self.model.screened_units(self, self.model.working(table, self.time_unit))
         life = self.model.remaining_life(self, units.table, **options)
-        if not self.records.of_repairs:
+        if self.model._age_tells and not self.records.of_repairs:
             of_survival = self._survivors(last_rows(units.table))
             life.caveats = gathered(units.caveats, life.caveats, of_survival)
         return self._annotated(life)

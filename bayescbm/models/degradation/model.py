@@ -643,7 +643,7 @@ class Degradation(Model):
             labels = np.atleast_1d(np.asarray(group, dtype=object)).tolist()
             groups.require_seen(fit.posterior, labels)
             if not np.ndim(group):  # type: ignore[arg-type]
-                return self.life(self.in_group(fit, group), **stated)
+                return Degradation.life(self, self.in_group(fit, group), **stated)
             new_units = pd.DataFrame({"unit": labels, "time": 0.0, self.by: labels, **stated})
             return self.remaining_life(fit, new_units, known_as="", dim="group")
         for name, value in stated.items():

@@ -67,6 +67,8 @@ class Serviced(Wrapper):
     carry_over: Belief = parameter(Support.UNIT)
     of: Literal["all", "recent"] = "all"
 
+    _age_tells = False  # how long a unit lasts depends on its services
+
     def __post_init__(self) -> None:
         if not isinstance(self.model, Degradation) or isinstance(self.model, Serviced):
             raise TypeError(
@@ -173,9 +175,8 @@ class Serviced(Wrapper):
         found = np.zeros(len(table))
         if self.measure not in table or not marks(table).any():
             return found
-        values = self.direction * screening.Signal(self.measure, self.direction, self.limit).values(
-            table
-        )
+        signal = screening.Signal(self.measure, self.direction, self.limit)
+        values = self.direction * signal.values(table)
         plain = table[["unit", "time"]].assign(**{self.measure: values})
         units = self._with_services(Histories.of(Records(readings=plain), self.measure), table)
         restored = unserviced(
@@ -191,9 +192,8 @@ class Serviced(Wrapper):
     def _unserviced(self, records: Records, carry_over: float | None = None) -> Records:
         table = records.readings.drop(columns=SERVICED, errors="ignore")
         if self.measure in table:
-            table[self.measure] = numbers(table, self.measure, blanks=True) + self._removed_before(
-                records.readings, carry_over
-            )
+            taken = self._removed_before(records.readings, carry_over)
+            table[self.measure] = numbers(table, self.measure, blanks=True) + taken
         return replace(records, readings=table)
 
     def _rough_carry_over(self, histories: Histories) -> float:
@@ -264,10 +264,8 @@ class Serviced(Wrapper):
         return self.model.warnings(self._unserviced(records), posterior)
 
     def _assumptions(self, records: Records, posterior: xr.Dataset) -> list[Caveat]:
-        found, units = (
-            self.model._assumptions(self._unserviced(records), posterior),
-            self.recorded(records),
-        )
+        found = self.model._assumptions(self._unserviced(records), posterior)
+        units = self.recorded(records)
         seen = (unserviced(units, 0.0).readings != units.readings).any()
         if self.carry_over is None and not seen and not records.empty:
             finding = "No unit has been read after a service, so the prior says what one achieves."
@@ -333,10 +331,8 @@ class Serviced(Wrapper):
 
     def _for_service(self, paths: Paths, batch: Batch, histories: Histories) -> Paths:
         every, gone = np.arange(len(paths.life)), 0.0 if batch.removed is None else batch.removed[0]
-        paths, thetas = (
-            replace(paths, shown=partial(_lowered, paths.shown, gone)),
-            batch.thetas[paths.draw],
-        )
+        paths = replace(paths, shown=partial(_lowered, paths.shown, gone))
+        thetas = batch.thetas[paths.draw]
         kept = thetas[:, len(self._process.padded) + self._beside.index("carry_over")]
         floor = paths.shown(every, paths.level(every, np.zeros(1)), np.zeros(1))
         if isinstance(paths, DelayedPaths):
