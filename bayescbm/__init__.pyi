@@ -17,6 +17,7 @@ from .data.export import write_table as write_table
 from .data.read.demand import read_demand as read_demand
 from .data.read.lives import read_lives as read_lives
 from .data.read.readings import read_readings as read_readings
+from .data.read.register import read_register as read_register
 from .data.read.repairs import read_repairs as read_repairs
 from .data.read.work_orders import read_work_orders as read_work_orders
 from .data.vibration import vibration_features as vibration_features

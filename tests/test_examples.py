@@ -83,7 +83,10 @@ def test_study_runs_from_the_wheel(study, wheel, tmp_path):
 def check_report(folder):
     page = page_in(folder)
     assert "<img" in page and raw_labels(page) == []
-    assert opening(page).keys() >= {"Do", "When", "What it saves", "How sure"}
+    asked = {"Do", "When", "What it saves", "How sure"}
+    if (folder / "site.toml").exists():
+        asked = {"Do", "Where does the money go?", "What is due when?"}
+    assert opening(page).keys() >= asked
     assert faults(folder / "report.html") == []
 
 

@@ -17,7 +17,8 @@ PACKAGE = Path(bayescbm.__file__).parent
 LAYERS = [
     *("version", "errors", "caveats", "support", "numerics", "prior", "data", "datasets", "pf"),
     *("life", "inference"),
-    *("models", "assess", "decide", "extend", "fleet", "plots", "report", "study", "cli"),
+    *("models", "assess", "decide", "extend", "fleet", "plots", "report", "study", "site"),
+    "cli",
 ]
 FILES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
@@ -110,7 +111,8 @@ def test_every_export_exists_and_is_documented(module):
 
 def test_every_imported_package_is_declared():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text(encoding="utf-8"))
-    declared = {re.match(r"[\w-]+", x)[0] for x in project["project"]["dependencies"]}
+    needs = project["project"]["dependencies"] + project["project"]["optional-dependencies"]["dask"]
+    declared = {re.match(r"[\w-]+", x)[0] for x in needs}
     imported = {name.split(".")[0] for names in NAMED.values() for name in names}
     provides = packages_distributions()
     foreign = imported - sys.stdlib_module_names - {"bayescbm"}

@@ -10,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 from bayescbm.cli import options
+from bayescbm.cli.site import is_site, run_site, site, update_site
 from bayescbm.cli.terminal import deliver, plain_errors, say, step
 from bayescbm.support.files import holding
 from bayescbm.support.text import suggestion
@@ -54,18 +55,28 @@ def _common(
     pass
 
 
+app.command()(site)
+
+
 @app.command()
 def run(
+    context: typer.Context,
     study: Annotated[str, Argument(help="A TOML file, or the name of a shipped study.")],
     out: options.Out = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
+    today: options.Today = None,
+    per_day: options.PerDay = None,
+    register: options.Register = None,
 ) -> None:
     """Run a study: fit its model, make its decision and write its report."""
     with plain_errors():
         from bayescbm.study.study import Study
 
-        _advise(Study.open(study).seeded(seed), out, as_json)
+        if is_site(study):
+            run_site(study, context.params)
+        else:
+            _advise(Study.open(study), context.params)
 
 
 @app.command()
@@ -114,6 +125,9 @@ def replace(
         options.Words, _decision("An option of that kind. Repeatable.", metavar="NAME=VALUE")
     ] = None,
     in_service: options.InService = None,
+    today: options.Today = None,
+    per_day: options.PerDay = None,
+    register: options.Register = None,
     **_reading: object,
 ) -> None:
     """Find when to replace, by age, at shutdowns or in blocks, from a file of lives and costs."""
@@ -135,7 +149,7 @@ def replace(
         decision |= options.stated(context.params, "kind") | options.decision_keys(option or ())
         title = "Overhaul" if _family(family)["family"] == "Repairable" else "Replacement"
         study = _study_of_lives(lives, f"{title} advice", decision, context.params)
-        _advise(study.seeded(seed), out, as_json, lives.name)
+        _advise(study, context.params, lives.name)
 
 
 @app.command()
@@ -162,6 +176,9 @@ def failure_finding(
     shape: options.Shape = None,
     scale: options.Scale = None,
     by: options.By = None,
+    today: options.Today = None,
+    per_day: options.PerDay = None,
+    register: options.Register = None,
     **_reading: object,
 ) -> None:
     """Find how often to test for a hidden failure, by cost or for a stated unavailability."""
@@ -171,7 +188,7 @@ def failure_finding(
         decision = options.stated(context.params, "unavailability", "confidence")
         decision["kind"] = "failure_finding"
         study = _study_of_lives(lives, "Tests for hidden failures", decision, context.params)
-        _advise(study.seeded(seed), out, as_json, lives.name)
+        _advise(study, context.params, lives.name)
 
 
 @app.command()
@@ -209,6 +226,9 @@ def monitor(
     out: options.Out = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
+    today: options.Today = None,
+    per_day: options.PerDay = None,
+    register: options.Register = None,
     **_reading: object,
 ) -> None:
     """Say which units to inspect or replace, and when, from a file of readings."""
@@ -234,7 +254,7 @@ def monitor(
             from bayescbm.study.analyses.signal import serviced_model
 
             study = study.with_only_model(serviced_model(study, service_of))
-        _advise(study.seeded(seed), out, as_json, readings.name)
+        _advise(study, given, readings.name)
 
 
 @app.command()
@@ -251,13 +271,19 @@ def update(
     out: options.Out = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
+    today: options.Today = None,
+    per_day: options.PerDay = None,
+    register: options.Register = None,
     **_reading: object,
 ) -> None:
-    """Add new records to a saved fit, and give the same kind of advice again.
+    """Add new records to a saved fit or to a site, and give the same kind of advice again.
 
     --end ages the units that ran on: to a date, to an age, or with +30 by so much.
     """
     with plain_errors(), ExitStack() as locks:
+        if (fit / "site.toml").is_file() and not (fit / "fit.nc").is_file():
+            update_site(fit, context.params)
+            return
         file = fit / "fit.nc" if fit.is_dir() else fit
         target = None if out is None else out / "fit.nc"
         if target is not None and file.is_file() and target.resolve() == file.resolve():
@@ -361,6 +387,7 @@ def _updated(
     files = {"lives": lives} | options.stated(given, "readings", "conditions", "in_service")
     data = options.data_table(files, given | {"end": None} if placed else given, earlier)
     study = revised(saved, name, data, options.stated(given, "preventive", "failure"))
+    study = study.on_calendar(**options.calendar(given))
     with step("Updating"):
         return study, updated(saved, study, given["seed"], given["resolution"], end)
 
@@ -403,9 +430,11 @@ def _study_of_lives(
     return study
 
 
-def _advise(study: "Study", out: Path | None, as_json: bool, name: str | None = None) -> None:
+def _advise(study: "Study", given: dict[str, Any], name: str | None = None) -> None:
     from bayescbm.study.outcome import Outcome
 
+    out, as_json = given["out"] and Path(given["out"]), given["as_json"]
+    study = study.seeded(given["seed"]).on_calendar(**options.calendar(given))
     with step("Reading"):
         _ = study.tables
     with step("Fitting (the first fit of each model also compiles it)"):

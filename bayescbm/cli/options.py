@@ -1,6 +1,7 @@
 """The options that commands share, and what they mean in a study."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -42,6 +43,12 @@ FailureDuration = Annotated[float | None, decision("How long a failure takes.")]
 DowntimeCost = Annotated[float | None, decision("For each unit of time down.")]
 DiscountRate = Annotated[float | None, decision("Continuous, per unit of time.")]
 InService = Annotated[Path | None, Option(help="The units to make a work list for.")]
+_dates = panel("Dates in the work list")
+Today = Annotated[str | None, _dates("The day of the units' ages. By default, that of --end.")]
+PerDay = Annotated[float | None, _dates("The hours, or cycles, that a unit runs in a day.")]
+Register = Annotated[
+    Path | None, _dates("A file of assets: dates of service, and hours or meters.")
+]
 
 
 @dataclass
@@ -89,13 +96,16 @@ class _Reading:
         False
     )
     contains: Annotated[Words, _logs("Use the work orders whose text holds this.")] = None
+    also: Annotated[Words, _logs("A word that must be in the text too. Repeatable.")] = None
+    without: Annotated[Words, _logs("A word that must not be. Repeatable.")] = None
+    least_cost: Annotated[float | None, _logs("The least that a replacement costs.")] = None
     ignore_word: Annotated[Words, _logs("An order type or word to leave out.")] = None
     installed: Annotated[str | None, _logs("The date when the units were new.")] = None
     same_job: Annotated[float | None, _logs("Orders within this many days are one job.")] = None
 
 
 _RENAMED = {"failure_word": "failure", "preventive_word": "preventive", "ignore_word": "ignore"}
-_LOGS_ONLY = ("contains", "ignore_word", "installed", "same_job")
+_LOGS_ONLY = ("contains", "also", "without", "least_cost", "ignore_word", "installed", "same_job")
 _NOT_A_READERS = ("column", "resolution", "work_orders")
 _READING = [x.name for x in fields(_Reading) if x.name not in _NOT_A_READERS]
 
@@ -112,6 +122,19 @@ def stated(given: Mapping[str, Any], *names: str) -> dict[str, Any]:
     """Keep the options that the user gave."""
     values = {name: given.get(name) for name in names}
     return {name: x for name, x in values.items() if x is not None and x != () and x != []}
+
+
+def columns(given: Mapping[str, Any]) -> dict[str, str]:
+    """Give the headers that --column maps."""
+    return _pairs(given.get("column") or (), "--column takes NAME=HEADER, such as time=Hours")
+
+
+def calendar(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the keys of a study's `calendar` table that the options state."""
+    keys = stated(given, "today", "per_day", "register")
+    if keys and "today" not in keys and re.match(r"\d{4}-", given.get("end") or ""):
+        keys["today"] = given.get("as_of") or given["end"]
+    return keys | {x: str(Path(keys[x]).resolve()) for x in keys.keys() & {"register"}}
 
 
 def data_table(
@@ -132,8 +155,8 @@ def data_table(
     asked = {
         name: x for name, x in asked.items() if x or name not in ("all_failed", "skip_outside")
     }
-    if columns := _pairs(given["column"] or (), "--column takes NAME=HEADER, such as time=Hours"):
-        asked["columns"] = columns
+    if mapped := columns(given):
+        asked["columns"] = mapped
     shares = {
         key: suited(asked, key, path) if len(paths) > 1 else asked for key, path in paths.items()
     }

@@ -1,6 +1,7 @@
 """Tables for spreadsheets, in which text must stay text."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -27,21 +28,33 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".xlsx"):
         raise ValueError(f"The file's name must end in .csv or .xlsx, not {suffix!r}.")
-    numbered = table.index.dtype.kind in "iu" and table.index.name is None
-    flat = table.reset_index(drop=numbered, allow_duplicates=True)
+    if suffix == ".xlsx":
+        write_workbook({"Sheet1": table}, path)
+        return
     with replacing(path) as scratch:
-        if suffix == ".csv":
-            flat = flat.map(_defused).rename(columns=_defused)
-            flat.to_csv(scratch, index=False, encoding="utf-8-sig")
-            return
+        flat = _flat(table).map(_defused).rename(columns=_defused)
+        flat.to_csv(scratch, index=False, encoding="utf-8-sig")
+
+
+def write_workbook(sheets: Mapping[str, pd.DataFrame], path: PathLike) -> None:
+    """Save tables as the sheets of one Excel file, each with its header held in view."""
+    with replacing(path) as scratch:
         # In memory, since a workbook that fails to close leaves its file open.
         with pd.ExcelWriter(image := io.BytesIO(), engine="openpyxl") as workbook:
-            flat.map(_storable).rename(columns=_storable).to_excel(workbook, index=False)
-            for row in workbook.book.active.iter_rows():
-                for cell in row:
-                    if cell.data_type in "fe":
+            for name, table in sheets.items():
+                flat = _flat(table).map(_storable).rename(columns=_storable)
+                flat.to_excel(workbook, sheet_name=name, index=False, freeze_panes=(1, 0))
+                for column in workbook.sheets[name].iter_cols():
+                    width = min(max(len(str(x.value)) for x in column[:200]) + 2, 60)
+                    workbook.sheets[name].column_dimensions[column[0].column_letter].width = width
+                    for cell in (x for x in column if x.data_type in "fe"):
                         cell.data_type = "s"
         scratch.write_bytes(image.getvalue())
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    numbered = table.index.dtype.kind in "iu" and table.index.name is None
+    return table.reset_index(drop=numbered, allow_duplicates=True)
 
 
 def _defused(cell: object) -> object:

@@ -5,6 +5,7 @@ from .calendar.failure_finding import failure_finding as failure_finding
 from .calendar.shutdown import shutdown_replacement as shutdown_replacement
 from .comparison import compare_policies as compare_policies
 from .custom import choose as choose
+from .dates import with_dates as with_dates
 from .degradation.detection import inspection_interval as inspection_interval
 from .degradation.detection import pf_interval as pf_interval
 from .degradation.monitoring import compare_monitoring as compare_monitoring

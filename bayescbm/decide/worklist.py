@@ -94,7 +94,7 @@ def next_action(
         own += left_unread(signal, screened.table, table)
     caveats = gathered(fit.caveats, screened.caveats, own, _too_late(table))
     table.attrs["caveats"] = list(with_reach(caveats, _reached(table), fit))
-    table.attrs["repaired"] = fit.records.of_repairs
+    table.attrs |= {"repaired": fit.records.of_repairs, "time_unit": fit.time_unit}
     return table
 
 

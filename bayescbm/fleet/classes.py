@@ -67,6 +67,7 @@ class _Job:
     keeps_fit: bool
     saved: Fit | None = None
     row: dict[str, Any] | None = None  # from an earlier run, if nothing has changed since
+    decides: bool = True
 
     @property
     def file(self) -> str:
@@ -179,6 +180,34 @@ def advise_classes(
     return _ranked(pd.DataFrame([rows[key] for key in labels], pd.Index(labels.values(), name=by)))
 
 
+def fit_classes(
+    wanted: Mapping[str, tuple[Model, pd.DataFrame, pd.DataFrame | None]],
+    executor: Executor | Cluster | None,
+    folder: Path | None,
+    seed: int,
+    **sampling: int,
+) -> dict[str, Fit | str]:
+    """Give the fit of each model to its lives and readings, or else what went wrong.
+
+    The executor, the folder and the seed serve as in `advise_classes`.
+    """
+    found: dict[str, Fit | str] = {}
+    jobs = []
+    for key, (model, lives, readings) in wanted.items():
+        own = {"seed": int(_hash(int(seed), key)[:8], 16), **sampling}
+        job = _Job(key, model, (lives, readings), None, None, own, True, decides=False)
+        if folder is not None and (saved := _resumed(job, folder).saved) is not None:
+            found[key] = saved
+        else:
+            jobs.append(job)
+    with closing(_results(jobs, executor)) as results:  # type: ignore[type-var]
+        for job, (row, fit) in results:
+            found[job.key] = row["error"] if fit is None else fit
+            if folder is not None and fit is not None:
+                replace(fit, notes={"fingerprint": job.fingerprint}).save(folder / job.file)
+    return found
+
+
 def _split(
     lives: pd.DataFrame | None, readings: pd.DataFrame | None, by: str
 ) -> tuple[dict[str, Any], list[dict[str, pd.DataFrame]]]:
@@ -288,6 +317,9 @@ def _work(job: _Job) -> Result:
     row: dict[str, Any] = {}
     fit = None
     try:
+        if not job.decides:
+            with silenced():
+                return row, job.model.fit(*job.tables, **job.sampling)
         if job.costs is None:
             raise DataError("The costs have no entry for this class.")
         with silenced():

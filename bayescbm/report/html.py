@@ -5,7 +5,7 @@ import io
 import platform
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Protocol
 
 import jinja2
 import numpy as np
@@ -16,7 +16,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from bayescbm.plots.style import SIZE
-from bayescbm.report.brief import Brief
 from bayescbm.report.sections import Section
 
 _MOST_ROWS = 250
@@ -26,10 +25,18 @@ _PROSE = 24  # the length of cell from which a column is prose, and needs the ro
 _SIZE, _DPI = (5.8, 3.7), 150  # a smaller figure keeps its lettering legible on a phone
 
 
+class Opening(Protocol):
+    """What a page opens with: one sentence, and then answers by their headings."""
+
+    @property
+    def action(self) -> str: ...
+    def answers(self) -> dict[str, str]: ...
+
+
 def render(
     title: str,
     description: str,
-    brief: Brief,
+    brief: Opening,
     sections: Sequence[Section],
     failed: Sequence[str] = (),
     caveats: Sequence[str] = (),

@@ -69,6 +69,7 @@ class Section:
     tables: Sequence[pd.DataFrame] = ()
     export: str | None = None
     exported: pd.DataFrame | None = None
+    page: bool = False  # whether it is printed on a page of its own, and listed under the opening
 
 
 def said_once(parts: Sequence[Section], shown: Sequence[str]) -> list[Section]:

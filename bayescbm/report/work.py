@@ -44,6 +44,7 @@ def work_section(work: pd.DataFrame, time_unit: str | None) -> Section:
         "Note": work["flag"],
     }
     text = "What to do next with each unit in service, soonest first."
+    text = f"{text} {work.attrs.get('dates', '')}".rstrip()
     caveats = gathered(work.attrs.get("caveats", []))
     if len(work) > _MOST_SHOWN:
         text += f" These are the first {_MOST_SHOWN} of {len(work):,}. All are in work_list.csv."
@@ -96,6 +97,11 @@ def _risk(job: dict[Any, Any], time_unit: str | None) -> str:
 
 
 def _when(job: dict[Any, Any], time_unit: str | None) -> str:
+    wait = _wait(job, time_unit)
+    return wait if pd.isna(job.get("date")) else f"{wait} ({job['date']:%Y-%m-%d})"
+
+
+def _wait(job: dict[Any, Any], time_unit: str | None) -> str:
     wait = job["at"] - job["age"]
     if math.isinf(wait):
         return ""

@@ -1,6 +1,7 @@
 """What a study gives its analysis: settings, costs and tables."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -16,6 +17,7 @@ from bayescbm.data.quiet import quiet_table
 from bayescbm.data.read.demand import read_demand
 from bayescbm.data.read.lives import read_lives
 from bayescbm.data.read.readings import read_readings
+from bayescbm.data.read.register import read_register
 from bayescbm.data.read.repairs import NoStatusError, read_repairs
 from bayescbm.data.read.sheet import headers_of
 from bayescbm.data.read.work_orders import read_work_orders
@@ -25,6 +27,7 @@ from bayescbm.data.repairs import check_repairs
 from bayescbm.data.source import QUIET
 from bayescbm.data.time_units import in_time_unit, standard
 from bayescbm.decide.costs import Costs
+from bayescbm.decide.dates import with_dates
 from bayescbm.errors import DataError, NoRecords
 from bayescbm.study.objects import call, make_costs, make_model
 from bayescbm.study.schema import Layout
@@ -60,6 +63,16 @@ def suited(
         }
         kept["unused"] = [x for x in kept.get("unused", ()) if plain_name(x) in headers]
     return {name: x for name, x in kept.items() if x not in ({}, [])}
+
+
+def read_entry[T](
+    reader: Callable[..., T], entry: str | dict[str, Any], file: str, key: str, folder: Path
+) -> T:
+    """Read what a key of a study names: a file, or a table of `file` and the reader's options."""
+    options: dict[str, Any] = {"file": entry} if isinstance(entry, str) else dict(entry)
+    if not isinstance(name := options.pop("file", None), str):
+        raise DataError(f"{file}: the key '{key}.file' must name a file.")
+    return call(reader, options, file, key, data_path(name, folder))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +179,20 @@ class StudyInputs:
         tables = {name: self.read(values[name], f"{key}.{name}") for name in named}
         model = make_model(values.get("model", {}), self.file, f"{key}.model")
         return model.fit(**tables, **self.layout.sampling.model_dump())  # type: ignore[arg-type]
+
+    def dated(self, work: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
+        """Give a work list its dates, if the study has a calendar."""
+        if (calendar := self.layout.calendar) is None:
+            return work
+        entries = (x for _, x in self.layout.data if isinstance(x, dict))
+        ends = (str(x[key]) for x in entries for key in ("as_of", "end") if key in x)
+        today = calendar.today or next((x for x in ends if re.match(r"\d{4}-", x)), None)
+        if today is None:
+            raise DataError(f"{self.file}: dates need the day of the units' ages (--today).")
+        entry = calendar.register_file
+        register = entry and read_entry(read_register, entry, self.file, "register", self.folder)
+        options: dict[str, Any] = {"per_day": calendar.per_day, "register": register or None}
+        return with_dates(work, today, time_unit=time_unit, **options)
 
     def _repairs(self, entry: str | dict[str, Any], key: str) -> pd.DataFrame:
         """Read one of the files of a study of repairs."""

@@ -194,7 +194,7 @@ class Outcome:
         if self.comparison is not None:
             values["comparison"] = self.comparison.to_dict("index")
         values |= {"files": files} if files else {}
-        return json.dumps(_plain(values), indent=2, allow_nan=False)
+        return json.dumps(plain_values(values), indent=2, allow_nan=False)
 
     def write(self, folder: Path) -> None:
         """Write the report, the results and the fit, and remove what an earlier run left."""
@@ -219,7 +219,9 @@ class Outcome:
     def work(self) -> pd.DataFrame | None:
         """The work list, soonest first, if any unit is in service."""
         work = self.study.analysis.work(self.fit, self.decision, self.study)
-        return soonest_first(work) if work is not None and len(work) else work
+        if work is None or not len(work):
+            return work
+        return self.study.dated(soonest_first(work), self.decision.time_unit)
 
     def _report(self) -> tuple[Brief, list[sections.Section]]:
         """Give the opening, and the sections: the work, its reasons, and then the model."""
@@ -297,10 +299,11 @@ def _earlier_files(folder: Path) -> Iterator[str]:
         yield from (x.name for x in folder.iterdir() if isinstance(named, list) and x.name in named)
 
 
-def _plain(value: object) -> object:
+def plain_values(value: object) -> object:
+    """Give what strict JSON can hold."""
     if isinstance(value, dict):
-        return {str(key): _plain(entry) for key, entry in value.items()}
+        return {str(key): plain_values(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(entry) for entry in value]
+        return [plain_values(entry) for entry in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value

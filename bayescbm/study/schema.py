@@ -1,5 +1,6 @@
 """The layout of a study file."""
 
+import datetime as dt
 import math
 from typing import Any, get_args
 
@@ -52,6 +53,14 @@ class Information(Settings):
         return None if duration == math.inf else duration  # which a saved fit's JSON can hold
 
 
+class Calendar(Settings):
+    """The arguments of `decide.with_dates`. The `register` is a file."""
+
+    today: dt.date | None = None
+    per_day: float | None = Field(default=None, gt=0)
+    register_file: str | dict[str, Any] | None = Field(default=None, alias="register")
+
+
 class Layout(Settings):
     """The whole file."""
 
@@ -66,6 +75,7 @@ class Layout(Settings):
     decision: dict[str, Any] = {}
     comparison: Comparison | None = None
     information: Information | None = None
+    calendar: Calendar | None = None
     sampling: Sampling = Sampling()
 
 

@@ -20,7 +20,7 @@ from bayescbm.study.analyses.base import Analysis
 from bayescbm.study.inputs import StudyInputs
 from bayescbm.study.kinds import KINDS, Kind
 from bayescbm.study.objects import make_ensemble, make_model
-from bayescbm.study.schema import Layout, Sampling, validated
+from bayescbm.study.schema import Calendar, Layout, Sampling, validated
 from bayescbm.study.shipped_studies import locate
 from bayescbm.support import limits
 from bayescbm.support.text import listed, suggestion
@@ -135,6 +135,7 @@ class Study(StudyInputs):
     def noted(self, fit: Fit) -> Fit:
         """Keep the settings with the fit, so that an update can give the same kind of advice."""
         settings: dict[str, Any] = self.layout.model_dump(exclude_none=True) | {"title": self.title}
+        settings.pop("calendar", None)  # an update has another today
         for entry in settings["data"].values():
             if isinstance(entry, dict):  # a fit is passed around, and folders are private
                 entry["file"] = Path(entry["file"]).name
@@ -146,6 +147,13 @@ class Study(StudyInputs):
             return self
         sampling = self.layout.sampling.model_dump() | {"seed": seed}
         return self._with(sampling=validated(Sampling, sampling, self.file, "sampling"))
+
+    def on_calendar(self, **calendar: object) -> Self:
+        """Copy the study with these keys of its calendar, if any are given."""
+        if not calendar:
+            return self
+        own = self.layout.calendar.model_dump(by_alias=True) if self.layout.calendar else {}
+        return self._with(calendar=validated(Calendar, own | calendar, self.file, "calendar"))
 
     def with_model(self, **settings: object) -> Self:
         """Copy the study with further settings of its model."""

@@ -84,8 +84,28 @@ OTHER_NAMES: dict[str, tuple[str, ...]] = {
     ),
     "type": _names("order type, wo type, work order type, work type, pm type, maintenance type"),
     "text": _names(
-        "description, short text, original short text, wo text, order text, work description"
+        "description, short text, original short text, wo text, order text, work description,"
+        "job description, work done, wo description, order description"
     ),
+    "cost": _names(
+        "total cost, actual cost, total actual cost, total actual costs, act cost, actual costs,"
+        "costs, total costs, total act costs, acttotalcost, wo cost, order cost, job cost, amount,"
+        "spend, total"
+    ),
+    "in_service": _names(
+        "in service date, date in service, in service from, commissioned, installed, install date,"
+        "start up date, start, start date, from"
+    ),
+    "out_of_service": _names(
+        "out of service date, date out of service, retired, decommissioned, disposed, removed, end,"
+        "end date, until, to"
+    ),
+    "per_day": _names(
+        "hours a day, hours per day, hrs per day, hours/day, h/day, daily hours, use per day,"
+        "cycles a day, cycles per day, km a day, km per day, miles a day, miles per day"
+    ),
+    "meter": _names("meter reading, hour meter, meter hours, smu, odometer, hours, reading"),
+    "asset_type": _names("type, class, asset class, equipment type, model, category, fleet"),
     "grade": _names("stage, finding, condition, colour, color, inspection result, result, status"),
     "part": _names("part number, part no, part id, item, item number, sku, material, spare"),
     "period": _names("month, week, quarter, year, day, date, time"),

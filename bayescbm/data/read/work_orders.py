@@ -27,7 +27,7 @@ from bayescbm.data.readings import asset_keys
 from bayescbm.data.repairs import ONE_ASSET
 from bayescbm.errors import DataError, NoRecords
 from bayescbm.support import checks
-from bayescbm.support.text import counted, listed, plain_name
+from bayescbm.support.text import counted, listed, number, plain_name
 
 _ROLES = ("date", "asset", "type", "text", "order_status", "preventive", "breakdown")
 # Maximo's statuses, SAP's, and plain words. SAP lists several at once, and the earlier line wins.
@@ -45,6 +45,7 @@ _PROGRESS = (
     ),
 )
 _IF_QUIET = "To update a fit after a spell without any, state may_be_quiet=True."
+_PLANNED = ("PM02", "planned", "scheduled", "preventive", "preventative", "on hours")
 _SAP_TYPES = {"pm01": "failure", "pm02": "preventive"}
 
 
@@ -54,6 +55,9 @@ def read_work_orders(
     *,
     end: Dates = None,
     contains: Words = None,
+    also: Words = None,
+    without: Words = None,
+    least_cost: float | None = None,
     failure: Words = None,
     preventive: Words = None,
     ignore: Words = None,
@@ -86,6 +90,10 @@ def read_work_orders(
         "last" is each asset's last order of any kind in the file.
     contains : str or list of str, optional
         Use only the orders whose text holds one of these, in any letter case.
+    also, without : str or list of str, optional
+        Whole words that must all be in the text too, and words of which none may be.
+    least_cost : float, optional
+        Use only the orders whose `cost` is at least this, to tell replacements from small jobs.
     failure, preventive, ignore : str or list of str, optional
         The order types, or whole words in the text, that mark a failure, a planned replacement,
         and an order that replaced nothing. Where both match, the type counts before the text.
@@ -113,7 +121,8 @@ def read_work_orders(
     """
     checks.non_negative("same_job", same_job)
     layout = Layout(sheet, header_row, encoding, decimal, day_first)
-    cells = Sheet(path, _ROLES, columns, layout, words(unused))
+    known = _ROLES if least_cost is None else (*_ROLES, "cost")
+    cells = Sheet(path, known, columns, layout, words(unused))
     cells.require("date", "the date of each order")
     _claim_kind(cells)
     done, dates = _were_done(cells, ignore), read_dates(cells, "date")[0]
@@ -122,9 +131,10 @@ def read_work_orders(
         cells.notes.append(f"{counted(later.sum(), 'order')} after {as_of}: left out.")
         done &= ~later
     orders = pd.DataFrame({"asset": _assets(cells), "date": dates})
-    for name in [x for x in cells.headers if x not in _ROLES]:
+    for name in [x for x in cells.headers if x not in known]:
         orders[name] = cells.measured(name)
-    orders["failed"] = _classify(cells, contains, failure, preventive, ignore, all_failed, done)
+    wanted = done & _narrowed(cells, words(also), words(without), least_cost)
+    orders["failed"] = _classify(cells, contains, failure, preventive, ignore, all_failed, wanted)
     used = orders["failed"].notna()
     for name in ("asset", "date"):
         cells.refuse(used & orders[name].isna(), name, f"the {name} is missing", "Fill it in.")
@@ -171,6 +181,64 @@ def read_work_orders(
     lives = check_lives(cells.finish(lives, time_unit))
     note_logs(lives, [_covered(orders, jobs, end, same_job)])
     return lives
+
+
+def read_orders(
+    path: Input,
+    *,
+    failure: Words = None,
+    preventive: Words = None,
+    ignore: Words = None,
+    columns: Mapping[str, str] | None = None,
+    unused: Words = None,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+) -> pd.DataFrame:
+    """Read a whole log: each order's `row`, `date`, `asset`, `type`, `text` and `cost`.
+
+    `done` says whether it was carried out. `failed` is 1 unless something marks it as planned, and
+    is missing if it is to be ignored. The arguments are as for `read_work_orders`.
+    """
+    layout = Layout(sheet, header_row, encoding, decimal, day_first)
+    cells = Sheet(path, (*_ROLES, "cost"), columns, layout, words(unused))
+    cells.require("date", "the date of each order")
+    _claim_kind(cells)
+    cells.require("text", "what each order was for")
+    cells.require("cost", "the cost of each order")
+    done, dates = _were_done(cells, ignore), read_dates(cells, "date")[0].dt.normalize()
+    planned = words(preventive) or [x for x in _PLANNED if x not in words(failure)]
+    orders = pd.DataFrame(
+        {"row": dates.index, "date": dates, "asset": _assets(cells).astype("str")}
+    )
+    orders["type"] = cells.text("type").fillna("") if "type" in cells.headers else ""
+    orders = orders.assign(
+        text=cells.text("text").fillna(""), cost=cells.numbers("cost"), done=done
+    )
+    orders["failed"] = _classify(cells, None, failure, planned, ignore, True, done)
+    cells.notes.pop()  # most of those "failures" are small jobs
+    cells.refuse(done & dates.isna(), "date", "the date is missing", "Fill it in.")
+    return cells.finish(orders)
+
+
+def _narrowed(
+    cells: Sheet, also: list[str], without: list[str], least_cost: float | None
+) -> np.ndarray:
+    """Tell which orders have all of some words and none of others, and cost enough."""
+    tests: dict[str, np.ndarray] = {}
+    if also or without:
+        cells.require("text", "the text to search")
+        text = cells.text("text").fillna("")
+        tests |= {f"lack {word!r}": _mentions(text, [word]) for word in also}
+        tests |= {f"mention {listed(without)}": ~_mentions(text, without)} if without else {}
+    if least_cost is not None:
+        cells.require("cost", "the cost of each order")
+        enough = cells.numbers("cost").fillna(0) >= checks.non_negative("least_cost", least_cost)
+        tests[f"cost under {number(least_cost)}, or have no cost"] = enough.to_numpy()
+    cells.notes += [f"Not used: {(~x).sum():,} of the orders {why}." for why, x in tests.items()]
+    return np.all([np.ones(len(cells.cells), dtype=bool), *tests.values()], axis=0)
 
 
 def _covered(orders: pd.DataFrame, jobs: pd.DataFrame, end: object, same_job: float) -> Log:

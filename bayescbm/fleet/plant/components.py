@@ -64,6 +64,9 @@ class Component:
         What sets the lives. A fit of a degradation model also gives each unit's path. With
         that of a `Repairable`, a failure is repaired, and only planned work renews the asset.
     count : int
+    ages : sequence of float, optional
+        Each unit's age today, in the driver's unit of time. They set the `count`. Left out, all
+        units begin new. An asset that is repaired begins as if it had just been.
     failure, planned : Event
         A replacement after an unforeseen failure, and a planned one by age.
     scheduled : Event, optional
@@ -97,6 +100,7 @@ class Component:
     driver: Fit | Life | Defect
     count: int = 1
     _: KW_ONLY
+    ages: Sequence[float] | None = None
     failure: Event
     planned: Event
     scheduled: Event | None = None
@@ -114,6 +118,14 @@ class Component:
     needed: int | None = None
 
     def __post_init__(self) -> None:
+        if self.ages is not None:
+            ages = tuple(checks.non_negative("Each age", x) for x in np.ravel(self.ages).tolist())
+            if not ages or self.count not in (1, len(ages)):
+                raise ValueError(
+                    f"{self.name!r} has {len(ages)} ages for {self.count} units. Give one for each."
+                )
+            object.__setattr__(self, "ages", ages)
+            object.__setattr__(self, "count", len(ages))
         checks.whole("count", self.count, most=limits.FLEET)
         if self.needed is not None:
             checks.whole("needed", self.needed, most=self.count)

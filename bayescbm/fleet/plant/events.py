@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescbm.decide.renewals import RenewalProcess, Wait
+from bayescbm.decide.units import draw_count
 from bayescbm.fleet.plant.components import KINDS, Component
 from bayescbm.fleet.plant.tactics import INSPECTING, Following, Phase, Tactic, inspects_each
-from bayescbm.fleet.plant.wear import RepairedCurve
+from bayescbm.fleet.plant.wear import RepairedCurve, survivors
 from bayescbm.support import limits
 
 FAILURE, SCHEDULED, TIME, SERVICE, CONDITION, DESIGN_OUT, INSPECTION = range(len(KINDS))
@@ -49,7 +50,7 @@ def rounds(phase: Phase) -> np.ndarray:
 
 
 class Histories:
-    """The events of a type under its phases. All units begin new.
+    """The events of a type under its phases. Units begin new, or at their stated ages.
 
     A unit's luck depends only on the seed, its position and its number there, so that different
     tactics meet the same units.
@@ -68,6 +69,11 @@ class Histories:
         self.rounds = np.concatenate([rounds(phase) for phase in phases])
         self._hours, self._process = hours_and_costs(component)[0], None
         if isinstance(tactic := phases[0].tactic, Following) and inspects_each(tactic):
+            if any(component.ages or ()):
+                raise ValueError(
+                    f"The policy of {component.name!r} acts on what inspections find, which ages "
+                    "do not say. Leave out ages=, or use forecast_demand(...).cost(costs)."
+                )
             self._process = tactic.decision.renewal_process(component.new_units)
             self._visit = SERVICE if self._process.visits_are_services else INSPECTION
             kinds = [self._visit, *_KIND_OF_ENDING[1:]]
@@ -151,6 +157,20 @@ class _Positions:
         self.installed, self.aged, self.virtual = np.zeros((3, size))
         self.ages = np.zeros((1 + len(self.sizes), size))  # of the run: at failure, and each size
         self.restart(np.arange(size), np.zeros(size), np.zeros(size, dtype=bool))
+        if component.ages is not None:
+            self._begin_at(np.resize(component.ages, size))
+
+    def _begin_at(self, age: np.ndarray) -> None:
+        """Put in units that are known to have lasted so long."""
+        wear, use, luck = self.component.wear, self.component.daily_use, _uniform(self.stream)
+        if isinstance(wear, RepairedCurve):
+            own = wear.life.draws.take((self.place * draw_count(wear.life)).astype(np.intp))
+            virtual = wear.life.after_repair(own.carry_over, np.zeros(age.size), age)
+            ages, self.virtual = wear.runs(self.place, luck, self.sizes, virtual)
+            self.aged, self.ages = age / use, ages / use
+            return
+        self.installed = -age / use
+        self.ages = survivors(wear, self.place, luck, self.sizes, age) / use
 
     def restart(self, at: np.ndarray, time: np.ndarray, failed: np.ndarray) -> None:
         """Put in new units, or put back those that have failed if they are repaired."""

@@ -143,6 +143,16 @@ class FittedPaths:
         shares = [np.ones(unit.size), *(self._share_at(size)[unit] for size in sizes)]
         return np.array(shares) * self._lives.ravel()[unit]
 
+    def by_rank(self, place: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        """Give the `chance` of the unit whose life has this rank, from 0 to 1, in its draw."""
+        draws, each = self._lives.shape
+        at = (place * draws).astype(np.intp), (rank * each).astype(np.intp)
+        return (self._order[at] + 0.5) / each
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return self._lives.argsort(axis=1)
+
     def _share_at(self, size: float) -> np.ndarray:
         """Give the share of each unit's life by which it first reaches a size."""
         if size not in self._reached:
@@ -153,3 +163,21 @@ class FittedPaths:
             steps = (after - 1 + part)[:, 0]
             self._reached[size] = np.interp(steps, np.arange(_PATH_POINTS), self._shares)
         return self._reached[size]
+
+
+def survivors(
+    wear: Wear, place: np.ndarray, chance: np.ndarray, sizes: Sequence[float], age: np.ndarray
+) -> np.ndarray:
+    """Do as `units`, among those that outlast an age. Where none would, the unit fails at it."""
+
+    def ranked(rank: np.ndarray, sizes: Sequence[float] = ()) -> np.ndarray:
+        rank = rank.clip(1e-15, 1 - 1e-15)
+        own = wear.by_rank(place, rank) if isinstance(wear, FittedPaths) else rank
+        return wear.units(place, own, sizes)
+
+    failed = np.zeros(age.size)  # the share that fails by each age, found by bisection
+    for step in 0.5 ** np.arange(1, 31):
+        failed += step * (ranked(failed + step)[0] < age)
+    ages = ranked(failed + (1 - failed) * chance, sizes)
+    ages[0] = np.maximum(ages[0], age)
+    return ages

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbm.caveats import Caveat
+from bayescbm.decide.costs import Costs
 from bayescbm.decide.decision import Advice
 from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.policy import PolicyLike, as_policy
 from bayescbm.decide.renewals import RenewalProcess, Renewals, evenly
 from bayescbm.decide.units import Units
+from bayescbm.fleet.spares.spend import SpendForecast
 from bayescbm.inference.fit import Fit
 from bayescbm.life.base import Life
 from bayescbm.support import checks, limits
@@ -41,6 +44,8 @@ class DemandForecast(Advice):
     period: float
     units: int
     so_far: np.ndarray  # cumulative demand, as (scenario, step)
+    visits: np.ndarray | float = 0.0  # inspections or services, as (scenario, period)
+    visits_are_services: bool = False
 
     @property
     def demand(self) -> xr.DataArray:
@@ -61,6 +66,40 @@ class DemandForecast(Advice):
             )
         steps = math.ceil(lead_time / self.horizon * self.so_far.shape[1] - 1e-6)
         return self.so_far[:, max(steps, 1) - 1]
+
+    def cost(self, costs: Costs, *, service: float | None = None) -> SpendForecast:
+        """Price the forecast, from the units' ages today.
+
+        Parameters
+        ----------
+        costs : Costs
+            Each job costs its own sum and its downtime, and is not discounted. A cost that is a
+            prior takes one value in each scenario.
+        service : float, optional
+            The cost of one service, under a policy that makes them.
+
+        Returns
+        -------
+        SpendForecast
+            The spend in each period, with `expected` and `interval(mass)` for the total.
+        """
+        if not isinstance(costs, Costs):
+            raise TypeError(f"Expected Costs, not a {type(costs).__name__}.")
+        if self.visits_are_services != (service is not None):
+            raise ValueError("State service=, the cost of one, if and only if the policy services.")
+        order = np.random.default_rng(0).permutation(self.planned.sizes["scenario"])
+        money = costs.ranked(order).drawn((order.size, 1))
+        visit = money.inspection if service is None else checks.non_negative("service", service)
+        spend = (
+            self.planned * (money.preventive + money.downtime_cost * costs.preventive_duration)
+            + self.failures * (money.failure + money.downtime_cost * costs.failure_duration)
+            + self.visits * visit
+        )
+        cash = Caveat("assumption", "This is cash as it is spent: the discount rate is left out.")
+        caveats = (*self.caveats, *[cash] * bool(costs.discount_rate))
+        return SpendForecast(
+            spend=spend, period=self.period, time_unit=self.time_unit, caveats=caveats
+        )
 
     def table(self, mass: float = 0.9, *, cumulative: bool = False) -> pd.DataFrame:
         """Summarise each period.
@@ -156,14 +195,19 @@ def forecast_demand(
     fleet, rule, rng = Units.of(fit, units), as_policy(policy), np.random.default_rng(seed)
     caveats, reached = list(fleet.caveats), 0.0
     counts = np.zeros((scenarios, steps, 2), dtype=np.int64)
+    pace, services = np.zeros((scenarios, steps + 1)), False  # the changes in the rate of visits
     for cohort in fleet.cohorts():
         process = rule.renewal_process(cohort)
         caveats += process.caveats
+        services |= process.visits_are_services
         for rows, draw, first in first_jobs(cohort, process, scenarios, rng):
             stay = process.usual_stay(rows, first).clip(max=horizon)
             reached = max(reached, (cohort.ages[rows] + stay).max())
             futures = process.play(first.map(np.ravel), draw.repeat(rows.size), horizon, rng)
-            for future, _, end, jobs, due in futures:
+            for future, start, end, jobs, due in futures:
+                if jobs.inspections.any():
+                    run = np.array([start, end]) * (steps / horizon)
+                    _spread(pace, future // rows.size, run, jobs.inspections)
                 # A replacement at the very end of a period belongs to it.
                 step = (end[due] * (steps / horizon) - 1e-7).clip(0, steps - 1).astype(np.intp)
                 cell = future[due] // rows.size * steps + step
@@ -181,9 +225,19 @@ def forecast_demand(
         period=float(period),
         units=int(fleet.counts.sum()),
         so_far=counts.sum(axis=2).cumsum(axis=1),
+        visits=pace.cumsum(axis=1)[:, :-1].reshape(scenarios, periods, -1).sum(axis=2).clip(0),
+        visits_are_services=services,
         time_unit=fit.time_unit,
         caveats=with_reach(caveats, reached, fit),
     )
+
+
+def _spread(pace: np.ndarray, scenario: np.ndarray, run: np.ndarray, visits: np.ndarray) -> None:
+    """Spread each life's visits evenly over the steps in which it runs."""
+    first, last = np.floor(run[0]), np.maximum(np.ceil(run[1]), np.floor(run[0]) + 1)
+    for step, sign in ((first, 1), (last, -1)):
+        at = step.clip(max=pace.shape[1] - 1).astype(np.intp)
+        np.add.at(pace, (scenario, at), sign * visits / (last - first))
 
 
 def first_jobs(

@@ -63,6 +63,7 @@ def order_dates(
         table["count"] = fleet.counts
     table = table.sort_values("needed_in", kind="stable", ignore_index=True)
     table.attrs["caveats"] = list(with_reach(caveats, (fleet.ages + needed).max(), fit))
+    table.attrs["time_unit"] = fit.time_unit
     return table
 
 

@@ -277,3 +277,26 @@ def test_case_sets_units_apart_where_the_data_says_so(file):
     lives = pd.DataFrame({"unit": ["a", "A"], "time": 5, "failed": 1})
     listed = cbm.read_readings(file("unit,time,wear / a,1,0.1 / A,2,0.2"), lives=lives)
     assert listed["unit"].tolist() == ["a", "A"]
+
+
+@pytest.mark.parametrize(
+    ("options", "ages"),
+    [
+        ({"also": "left"}, [10, 10, 10, 10]),
+        ({"also": ["left", "replace"], "without": "hose"}, [30, 10]),
+        ({"least_cost": 5000}, [30, 5, 5]),
+    ],
+)
+def test_orders_are_narrowed_by_words_and_cost(options, ages):
+    texts = ["replace left engine", "left engine leak", "replace left engine hose"]
+    log = pd.DataFrame(
+        {
+            "date": pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 10, 20, 30, 35], "D"),
+            "text": [*texts, texts[0], "replace right engine"],
+            "Total cost": [9000, 50, None, 5000, 9000],
+        }
+    )
+    lives = cbm.read_work_orders(
+        log, end="2024-02-10", contains="engine", all_failed=True, **options
+    )
+    assert lives["time"].tolist() == ages
