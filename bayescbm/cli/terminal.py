@@ -62,6 +62,10 @@ def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
     if outcome.changes is not None:
         say("\n".join(outcome.changes.sentences(now=False)) + "\n")
     say(outcome.for_groups(str(outcome.decision)))
+    if outcome.study.layout.calendar and (work := outcome.work) is not None and len(work):
+        from bayescbm.report.work import due_now
+
+        say(f"{due_now(work, outcome.decision.time_unit)} {work.attrs['dates']}")
     if (worth := outcome.information) is not None:
         own = [f"Caution: {x}" for x in worth.caveats if x not in outcome.decision.caveats]
         say("\n".join(["", worth.advice, *own]))

@@ -185,7 +185,6 @@ def fit_classes(
     executor: Executor | Cluster | None,
     folder: Path | None,
     seed: int,
-    **sampling: int,
 ) -> dict[str, Fit | str]:
     """Give the fit of each model to its lives and readings, or else what went wrong.
 
@@ -194,7 +193,7 @@ def fit_classes(
     found: dict[str, Fit | str] = {}
     jobs = []
     for key, (model, lives, readings) in wanted.items():
-        own = {"seed": int(_hash(int(seed), key)[:8], 16), **sampling}
+        own = {"seed": int(_hash(int(seed), key)[:8], 16)}
         job = _Job(key, model, (lives, readings), None, None, own, True, decides=False)
         if folder is not None and (saved := _resumed(job, folder).saved) is not None:
             found[key] = saved

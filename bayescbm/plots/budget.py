@@ -34,5 +34,5 @@ def spend_by_period(
     if ledger is not None:
         ax.plot(x, ledger, "D", color=style.INK, ms=5, label="Ledger")
     ax.set_xticks(range(len(table)), map(str, table.index), rotation=45, ha="right", fontsize=8)
-    ax.set_ylim(bottom=0)
-    return style.finish(ax, title, "", "Spend, with its 90% interval")
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
+    return style.finish(ax, title, "", "Spend, with its 90% interval", ncols=2, loc="upper right")

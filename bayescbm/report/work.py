@@ -54,6 +54,13 @@ def work_section(work: pd.DataFrame, time_unit: str | None) -> Section:
     return Section("Work list", [text, *caveats], tables=[table], export="work_list", exported=work)
 
 
+def dates_table(work: pd.DataFrame) -> pd.DataFrame:
+    """List the first of the jobs that have a date."""
+    jobs = work.dropna(subset="date").sort_values("date", kind="stable").head(_MOST_SHOWN)
+    columns = {"What to do": jobs["action"].str.capitalize(), "Date": jobs["date"].dt.date}
+    return tables.readable("Unit", jobs["unit"], columns)
+
+
 def driving_signal(job: dict[Any, Any]) -> str:
     """Name the signal that has raised a unit's hazard most, and say by how much."""
     if not job.get("signal"):

@@ -37,7 +37,7 @@ class Law(NamedTuple):
     @classmethod
     def of(cls, life: Life) -> Self:
         """Read the parameters off a Weibull life."""
-        scale, later = life.inverse_values(np.array([1.0, math.e])).reshape(-1, 2).T
+        scale, later = life.thin(DRAWS).inverse_values(np.array([1.0, math.e])).reshape(-1, 2).T
         return cls(1 / np.log(later / scale), scale)
 
     @classmethod
@@ -55,6 +55,25 @@ class Law(NamedTuple):
         with np.errstate(divide="ignore", over="ignore"):
             so_far = self.shape * np.log(age / self.scale)
             return self.scale * np.exp(np.logaddexp(so_far, np.log(level)) / self.shape)
+
+
+class Cycle(NamedTuple):
+    """For each draw, the mean time from one replacement to the next, and the share of failures."""
+
+    length: np.ndarray
+    failures: np.ndarray
+
+    @classmethod
+    def of(cls, failure: Law, planned: Law) -> Self:
+        """Let the sooner of two ages end each life."""
+        levels = np.append(0.0, np.geomspace(1e-5, 25, 600))[:, None]
+        ages, working = failure.scale * levels ** (1 / failure.shape), np.exp(-levels)
+        kept = np.exp(-planned.hazard(ages))
+        return cls(np.trapezoid(kept * working, ages, axis=0), -np.trapezoid(kept, working, axis=0))
+
+    def rate(self, costs: Costs) -> np.ndarray:
+        """Give the long-run cost for each unit of time."""
+        return (costs.preventive + self.failures * (costs.failure - costs.preventive)) / self.length
 
 
 class Prices(NamedTuple):
@@ -142,6 +161,16 @@ class Part:
         return Prices.of(self.history)
 
     @property
+    def planned_cost_is_unknown(self) -> bool:
+        """Whether a planned job is priced as a failure, for want of any in the log."""
+        return bool(self.history.jobs["failed"].all()) and self.history.settings.preventive is None
+
+    @property
+    def wears_out(self) -> bool:
+        """Whether its risk of failure very likely rises with age, and by enough to matter."""
+        return self.fit is not None and bool((self.failures.shape > 1.25).mean() > 0.9)
+
+    @property
     def lost(self) -> float | None:
         """The production that a failure loses, if that was stated."""
         own = self.history.settings.lost_production
@@ -157,7 +186,7 @@ class Part:
     def life(self) -> Life:
         """The life of a unit on any asset."""
         assert self.fit is not None
-        return self.fit.life()
+        return self.fit.life().thin(DRAWS)
 
     @cached_property
     def failures(self) -> Law:
@@ -179,18 +208,20 @@ class Part:
         """The rule at the stated loss of production."""
         return self.rule_at(self.lost)
 
+    @cached_property
+    def _cycle_now(self) -> Cycle:
+        return Cycle.of(Law.of(self.life), self.as_now)
+
     def rule_at(self, lost: float | None) -> Rule:
         """Advise the best age only if it very likely beats current practice, and by enough."""
         costs, law = self.costs(lost), Law.of(self.life)
         best = decide.age_replacement(self.life, costs)
         age = best.best["age"]
-        (now, fail_now), (then, fail_then) = (
-            _long_run(law, x, costs) for x in (self.as_now, Law.fixed(age))
-        )
-        saving = now - then
-        if (saving > 0).mean() < _SURE or saving.mean() < _WORTH * now.mean():
+        now, then = self._cycle_now, Cycle.of(law, Law.fixed(age))
+        saving = now.rate(costs) - then.rate(costs)
+        if (saving > 0).mean() < _SURE or saving.mean() < _WORTH * now.rate(costs).mean():
             return Rule(None, saving)
-        if lost is None and fail_then.mean() > fail_now.mean():
+        if lost is None and then.failures.mean() > now.failures.mean():
             return Rule(None, saving, True)
         return Rule(rounding.within(age, *best.near_best), saving, False, best.caveats)
 
@@ -223,24 +254,12 @@ class Part:
         return Law(np.where(kept, shape, _SHARP), np.where(kept, scale, limits))
 
 
-def _long_run(failure: Law, planned: Law, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
-    """Give each draw's cost rate, and its share of failures, when the sooner of two ends a life."""
-    levels = np.append(0.0, np.geomspace(1e-5, 25, 600))[:, None]
-    ages, working = failure.scale * levels ** (1 / failure.shape), np.exp(-levels)
-    kept = np.exp(-planned.hazard(ages))
-    share = -np.trapezoid(kept, working, axis=0)
-    cost = share * costs.failure + (1 - share) * costs.preventive
-    return cost / np.trapezoid(kept * working, ages, axis=0), share
-
-
 def share_stops(parts: Sequence[Part], site: SiteSettings) -> list[str]:
     """Plan together the wearing parts of each type of machine, and say what that gave."""
-    wearing = [
-        x
-        for x in parts
-        if x.fit and not x.watched and not x.rule.held_back and (x.failures.shape > 1).mean() > 0.9
-    ]
-    if not site.stop_cost or not wearing:
+    if not site.stop_cost:
+        return []
+    wearing = [x for x in parts if x.wears_out and not x.watched and not x.rule.held_back]
+    if not wearing:
         return []
     today, said = wearing[0].history.assets.today, []
     slots = pd.concat(

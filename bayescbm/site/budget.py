@@ -248,12 +248,14 @@ class Reconciliation:
     years, components : DataFrame
         The `ledger`, and the model's `expected` spend from `lower` to `upper`. A year also says
         whether its gap is `wide`.
-    drift : float
-        If any gap is wide, the scatter of the log of the gaps that the model does not explain.
+    level, drift : float
+        If any gap is wide: the recent ratio of ledger to model, and the scatter of the log of the
+        gaps that the model does not explain. Otherwise 1 and 0.
     """
 
     years: pd.DataFrame
     components: pd.DataFrame
+    level: float
     drift: float
     caveats: tuple[Caveat, ...]
 
@@ -290,14 +292,20 @@ class Reconciliation:
         table = table.assign(
             ledger=ledger, days=np.diff(edges), wide=_wide(ledger, model, _WIDE_YEAR)
         )
-        table["wide"] &= table["days"] > YEAR / 2
+        # The log's first year turns on ages that are not known, unless all assets began new.
+        judged = assets.table["new"].all() | (edges[:-1] > assets.table["begins"].min() + YEAR / 2)
+        table["wide"] &= judged & (table["days"] > YEAR / 2)
         in_all = _wide(ledger.sum(keepdims=True), model.sum(axis=1, keepdims=True), _WIDE_TOTAL)[0]
-        drift, caveats = 0.0, []
+        ratio, drift, caveats = 1.0, 0.0, []
         if in_all or table["wide"].any():
             gaps = np.log(ledger.clip(1) / model.mean(axis=0).clip(1)).clip(-1, 1)
             unexplained = gaps**2 - np.log(model.clip(1)).var(axis=0)
             weights = table["days"] * 0.5 ** ((years[-1] - years) / 3)
             drift = float(np.sqrt(max(np.average(unexplained, weights=weights), 0)))
+            recent = 0.5 ** (years[-1] - years)
+            ratio = float(
+                np.clip(recent @ ledger / max(recent @ model.mean(axis=0), 1e-9), 0.25, 4)
+            )
             which = ", ".join(map(str, table.index[table["wide"]])) or "the years as a whole"
             finding = (
                 f"The model is far from the ledger in {which}. Over all {len(years)} years it "
@@ -306,10 +314,11 @@ class Reconciliation:
             )
             remedy = (
                 "Prices, the use of the assets or the keeping of the log may have changed. The "
-                "budget follows the recent years, and its interval is widened to match the gaps."
+                f"budget is the model's times {ratio:.2f}, to match the recent years, and its "
+                "interval is widened to match the gaps."
             )
             caveats.append(Caveat("misfit", finding, remedy))
-        return cls(table, pd.DataFrame(totals).T, drift, tuple(caveats))
+        return cls(table, pd.DataFrame(totals).T, ratio, drift, tuple(caveats))
 
 
 def _wide(ledger: np.ndarray, model: np.ndarray, ratio: float) -> np.ndarray:
@@ -357,12 +366,12 @@ class Budget:
 
 
 def budgets(
-    parts: Sequence[Part], other: OtherSpend, drift: float, rng: np.random.Generator
+    parts: Sequence[Part], other: OtherSpend, past: Reconciliation, rng: np.random.Generator
 ) -> tuple[Budget, Budget]:
     """Give the budget as now and under the plan. What the plan leaves alone is the same in both."""
     span = other.assets.today, other.assets.today + YEAR
     edges = month_edges(*span)
-    level = _about_one(drift, rng.standard_normal(SCENARIOS))
+    level = past.level * _about_one(past.drift, rng.standard_normal(SCENARIOS))
     rest = level * other.simulate(edges, SCENARIOS, rng)
     shared, joined = _shared_renewals(parts, span, rng)
     now, plan = (Budget(edges, rest.copy(), {}, {}) for _ in range(2))

@@ -98,11 +98,12 @@ class Assets:
     def _choose_the_clock(self) -> None:
         pace = self.table["pace"]
         if pace.notna().all():
+            metered = self.register is not None and len(self.register.meters)
             low, high = number(pace.min()), number(pace.max())
             self.notes.append(
-                f"Ages are in {self.time_unit} of use, by the meters where they were read. Dates "
-                f"assume {low if low == high else f'{low} to {high}'} {self.time_unit} a day, "
-                "which is each asset's stated use, or else that of its last year of readings."
+                f"Ages are in {self.time_unit} of use. Dates assume that the assets run "
+                f"{low if low == high else f'{low} to {high}'} {self.time_unit} a day, as stated"
+                + (", or as in their last year of meter readings." if metered else ".")
             )
             self.table = self.table.assign(pace=pace.clip(lower=1e-6))
             return

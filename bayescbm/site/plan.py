@@ -24,7 +24,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.inference.model import Model
 from bayescbm.models.lifetime.weibull import Weibull
 from bayescbm.site import work
-from bayescbm.site.advice import DRAWS, LEAST_FAILURES, Part, share_stops, too_little
+from bayescbm.site.advice import LEAST_FAILURES, Part, share_stops, too_little
 from bayescbm.site.budget import Budget, OtherSpend, Reconciliation, budgets
 from bayescbm.site.components import find_components, read_all, sort_orders
 from bayescbm.site.history import YEAR, Assets, History, as_dates
@@ -120,10 +120,10 @@ class Site:
             orders["renewed"] = orders["component"].isin([x.name for x in fitted])
             other = OtherSpend(orders[~(orders["replacement"] & orders["renewed"])], assets)
             past = Reconciliation.of(fitted, assets, orders, rng)
-            now, plan = budgets(fitted, other, past.drift, rng)
+            now, plan = budgets(fitted, other, past, rng)
             lists = [work.work_list(x) for x in parts if x.is_renewed or x.watched]
         due = pd.concat(lists) if lists else pd.DataFrame(columns=work.COLUMNS)
-        due = due.sort_values(["date", "risk"], ascending=[True, False], ignore_index=True)
+        due = due.sort_values(["date", "age"], ascending=[True, False], ignore_index=True)
         listed_now = {
             frozenset(reader.phrase(y)) for x in components for y in x.phrases or [x.name]
         }
@@ -145,9 +145,7 @@ class Site:
         """Fit all at once. Then fit again, with a life for each asset, where the assets differ."""
 
         def run(wanted: _Wanted) -> None:
-            made = fit_classes(
-                wanted, executor, fits, self.settings.seed, draws=DRAWS // 2, chains=2
-            )
+            made = fit_classes(wanted, executor, fits, self.settings.seed)
             for key, fit in made.items():
                 role, name = key.split(" ", 1)
                 part, attribute = named[name], "fit" if role == "pooled" else role

@@ -59,6 +59,12 @@ def _rule(part: Part, rule: Rule) -> str:
     return f"replace at {rounding.timed(rounding.exact(rule.age), part.history.assets.time_unit)}"
 
 
+def _briefly(part: Part, rule: Rule) -> str:
+    if rule.age is None or math.isinf(rule.age):
+        return "Run to failure" if rule.age else "As now"
+    return _rule(part, rule).removeprefix("replace ").capitalize()
+
+
 def advice_on(part: Part) -> str:
     """Put a component's policy in a few words."""
     if part.watched is not None:
@@ -130,7 +136,7 @@ class SiteReport:
             sum(x.changes for x in self.plan.parts),
         )
         return (
-            f"Budget {_total(self.plan.now.total)} for the year from {first:%Y-%m-%d}"
+            f"Budget {_total(self.plan.now.total)} for the year from {first.day} {first:%B %Y}"
             + (f", if nothing changes. Change the policy of {changes} of the " if changes else ". ")
             + (
                 f"{len(self.plan.parts)} components."
@@ -178,6 +184,13 @@ class SiteReport:
         said = [_some(said, " ") + "." * (len(said) > _NAMED) or "Nothing, on what is known."]
         if little := sum(advice_on(x) == TOO_LITTLE for x in parts):
             said.append(f"There is {TOO_LITTLE} of {counted(little, 'component')}.")
+        if unpriced := [
+            x.name for x in parts if x.wears_out and x.planned_cost_is_unknown and not x.changes
+        ]:
+            said.append(
+                f"These wear out, but have never had a planned replacement: {_some(unpriced)}. If "
+                "one would cost less than a failure, state that in site.toml."
+            )
         if unknown := [x for x in parts if x.fit and x.lost is None]:
             rules = [(x, list(x.at_other_losses.values())[-2]) for x in unknown if not x.changes]
             more = [x.name for x, rule in rules if rule.age is not None and rule.age < math.inf]
@@ -299,11 +312,11 @@ class SiteReport:
         fitted = [x for x in parts if x.fit]
         losses = {
             f"If a failure loses {f'{times} x the job' if times else 'nothing'}": [
-                capitalised(_rule(x, list(x.at_other_losses.values())[at])) for x in fitted
+                _briefly(x, list(x.at_other_losses.values())[at]) for x in fitted
             ]
             for at, times in enumerate(MULTIPLES)
         }
-        text.append("The second table gives the advice at other losses of production.")
+        text.append("The second table says when to replace at other losses of production.")
         tables = [
             readable("Component", [x.name for x in y], z)
             for y, z in ((parts, columns), (fitted, losses))
@@ -474,7 +487,7 @@ class SiteReport:
                 text.append(
                     "On the log's costs alone, units could run longer. State lost production first."
                 )
-            if history.jobs["failed"].all() and history.settings.preventive is None:
+            if part.planned_cost_is_unknown:
                 text.append(
                     "No replacement was planned, so a planned one is priced as a failure. If it "
                     "would cost less, state `preventive` in site.toml."

@@ -52,7 +52,7 @@ def work_list(part: Part) -> pd.DataFrame:
         work.loc[at, "wait"] = (read["at"].to_numpy() - age[at]).clip(0) / pace[at]
         for ours, theirs in (("action", "action"), ("risk", "risk"), ("note", "flag")):
             work.loc[at, ours] = read[theirs].to_numpy()
-    day = today + work["wait"]
+    day, work["risk"] = today + work["wait"], work["risk"].where(work["wait"] > 0)
     retires = np.isfinite(day) & (day >= work["ends"])
     work.loc[retires, "action"], day[retires] = "none: the asset leaves service first", np.inf
     order = (

@@ -25,7 +25,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.inference.history import Changes
 from bayescbm.report import sections
 from bayescbm.report.brief import Brief
-from bayescbm.report.work import due_now, soonest_first, work_section
+from bayescbm.report.work import dates_table, due_now, soonest_first, work_section
 from bayescbm.study.analyses.base import UNSEEN
 from bayescbm.study.running import UNSAID
 from bayescbm.study.study import Study
@@ -239,7 +239,7 @@ class Outcome:
             parts.append(sections.changes_section(fit, self.changes))
             said = self.changes.sentences(before=False, now=False)
             brief = replace(brief, changed=" ".join(said))
-        parts += [*study.analysis.explain(fit, decision, study), *self._choices()]
+        parts += [*map(self._dated, study.analysis.explain(fit, decision, study)), *self._choices()]
         if fit is None:
             return brief.with_caveat(_MISFIT) if self._failed_checks else brief, parts
         basis, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
@@ -267,6 +267,14 @@ class Outcome:
             sections.model_section(fit),
         ]
         return brief.qualified(*basis), parts
+
+    def _dated(self, part: sections.Section) -> sections.Section:
+        """Put dates on a work list that an analysis shows in its own way."""
+        if self.study.layout.calendar is None or part.export != "work_list":
+            return part
+        work = self.study.dated(cast(pd.DataFrame, part.exported), self.decision.time_unit)
+        text, tables = [*part.text, work.attrs["dates"]], [*part.tables, dates_table(work)]
+        return replace(part, text=text, tables=tables, exported=work)
 
     def _choices(self) -> list[sections.Section]:
         parts = []

@@ -21,7 +21,14 @@ class Kind(NamedTuple):
 
 QUARRY = (
     Kind(("engine", "engine", "eng", "engine assy"), False, 3.5, 13_000, 90_000, 12_000),
-    Kind(("final drive", "final drive", "drive final", "final drvie"), True, 3.0, 9_000, 32_000),
+    Kind(
+        ("final drive", "final drive", "drive final", "final drvie"),
+        True,
+        3.0,
+        9_000,
+        32_000,
+        11_000,
+    ),
     Kind(("hoist cylinder", "hoist cyl", "hoist cylnder"), True, 2.4, 7_000, 9_000),
     Kind(("water pump", "water pump", "water pmp"), False, 1.0, 4_000, 2_500),
     Kind(("alternator", "alternator", "alt"), False, 1.1, 5_000, 1_400, 2_500),
@@ -32,8 +39,13 @@ _PLANNED = ("Change out {}", "C/O {} on hours", "Replace {}")
 _FAILED = ("Replace {}", "{} failed - replace", "C/O {}", "Replace u/s {}", "{} failure")
 _SMALL = (
     *("Oil leak on engine", "Engine won't start", "Replace engine oil hose", "Inspect final drive"),
-    *("Repair hoist cyl hose", "Replace headlight", "Weld crack in tray", "Replace air filters"),
-    *("Tighten alternator bolts", "Check transmission noise", "Grease line broken", "Horn u/s"),
+    *("Repair hoist cyl hose", "Repair headlight", "Weld crack in tray", "Replace air filters"),
+    *(
+        "Tighten alternator bolts",
+        "Check transmission noise",
+        "Grease line broken",
+        "Horn not working",
+    ),
 )
 
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import bayescbm as cbm
 from bayescbm.cli.app import app
 from bayescbm.errors import DataError
-from bayescbm.site.advice import Law, _long_run
+from bayescbm.site.advice import Cycle, Law
 from bayescbm.site.history import as_dates
 from bayescbm.site.plan import Site
 from bayescbm.site.report import TOO_LITTLE, advice_on
@@ -97,7 +97,7 @@ def test_the_budget_agrees_with_the_forecast_of_spares(folder):
 def test_the_long_run_cost_of_an_age_is_that_of_the_decision():
     costs, law = cbm.Costs(1, 6), Law(np.array([3.0]), np.array([400.0]))
     best = cbm.decide.age_replacement(cbm.Weibull(3, 400).fit().life(), costs)
-    rate = _long_run(law, Law(np.array([1e6]), np.array([best.best["age"]])), costs)[0]
+    rate = Cycle.of(law, Law(np.array([1e6]), np.array([best.best["age"]]))).rate(costs)
     assert rate == approx(best.expected, rel=0.005)
 
 
@@ -116,6 +116,7 @@ def test_a_ledger_that_the_model_cannot_explain_fails_the_check(folder):
     log.to_csv(folder / "rising.csv", index=False)
     past = planned(folder, log="rising.csv").past
     assert [x.kind for x in past.caveats] == ["misfit"] and past.drift > 0.2
+    assert past.level > 1
 
 
 def test_assets_that_come_and_go_are_budgeted_only_while_in_service(folder):

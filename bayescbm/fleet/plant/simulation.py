@@ -125,7 +125,7 @@ def simulate(
     replications: int = 1000,
     seed: int | None = None,
 ) -> Simulation:
-    """Simulate a plant, whose units all begin new, under a maintenance mix.
+    """Simulate a plant under a maintenance mix. Units begin new, or at their stated `ages`.
 
     Parameters
     ----------
@@ -206,7 +206,8 @@ def check_extent(plant: Plant, days: int, replications: int) -> None:
 def _caveats(component: Component, phases: Sequence[Phase]) -> Iterable[str]:
     decisions = (x.tactic.decision for x in phases if isinstance(x.tactic, Following))
     further = (caveat for x in decisions for caveat in x.caveats_for(component.new_units))
-    kept = max(min(_kept_for(x.tactic), x.end) for x in phases)  # units begin new
+    oldest = max(component.ages or [0.0]) / component.daily_use
+    kept = max(min(_kept_for(x.tactic), oldest + x.end) for x in phases)
     return component.caveats_up_to(kept, further)
 
 

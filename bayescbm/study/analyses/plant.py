@@ -95,7 +95,7 @@ class PlantAnalysis(Analysis[None, _Case]):
         return Brief(action, when, saves, sure, chance=case.chance_of_saving)
 
     def work(self, _: None, case: _Case, study: StudyInputs) -> None:
-        """Give no work list: a plant's units are simulated, and all begin new."""
+        """Give no work list: a plant's units are simulated."""
 
     def explain(self, _: None, case: _Case, study: StudyInputs) -> list[Section]:
         """Show the mixes side by side, the current and the proposed in detail, and the inputs."""
@@ -119,7 +119,8 @@ class PlantAnalysis(Analysis[None, _Case]):
         candidates = tables.readable("Component", tried["component"], columns)
         text = (
             f"Totals over {days:,} days from {histories:,} simulated "
-            "histories, with 90% intervals. Every mix meets the same units. All units begin new."
+            "histories, with 90% intervals. Every mix meets the same units, which begin new "
+            "unless they have ages."
         )
         searched = (
             "The best setting found for each tactic, and its expected cost. The saving was then "
