@@ -12,14 +12,16 @@ from bayescbm.errors import silenced
 from bayescbm.life.degradation import passage
 from bayescbm.life.degradation.crossing import State
 from bayescbm.models.degradation.model import Degradation
+from bayescbm.models.degradation.wrapper import Wrapper
 
 WEAR = {"drift": 1.0, "drift_spread": 0.15, "diffusion": 1.5, "start": 0.0, "start_spread": 3.0}
 READINGS = pd.DataFrame({"unit": "a", "time": [0.0, 30, 65], "y": [1.0, 29, 66]})
-MODELS = [cbm.Wiener, cbm.GammaProcess, cbm.GeneralPath, cbm.Paris, cbm.Onset]
+MODELS = [cbm.Wiener, cbm.GammaProcess, cbm.GeneralPath, cbm.Paris]
 
 
-def test_each_model_is_one_step_from_the_same_class():
-    assert {model.__bases__ for model in MODELS} == {(Degradation,)}
+def test_each_process_is_one_step_from_the_same_class():
+    assert {model.__bases__ for model in (*MODELS, Wrapper)} == {(Degradation,)}
+    assert cbm.Onset.__bases__ == cbm.Serviced.__bases__ == (Wrapper,)
     assert Degradation.__bases__ == (cbm.extend.Model,)
 
 
