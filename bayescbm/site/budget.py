@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayescbm.assess.ensemble_fit import EnsembleFit
 from bayescbm.caveats import Caveat
 from bayescbm.data.register import day_numbers
+from bayescbm.decide.ensemble import joint_member
 from bayescbm.decide.families import usual_policy
 from bayescbm.fleet.spares.demand import forecast_demand
 from bayescbm.site.advice import DRAWS, Law, Part
@@ -169,12 +171,15 @@ def _shared_renewals(
 def _on_condition(part: Part, rng: np.random.Generator) -> Jobs:
     """Simulate the replacements of the units that are read, under the usual policy of their fit."""
     assert part.watched is not None and part.readings is not None
+    fit = part.watched
+    if isinstance(fit, EnsembleFit):  # only one member at a time can simulate readings
+        fit = fit.signal or joint_member(fit) or fit.members[str(fit.weights.idxmax())]
     forecast = forecast_demand(
-        part.watched,
+        fit,
         part.readings.drop(columns="slot"),
         period=float(part.history.slots["pace"].iloc[part.readings["slot"].unique()].mean()),
         periods=YEAR,
-        policy=usual_policy(part.watched, part.costs(part.lost)),
+        policy=usual_policy(fit, part.costs(part.lost)),
         scenarios=SCENARIOS,
         seed=int(rng.integers(2**31)),
     )

@@ -31,7 +31,7 @@ from bayescbm.site.history import YEAR, Assets, History, as_dates
 from bayescbm.site.settings import Entry, SiteSettings
 from bayescbm.site.words import Reader
 from bayescbm.study.inputs import read_entry
-from bayescbm.study.objects import make_model
+from bayescbm.study.objects import make_ensemble, make_model
 from bayescbm.study.schema import validated
 from bayescbm.support.text import counted, listed
 
@@ -209,13 +209,14 @@ class Site:
         now.attrs = readings.attrs
         part.readings = now.assign(slot=now["unit"].map(running.set_index("unit")["slot"]))
         measures = readings.select_dtypes("number").columns.drop("time").tolist()
-        model: Any = (
-            make_model(own.model, self.file, f"{key}.model")
-            if own.model
-            else Ensemble.for_signal(
-                own.measure or (measures[0] if len(measures) == 1 else measures), own.threshold
-            )
-        )
+        model: Any
+        if not own.model:
+            measure = own.measure or (measures[0] if len(measures) == 1 else measures)
+            model = Ensemble.for_signal(measure, own.threshold)
+        elif "models" in own.model:
+            model = make_ensemble(own.model, self.file)
+        else:
+            model = make_model(own.model, self.file, f"{key}.model")
         return model, lives[["unit", "time", "failed"]], readings
 
 

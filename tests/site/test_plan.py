@@ -16,8 +16,9 @@ from bayescbm.cli.app import app
 from bayescbm.errors import DataError
 from bayescbm.site.advice import Cycle, Law
 from bayescbm.site.history import as_dates
+from bayescbm.site.outputs import result
 from bayescbm.site.plan import Site
-from bayescbm.site.report import TOO_LITTLE, advice_on
+from bayescbm.site.report import TOO_LITTLE, SiteReport, advice_on
 from tests.report.pages import opening, page_in, raw_labels
 from tests.simulated import sites
 
@@ -152,13 +153,13 @@ def test_from_the_log_to_the_report_and_through_an_update(folder, tmp_path):
     log[log["Date"] <= END].to_csv(first := tmp_path / "first.csv", index=False)
     log[log["Date"] > "2024-11-30"].to_csv(export := tmp_path / "export.csv", index=False)
     said = command("site", first, "--end", END, "--out", out)
-    page, result = page_in(out), json.loads((out / "result.json").read_text())
+    page, saved = page_in(out), json.loads((out / "result.json").read_text())
     assert len(opening(page)) == 5 and "--lost-production" in said and raw_labels(page) == []
-    spend = [x["spend"] for x in result["components"]]
+    spend = [x["spend"] for x in saved["components"]]
     assert spend == sorted(spend, reverse=True) and page.count('class="page"') == len(spend)
     budget = pd.read_excel(out / "plan.xlsx", "Budget").iloc[-1, 1:4].tolist()
-    assert budget == approx([result["budget"][x] for x in ("expected", "lower", "upper")], abs=1)
-    assert json.loads(command("site", out / "site.toml", "--json"))["budget"] == result["budget"]
+    assert budget == approx([saved["budget"][x] for x in ("expected", "lower", "upper")], abs=1)
+    assert json.loads(command("site", out / "site.toml", "--json"))["budget"] == saved["budget"]
 
     updated = json.loads(command("update", out, export, "--json"))
     new = (log["Date"] > END).sum()
@@ -199,10 +200,12 @@ def test_a_component_with_readings_goes_by_them(tmp_path):
     )
     read = pd.DataFrame(readings, columns=["asset", "date", "wear"])
     read.to_csv(tmp_path / "wear.csv", index=False)
-    model = {"family": "Wiener", "measure": "wear", "threshold": 10}
+    wiener = {"family": "Wiener", "measure": "wear", "threshold": 10}
+    model = {"family": "Ensemble", "models": [{"family": "Weibull"}, wiener]}
     liner = {"name": "liner", "readings": "wear.csv", "model": model, "inspection": 50}
     values = {"log": "log.csv", "end": END, "lost_production": 30_000, "components": [liner]}
-    plan = Site.of(values, folder=tmp_path).plan()
+    plan = Site.of(values, folder=tmp_path).plan(fits=tmp_path / "fits")
+    assert "by its readings" in result(SiteReport(plan))["components"][0]["advice"]
     work = plan.work.set_index("asset")
     worn = read.groupby("asset")["wear"].last() % 10
     assert set(work["action"]) <= {"inspect", "replace"}
