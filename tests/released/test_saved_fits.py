@@ -107,6 +107,7 @@ def test_every_call_works_or_does_not_apply(path, tmp_path):
     fit = cbm.load(path)
     for name, reason in outcomes(fit, path, tmp_path).items():
         excuses = {"changes": "has not been updated", "unit_effects": "no hidden variables"}
+        excuses["expert_weights"] = "has a prior.mixture"
         assert excuses.get(name, "`fit.members`") in reason or "`fit.members`" in reason, name
     again = cbm.load(tmp_path / "again.nc")
     assert again.posterior.equals(fit.posterior) and again.checks().equals(fit.checks())
