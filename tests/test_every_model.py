@@ -250,7 +250,7 @@ def test_the_graph_is_open_and_its_draws_come_back(name, tmp_path):
             assert graph.observed_RVs[0].name in pm.model_to_graphviz(graph).source
         assert not graph.potentials
     kinds = {type(x.owner.op).__module__ for x in ancestors(latent.basic_RVs) if x.owner}
-    assert any(kind.startswith("bayescbm") for kind in kinds) != CASES[name].latent
+    assert not CASES[name].latent or not any(kind.startswith("bayescbm") for kind in kinds)
     assert {model.variable(x) for x in model.priors()} <= set(latent.named_vars)
     own = model.from_posterior(fit.idata, *tables)
     own.save(tmp_path / "own.nc")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from pytest import approx
 
@@ -29,7 +30,7 @@ SIGNALS = {
 }
 QUICK = ("weibull", "modes", "pooled", "three_stages", "wiener", "ensemble", "repairs")
 SLOW = ("lognormal", "normal_update", "hazards", "gamma_process", "general_path", "learnt_path")
-SLOW += ("joint", "paris", "onset", "serviced")
+SLOW += ("joint", "paris", "onset", "serviced", "gamma", "log_logistic", "gompertz", "custom")
 every_fit = pytest.mark.parametrize(
     "name", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)]
 )
@@ -52,6 +53,19 @@ class World(NamedTuple):
     @property
     def life(self):
         return self.fit.life(**{"group": self.new["site"]} if "site" in (self.new or {}) else {})
+
+
+OWN_LIVES = pd.DataFrame({"time": [40.0, 70, 85, 100, 120, 150], "failed": 1})
+
+
+def own_graph(lives, readings):
+    with pm.Model() as model:
+        pm.Weibull("time", 2.5, pm.LogNormal("scale", 4.6, 0.3), observed=lives["time"])
+    return model
+
+
+def own_life(posterior):
+    return cbm.Life.from_distribution("weibull_min", c=2.5, scale=posterior["scale"])
 
 
 def at_truth(name):
@@ -103,11 +117,24 @@ def world(name):
         mean, sd = (fit.posterior[x].to_numpy().reshape(-1, 1) for x in ("mean", "sd"))
         sigma = np.sqrt(np.log1p((sd / mean) ** 2))
         return World(fit, mean * rng.lognormal(-(sigma**2) / 2, sigma, (4, POOL)))
+    if name == "custom":
+        fit = cbm.Custom(own_graph, own_life).fit(OWN_LIVES, seed=1, draws=100).thin(4)
+        scale = fit.posterior["scale"].to_numpy().reshape(-1, 1)
+        return World(fit, scale * rng.weibull(2.5, (4, POOL)))
     graded = stages.PRINTED | {"detection": 0.6}
     two = cbm.FailureModes(["a", "b"], {"a": 2.5, "b": 1.0}, {"a": 100.0, "b": 900.0})
     model, lives = {
         "weibull": (cbm.Weibull(2.5, 100.0), weibull),
         "lognormal": (cbm.LogNormal(0.3, 100.0), 100 * rng.lognormal(0, 0.3, weibull.shape)),
+        "gamma": (cbm.Gamma(5.0, 20.0), rng.gamma(5, 20, weibull.shape)),
+        "log_logistic": (
+            cbm.LogLogistic(6.0, 100.0),
+            100 * np.exp(rng.logistic(0, 1 / 6, weibull.shape)),
+        ),
+        "gompertz": (
+            cbm.Gompertz(0.05, 35.0),
+            35 * np.log1p(rng.exponential(20, weibull.shape)),
+        ),
         "modes": (two, np.minimum(weibull, rng.exponential(900, weibull.shape))),
         "three_stages": (
             stages.known(graded),
@@ -122,8 +149,7 @@ def test_every_family_is_here():
     families = {name for name in cbm.__all__ if hasattr(getattr(cbm, name), "fit_records")}
     crossed = {"Weibull", "LogNormal", "NormalUpdate", "FailureModes", "WeibullPHM", "ThreeStage"}
     crossed |= {"Wiener", "GammaProcess", "GeneralPath", "Paris", "Onset", "Ensemble", "Repairable"}
-    crossed |= {"JointModel"}
-    crossed |= {"Serviced"}
+    crossed |= {"JointModel", "Serviced", "Gamma", "LogLogistic", "Gompertz", "Custom"}
     assert families == crossed
     assert set(DECISIONS) | {"choose", "next_action"} == set(decide.__all__)
 

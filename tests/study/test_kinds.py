@@ -71,14 +71,14 @@ def test_a_mistake_is_named_by_its_key(row, decision, message):
 @pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind.family])
 def test_a_kind_names_the_family_that_it_needs(name, pump_fit):
     with pytest.raises(cbm.DataError, match=f"needs 'model.family' to be {KINDS[name].family}"):
-        study(kind=name).decide(pump_fit)
+        study(kind=name, **{"service": 9} if name == "servicing" else {}).decide(pump_fit)
 
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_manual_lists_every_key(name):
     manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
     (listed,) = [line for line in manual.splitlines() if line.startswith(f"| `{name}`")]
-    listed += "`tail`" * ("also takes `tail`" in manual)
+    listed += "".join(x for x in manual.split("\n\n") if x.startswith("Each kind that chooses"))
     assert not inspect.isabstract(KINDS[name].layout)
     assert [key for key in KINDS[name].layout.model_fields if f"`{key}`" not in listed] == []
 

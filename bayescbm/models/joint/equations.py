@@ -267,7 +267,13 @@ def _whitened(
     def logp(squares: Tensor, weight: Tensor, others: Tensor) -> Tensor:
         return others - (squares * weight[:, None]).sum(axis=0) / 2
 
-    graph.observe("readings", logp, data["squares"], weight=noise**-2, others=others)
+    def unknown(_: object, squares: np.ndarray, **given: object) -> np.ndarray:
+        """Give only a shape, which drawing the graph needs. The latent graph simulates readings."""
+        return np.full(squares.shape, np.nan)
+
+    graph.observe(
+        "readings", logp, data["squares"], random=unknown, weight=noise**-2, others=others
+    )
     return effects
 
 
