@@ -151,7 +151,7 @@ def test_every_family_is_here():
     crossed |= {"Wiener", "GammaProcess", "GeneralPath", "Paris", "Onset", "Ensemble", "Repairable"}
     crossed |= {"JointModel", "Serviced", "Gamma", "LogLogistic", "Gompertz", "Custom"}
     assert families == crossed
-    assert set(DECISIONS) | {"choose", "next_action"} == set(decide.__all__)
+    assert set(DECISIONS) | {"choose", "next_action", "with_dates"} == set(decide.__all__)
 
 
 def agrees(found, statistic, pool, slack=0.01, floor=0.0):
