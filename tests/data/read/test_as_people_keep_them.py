@@ -480,8 +480,11 @@ def test_every_command_that_reads_takes_the_same_options():
         "file",
     }
     assert {"--column", "--sheet", "--start", "--wide", "--skip-outside"} <= reading
-    for name in commands.keys() - {"run", "template"}:
+    for name in commands.keys() - {"run", "template", "site"}:
         assert reading <= flags[name], name
+    # A site reads only a log of orders, in which it finds the components itself.
+    of_any_file = {"--column", "--sheet", "--header-row", "--encoding", "--decimal", "--day-first"}
+    assert of_any_file <= reading & flags["site"]
 
 
 def test_an_option_reaches_whichever_file_needs_it(file):
