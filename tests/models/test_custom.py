@@ -82,7 +82,13 @@ def test_it_is_checked_and_backtested(sites):
 
 @pytest.mark.slow
 def test_a_backtest_samples_the_graph_again(sites):
-    assert cbm.backtest(sites, folds=2).coverage > 0.8
+    # Alternate lives differ here, so each fold's forecasts show which lives they were fitted to.
+    found = cbm.backtest(sites, folds=2).predictions.query("fraction == 0.25")
+    for held in (0, 1):
+        others = cbm.Custom(by_site, at_site).fit(sites.lives[1 - held :: 2], **SAMPLING)
+        early = sites.lives[held::2].assign(time=lambda x: x["time"] / 4, failed=0)
+        medians = others.remaining_life(early).predictive().quantile(0.5).to_numpy()
+        assert found["median"][30 * held : 30 * held + 30].to_numpy() == approx(medians, rel=0.06)
 
 
 def test_the_file_holds_no_code(sites, tmp_path):
