@@ -107,7 +107,7 @@ def test_every_process_goes_by_the_one_clock(name):
     loaded = replace(wear, **LOAD)
     loaded = replace(plain, model=loaded) if wear is not plain else loaded
     # A load that doubles the speed until the clock reads `turn`, and is then taken off.
-    turn = readings["time"].median() + 0.01
+    turn = readings["time"].quantile(0.9) + 0.01
     ages = np.where(readings["time"] < turn, readings["time"] / 2, readings["time"] - turn / 2)
     loads = pd.DataFrame({"time": [0, turn / 2], "load": [np.log(2) / 0.7, 0]})
     loads = readings[["unit"]].drop_duplicates().merge(loads, how="cross")
