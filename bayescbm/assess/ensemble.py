@@ -98,6 +98,21 @@ class Ensemble(Fittable):
         Returns
         -------
         Ensemble
+
+        Notes
+        -----
+        With several signals, each fit and update sorts the columns, and a caution says how.
+
+        - If no measure is named, up to three columns that are fixed for each life are covariates.
+          One that is free of wear, yet explains half of the others' scatter, is an operating
+          setting, and its effect is taken out.
+        - A positive column with a long upper tail is followed as its logarithm.
+        - If signals are clearly curved, the joint model's trend is quadratic.
+        - Of more than six signals, or four if curved, the joint and hazards models take those that
+          stood out most before failures, and do not repeat each other.
+
+        The health indices need 3 failed units, and are learnt again within each half of the fleet.
+        A member takes the derived columns, which ``fit.model.working(table, None)`` adds.
         """
         if not isinstance(measure, str):
             if threshold is not None:

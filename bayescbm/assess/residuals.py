@@ -61,6 +61,14 @@ def cox_snell(fit: Fit) -> CoxSnell:
     Returns
     -------
     CoxSnell
+
+    Notes
+    -----
+    A Cox-Snell residual is the hazard that a life ran up while it was watched. If the model is
+    right, the residuals are unit exponential, and censored where the lives are. The
+    Kolmogorov-Smirnov test uses their Kaplan-Meier curve with Hall and Wellner's weights, and is
+    the classical test when nothing is censored. The parameters come from the same lives, so the
+    test rarely rejects a right model, and with few failures it misses wrong ones.
     """
     model = model_of(fit, WeibullPHM, "a WeibullPHM")
     tracks, hazard = model.fitted_tracks(fit.records), model.hazard(fit.posterior)

@@ -57,6 +57,11 @@ def compare_policies(
         `upper`, the `chance_best` that it does best of these plans, and its `price`: what it is
         expected to lose against the best one, from `price_lower` to `price_upper`.
         ``attrs["caveats"]`` holds the caveats.
+
+    Notes
+    -----
+    A tie goes to the simpler plan. An ensemble compares the policies of its weightiest member that
+    uses readings, all under that member, if such members carry a quarter of the weight.
     """
     tails = checks.tails(mass)
     by_age, plans, caveats = _plans(

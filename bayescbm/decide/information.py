@@ -266,6 +266,16 @@ def value_of_information(
     -------
     InformationValue
         With the `value`, its Monte Carlo `error`, and the value of `perfect` information.
+
+    Notes
+    -----
+    - Only each unit's age at its first failure counts. Where readings or later repairs would tell
+      more, the value is a lower bound, and a caveat says so.
+    - `periodic_inspection` is costed on 40 draws, so its value is rough. `adaptive_inspection`
+      prices no other option, and is refused.
+    - A cap on failures, or a target for unavailability, moves with the data and can force a dearer
+      plan. Where one may set the plan, the trial is refused and `evpi` is NaN.
+    - A caveat says if fewer than 50 draws carry the weight after a usual outcome.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, not a {type(fit).__name__}.")

@@ -200,6 +200,11 @@ def overhaul(
     -------
     Overhaul
         A `Decision` with ``best == {"age": ...}``. An infinite age means never to overhaul.
+
+    Notes
+    -----
+    Never overhauling is costed at the rate of repairs over the later half of the search, and the
+    advice names those ages. If the asset probably does not wear out, the search is not widened.
     """
     life = repaired_life(fit).thin(_DRAWS)
     life, costs = paired(life, costs, _DRAWS if life.is_minimal else SIMULATED_DRAWS)

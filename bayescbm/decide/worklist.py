@@ -66,6 +66,14 @@ def next_action(
         `Onset`, `begun` is the chance that the unit has begun to wear.
         A plan for shutdowns adds the `shutdown`, where 1 is the next, and the time it is `due_in`.
         ``attrs["caveats"]`` holds what the fit warns of.
+
+    Notes
+    -----
+    Tests for a hidden failure fall at whole intervals of a unit's age, and an old unit gets a
+    shorter interval of its own. A periodic plan inspects one interval after a unit's last reading,
+    or now if that is overdue. Under an age plan, a unit that has been read anyway is replaced at
+    the age that its readings call for. A unit whose threshold or covariates lie outside the fleet's
+    goes by the adaptive rule alone, since age knows nothing of them.
     """
     options = {name: value for name, value in options.items() if value is not None}
     plan = options.pop("plan", None)

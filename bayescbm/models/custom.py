@@ -69,6 +69,13 @@ class Custom(Model):
     remaining_life : callable, optional
         ``remaining_life(posterior, table)`` returns a `Life` with a `unit` dimension, from the
         rows of units in service. Left out, a unit's remaining life goes by its age alone.
+
+    Notes
+    -----
+    The checks set the lives against `life`, and any other observed variable against its replicates.
+    A caveat says if the graph ignores suspensions, `entry`, `count` or intervals. Each fit and
+    update compiles the graph. There is no `mle`, `loglik` or `sensitivity`, and LOO refuses a
+    `pm.Potential`. The work list takes its risks from `remaining_life`, and still plans by age.
     """
 
     digest: str  # of the functions

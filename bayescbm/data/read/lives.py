@@ -119,6 +119,38 @@ def read_lives(
     ------
     DataError
         Naming the file, the column, the rows and the remedy.
+
+    Notes
+    -----
+    Separators may be commas, semicolons, tabs or bars, and text may be UTF-8, UTF-16 or UTF-32. The
+    header is the row with the most known names among the first 100. The decimal mark is what a
+    column's cells prove, and then what the other columns do. A comma-separated file has points.
+
+    In a workbook, formulas give their saved values, and are refused if they have none. A merged
+    cell holds for all its rows. Hidden rows count, with a note.
+
+    Dates may have a time, a zone or an English month name. They may be Excel's day numbers, from
+    1900 or 1904 as the workbook says, or seconds since 1970. They stay in the file's own local
+    time, so an age that spans a change to summer time is an hour out. A two-digit year comes last,
+    and lies from 1969 to 2068.
+
+    A column's name suggests what it is, and its contents must agree: a `Unit` of "ppm" is a unit of
+    measure, and `Sn` beside `Fe` is tin. Among columns that fit, our own name wins. Thousands of
+    hours and kilocycles are multiplied out. A column of modes that says "censored" for the rest
+    serves as the status. Counts of failures and suspensions at each age are read too, and so is a
+    table on its side. In a Nevada chart, a return in the next month is a failure at 1 month.
+
+    You are asked, unless the table settles it, about:
+
+    - ages that only rise within each asset, which may be running ages;
+    - a column that groups the rows, where no known column names the assets;
+    - a `Time` that may be day numbers, seconds since 1970 or hhmm;
+    - a short duration beside a date, which may be a log;
+    - an age that its own dates contradict, which may be the machine's;
+    - a start and an end in numbers. They are bounds if some are blank or counted, and a meter if
+      each part starts where another ended;
+    - a numeric `Censor`, since Minitab takes the lower code for censored and JMP lets its user
+      choose.
     """
     layout = Layout(sheet, header_row, encoding, decimal, day_first)
     cells = Sheet(path, _ROLES, columns, layout, words(unused))

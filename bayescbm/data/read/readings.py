@@ -95,6 +95,12 @@ def read_readings(
     DataFrame
         `unit` and `time`, then the file's other columns. ``attrs["notes"]`` says how the file
         was read, and ``attrs["units"]`` gives the units of measure that it names.
+
+    Notes
+    -----
+    Names that differ only in case or spaces are one unit, unless both have a row at the same time.
+    Mixed units of measure are converted to the header's, or to a metric one. The readings of one
+    machine are named `asset`, or as the only asset in `lives`.
     """
     layout = Layout(sheet, header_row, encoding, decimal, day_first)
     reading = _Reading(lives, skip_outside, installed, wide, running_ages, as_of, time_unit)

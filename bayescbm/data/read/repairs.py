@@ -98,6 +98,12 @@ def read_repairs(
     ------
     DataError
         Naming the file, the column, the rows and the remedy.
+
+    Notes
+    -----
+    Two rows at one age are two repairs. A row whose status is "start" begins an asset's records.
+    Rows of `start` and `stop`, and SurPyval's `x`, `i`, `c` and `n`, are read as they are. Without
+    a row for their end, an asset's records end at its last repair.
     """
     if isinstance(path, pd.DataFrame) and are_successive_lives(path):
         return check_repairs(path)

@@ -118,6 +118,22 @@ def read_work_orders(
     DataFrame
         `unit`, `time`, `failed`, `asset`, `installed` and `removed`. ``attrs["notes"]`` accounts
         for every row of the file.
+
+    Notes
+    -----
+    A column `preventive` or `breakdown` of yes and no marks the kind of work. Failing that and any
+    stated words, PM01 is a failure and PM02 is preventive. Asset names that differ only in case or
+    spaces are one asset. An order's status decides whether it counts:
+
+    - Maximo's COMP, CLOSE and HISTEDIT, and SAP's CNF, TECO and CLSD, are done, and count.
+    - INPRG and PCNF count, with a note. The work has begun, and Maximo no longer lets it be
+      cancelled (IBM, "Work order statuses").
+    - CAN, WAPPR, APPR, WSCH, WMATL, WPCOND, CRTD, REL and NCMP do not, and nor does "cancelled"
+      under any header.
+    - DLFL and DLT count only with CNF or PCNF, since SAP also sets them on finished orders to
+      archive them (SAP, "Checks (PM-WOC-MO)").
+    - CANC is passed over beside SAP's other statuses, where it means "capacity availability not
+      checked".
     """
     checks.non_negative("same_job", same_job)
     layout = Layout(sheet, header_row, encoding, decimal, day_first)

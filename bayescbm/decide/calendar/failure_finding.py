@@ -261,6 +261,11 @@ def failure_finding(
     FailureFinding
         A `Decision` with ``best == {"interval": ...}``. An infinite one means never to test.
         Without a cost of `inspection`, its objective is availability.
+
+    Notes
+    -----
+    A target that repairs alone exceed is refused. If a share of units never fails, the figures are
+    for those that can.
     """
     life, costs, target = checked_life(life), costs or Costs(0, 0), unavailability
     _check(costs, target, confidence)

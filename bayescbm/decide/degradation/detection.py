@@ -135,6 +135,10 @@ def inspection_interval(
     Returns
     -------
     InspectionInterval
+
+    Notes
+    -----
+    An inspection can find a defect only if its own reading, with its noise, reaches `detectable`.
     """
     checks.probability("catch", catch)
     if not callable(detection) and not 0 < checks.finite("detection", detection) <= 1:

@@ -211,6 +211,20 @@ def adaptive_inspection(
     Monitoring
         A `Decision` with ``best == {"first_visit": ...}``, the age at which to see a new unit. Its
         `evpi` is NaN: a policy for each draw would be needed to know it.
+
+    Notes
+    -----
+    At a long-run cost rate r, a unit loses r for each unit of life that is thrown away, the extra
+    cost of a failure, and the cost of each inspection. The rule chooses the action and the wait
+    with the least expected loss. The loss still to come after an inspection, and r, are learnt by
+    fitted value iteration on units simulated from the fit. The rule plans as if an inspection costs
+    at least 0.2% of a replacement. It leaves at least 1% of the unit's age between readings, and at
+    least the time in which r adds up to half an inspection. Nothing caps the number of visits.
+
+    If no unit in the fit has come near failure, a unit is read by the age at which it has a 5%
+    chance of passing the furthest level seen, and then after each twentieth of its life. Replacing
+    at that level may be cheaper. With `tail`, one policy that is set for the worst draws is tried,
+    and kept if it does better in them.
     """
     fit = repeated(fit, simulation.DRAWS) if costs.uncertain else fit
     fresh, usual = sample(fit, units, seed, 1), best_policy(fit, costs, max_risk)

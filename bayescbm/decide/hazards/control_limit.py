@@ -270,6 +270,16 @@ def control_limit(
     ControlLimit
         A `Decision` with ``best == {"limit": ...}``. An infinite limit means run to failure.
         Where age alone does better, `best` also has that `age`, which is then the plan.
+
+    Notes
+    -----
+    - With shape above 1, a unit can cross the curve between inspections, and is replaced then. With
+      shape of 1 or less it can cross only at an inspection, and a new unit is never replaced.
+    - Where the records follow 20 or more lives until the rule would have ended them, the limit is
+      also replayed on them. A caveat gives that cost if it is 5% and 2.5 standard errors from the
+      predicted.
+    - A replacement is taken to draw its fixed covariates afresh. If they belong to the site, as a
+      load does, give each site its own limit with ``new_unit={"load": 3}``.
     """
     model = risk_model(fit)
     rule = RiskRule.of(model.hazard(fit.posterior), costs)

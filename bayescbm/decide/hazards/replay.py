@@ -135,6 +135,11 @@ def replay_limits(fit: Fit, costs: Costs, *, limits: ArrayLike | None = None) ->
     Returns
     -------
     Replay
+
+    Notes
+    -----
+    Above 100 lives, they are left out in 20 groups. Censored lives enter through the Aalen-Johansen
+    estimator, which is total cost over total time when there are none.
     """
     model = risk_model(fit)
     rule, tracks = RiskRule.of(model.hazard(fit.posterior), costs), model.tracks(fit.records)

@@ -224,6 +224,13 @@ def group_replacement(
     Returns
     -------
     GroupReplacement
+
+    Notes
+    -----
+    The ages of a part with a degradation model are equivalent ages: its median life, less the
+    unit's forecast life left. It is taken to be read 16 times in a median life. A fit with readings
+    but no threshold is planned by age. For a part's spares, pass ``policy=plan.part(name, units)``
+    to `fleet.forecast_demand`.
     """
     found, seed = parts_of(parts, redundant), checks.whole("seed", seed, 0)
     if downtime_cost is None:

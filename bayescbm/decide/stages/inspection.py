@@ -272,6 +272,11 @@ def inspect_and_replace(
     -------
     InspectAndReplace
         A `Decision` with ``best == {"interval": ..., "periods": ...}``.
+
+    Notes
+    -----
+    The search widens if the best lies at an edge. Within 0.01% of the least downtime or cost, the
+    simpler plan wins.
     """
     policies = policy_space(fit, EventLosses.of(downtimes, costs, objective), detection, draws)
     policies = replace(policies, tail=tail)

@@ -138,6 +138,11 @@ def best_mix(
     Returns
     -------
     MixComparison
+
+    Notes
+    -----
+    Each component gets one tactic for the whole time. In a cycle of shared shutdowns, it is
+    serviced at every first, second or third one, or left to its own tactic.
     """
     check_extent(plant, days, replications)
     checks.positive("least_interval", least_interval)

@@ -147,6 +147,27 @@ def simulate(
     Returns
     -------
     Simulation
+
+    Notes
+    -----
+    A decision spends what it predicts, if the events cost what its `Costs` say. Plans for blocks
+    and shutdowns count each position's running time, from the day on which they come into force.
+
+    A control limit, or the result of `inspect_and_replace`, `periodic_inspection` or
+    `adaptive_inspection`, inspects each unit by its own age and readings. The units behave as the
+    component's driver says, which must be a fit of the same family. Such a decision, like
+    `failure_finding`, holds from day 0 to the end. Its replacements are `condition` events, or
+    `time` events at an age limit, and each life's inspections are booked evenly over that life. It
+    does not meet the same units as other mixes.
+
+    - A policy that acts on readings refuses `ages`. A unit does not age while it is being replaced,
+      and does while others are.
+    - A unit that is down stops the share `stops` of production, by default one over its type's
+      count. At each moment the shares within a type add up, to at most all, and what each type
+      leaves multiplies. So outages that overlap stop the plant once. `downtime` and `downtime_cost`
+      still count each unit's hours.
+    - A pooled fit drives units of a group that it has not seen. For a known group, give
+      `fit.life(group=...)`.
     """
     check_extent(plant, days, replications)
     first = None if start is None else pd.Timestamp(start)

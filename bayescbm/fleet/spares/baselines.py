@@ -32,6 +32,11 @@ def demand_baselines(demand: pd.DataFrame | ArrayLike, *, alpha: float = 0.1) ->
         `croston`'s method and with the Syntetos-Boylan correction (`sba`); the periods for each
         one with demand (`adi`); the squared coefficient of variation of those demands
         (`cv_squared`); and the `pattern`: smooth, erratic, intermittent, lumpy, or no demand.
+
+    Notes
+    -----
+    A pattern is intermittent if `adi` is over 1.32, erratic if `cv_squared` is over 0.49, and lumpy
+    if both.
     """
     checks.probability("alpha", alpha)
     table = demand if isinstance(demand, pd.DataFrame) else pd.DataFrame({"demand": demand})

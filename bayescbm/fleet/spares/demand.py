@@ -187,6 +187,23 @@ def forecast_demand(
     Returns
     -------
     DemandForecast
+
+    Notes
+    -----
+    - The policy gives the rule, and the fit says how units behave. So last year's limit can be set
+      against this year's fit. The fit must be of the same family and readings. A `Life` has no
+      readings, so a policy that inspects refuses one that is not its own.
+    - A unit is next inspected an interval after its last reading, or now if that is overdue.
+    - Replacements and inspections take as long as the decision assumed, and no time under a plain
+      age. A spare is always at hand.
+    - A row with a `count` stands for so many units. Removed units are left out, and ages are
+      converted to the fit's unit of time.
+    - In a pooled model, a successor belongs to its predecessor's group, and each group that the fit
+      has not seen has its own draw, and a caveat. Otherwise a successor is a new unit of the fleet.
+    - The policies of a degrading signal are followed on 50,000 simulated units, or 4,000 if
+      adaptive, over about 100 draws. Each new unit takes its life from its draw, and the fate of a
+      simulated unit of about that life. The total's spread is then right for a large fleet, and its
+      mean keeps the Monte Carlo error of those units.
     """
     periods = checks.whole("periods", periods, most=limits.GRID_POINTS)
     steps = max(_STEPS // periods, 1) * periods

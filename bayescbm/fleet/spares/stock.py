@@ -72,6 +72,11 @@ def stock_for_service(forecast: DemandForecast, service_level: float, *, lead_ti
     Returns
     -------
     Stock
+
+    Notes
+    -----
+    A lead time is rounded up by at most 1/360 of the horizon, or to a whole period if there are
+    more than 360.
     """
     return _stock(forecast, checks.probability("service_level", service_level), lead_time, None)
 

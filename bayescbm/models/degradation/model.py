@@ -92,6 +92,52 @@ class Degradation(Model):
     A subclass declares its parameters as fields, and gives the record of its process. A record of
     the data is a unit, with all its readings and its life. Whatever differs between units is
     integrated out in the process's kernel, which the sampler, LOO and forecasts all share.
+
+    Notes
+    -----
+    A life adds only the time from the unit's last reading. It adds nothing if a reading is at or
+    past a known threshold, or was taken at the failure. If every unit reads the same at age 0,
+    those readings are exact. `loglik`, `mle` and `build` do not set odd readings aside.
+
+    The checks are made at the posterior medians. The check `lives` is left out if over a third of
+    the units that went three quarters of the way have no recorded failure, since units that are
+    removed for their wear would pass for long lives.
+
+    `threshold` and `parameters` compare the greatest likelihood with and without what you stated. A
+    prior is taken to allow its central 99.8%. A known drift with no `drift_spread` states that all
+    units wear alike, and that is tested too. An error under 10% of a value, or under 5% of the way
+    to the threshold, fails neither check. Units' own thresholds are tested for a common error if
+    every unit has one. Readings that go on past the threshold refute it only if the lives say that
+    the unit still worked, since a limit may be your own choice.
+
+    In a forecast, a fitted unit is known by its name, unless its readings show that the name has
+    been reused. Readings that the fit has not seen weight the draws, by systematic resampling.
+    Each draw is replaced by one of the same rank in typical life. A caveat names the units
+    whose weight rests on fewer than 20 effective draws, or a fifth of a small posterior. Where
+    readings have no noise, a unit that has ever read its threshold has no life left, and a caveat
+    says so.
+
+    The likelihood of a life after the last reading is approximate with a curved trend or a drift
+    that is not normal, most of all for lives without readings. With noise or a `threshold_spread`,
+    it is least accurate for a unit last read at the threshold or past it. Forecasts near an
+    uncertain threshold overstate the risk of the next moments.
+
+    In the graph of ``build(latent=True)``:
+
+    - Replicates of `lives` are censored as the records were. A unit's readings run on past its
+      failure.
+    - A late entry is divided by the share of new units that survive, taken over 2,048 fixed points.
+      Prior draws of such a unit's variables are still those of a new unit.
+    - The level at which a life ends is blurred by a fifth of `noise`, so that a sampler can follow
+      it.
+    - `Wiener` has a unit's threshold integrated out. `GeneralPath` draws each path given what is
+      recorded of its life.
+    - NUTS mixes slowly for `Paris`, so check its diagnostics.
+    - It refuses `Paris` with neither noise nor wander, or with no noise after an `Onset`. It also
+      refuses lives with `life_spread=0`, and counts that add over 100,000 units.
+
+    The default graph's kernel has no second derivatives. Either graph refuses other observed values
+    than those it was built on.
     """
 
     measure: str

@@ -60,6 +60,11 @@ class Serviced(Wrapper):
         uniform, and learnt from the readings.
     of : {"all", "recent"}
         Whether that is a share of all the wear, or of the wear since the last service.
+
+    Notes
+    -----
+    The level before a service is taken as it was read. Lives are simulated for up to 30 lives
+    without service, or 400 services. There is no latent graph for services or changing loads.
     """
 
     measure: str = field(init=False)  # the model's, as are the other fields of `Degradation`

@@ -76,6 +76,42 @@ class WeibullPHM(HazardOptions):
     reference : dict, optional
         A typical `age`, and the `centres` and `spreads` of the covariates. Left out, these are
         taken from the data.
+
+    Notes
+    -----
+    A blank reading keeps the unit's previous value. When you update a running unit's readings, send
+    its new `time` too. "midpoint" is Lelo's equation 2.9. It flatters the readings, and forecasts
+    never use it.
+
+    Shrinkage is a smooth spike and slab. A learnt share of the effects is spread over about 1
+    either way for each standard deviation, with exponential tails, and the rest are near 0.
+
+    Future readings follow a Markov chain over 3 to 16 bands, which share the time in service and
+    the expected failures.
+
+    - Each row of the matrix has a Dirichlet posterior, in `fit.posterior["transitions"]`. Its prior
+      is one move, whose weight falls by four with each band crossed. If ten or more moves went up
+      and none down, readings are taken never to improve.
+    - A gap of k + f intervals has the matrix ``P**k @ ((1 - f) * I + f * P)``. A Gibbs sampler
+      fills in the unseen moves.
+    - A band stands for the readings that give its mean hazard. A unit in service keeps its own
+      exact reading until it changes band, and its survival since that reading is evidence.
+    - A new unit starts as the fitted ones did. `fit.life(load=3)` states its covariates instead.
+      Covariates that never change stay out of the chain. With only those, lives are exactly
+      Weibull.
+    - With no data, readings stay at `as_new`, or 0, and `control_limit` is age replacement.
+    - With 20 or more failures, the fit warns if the chain's survival disagrees with the records.
+    - Coefficients describe readings as old as those in the data. An `interval` far from the
+      recorded gaps stretches that, and one much shorter than them is poorly informed.
+    - With few bands the cost is flat between two of them, so a wide range of limits looks equal.
+    - Inspections are taken to be timed without regard to the unseen condition. A long gap is seen
+      only in units that survive it, which makes readings seem to worsen a little too slowly.
+    - The chain's uncertainty is drawn apart from the coefficients', with bands cut at their mean.
+    - Once under 0.3% of units survive, or after 2,048 inspections, forecasts take inspections in
+      growing groups.
+
+    In `build`, replicates of `lives` keep each unit's own readings. Where those rise just before
+    each failure, even a right model's replicates outlive the failures.
     """
 
     _symptoms = checks.SYMPTOMS

@@ -65,6 +65,15 @@ class Weibull(Lifetime):
     central_scale : prior or float, optional
         In place of `scale`: the scale at the mean stress of the failures. With covariates, the
         default prior is on this.
+
+    Notes
+    -----
+    In work lists and spares, each unit and its successors keep the stress in its row, and each
+    stress gets its own replacement age.
+
+    - A Weibull or gamma fit without a location condenses a large table into a few hundred weighted
+      rows for each group. That changes the likelihood by about one part in a billion, for shapes up
+      to 100.
     """
 
     rate: Belief = field(default=None, kw_only=True, metadata={"support": Support.POSITIVE})

@@ -72,6 +72,12 @@ class Repairable(Model):
         ``exp(coefficients @ (covariates - reference))``.
     coefficients, reference : dict, optional
         As for `Wiener`. The reference is 0 if the scale is stated, and otherwise the assets' mean.
+
+    Notes
+    -----
+    In a forecast, an asset for which the table lists no repairs keeps those that the fit holds. In
+    an update, an asset is taken to have been watched up to its latest age, unless `entry` shows a
+    break. A new repair at an age already seen is added, with a warning if it could be a correction.
     """
 
     shape: Belief = parameter()

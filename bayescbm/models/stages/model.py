@@ -83,6 +83,29 @@ class ThreeStage(Model):
         Whether later inspections must find a minor defect anew, or only copy the first finding.
     nodes : int, optional
         The quadrature nodes for each dimension. By default they rise until the fit is accurate.
+
+    Notes
+    -----
+    With only `last_inspection`, it and each inspection before it are taken to have found nothing.
+    If units ran on after a minor finding, give the full list as readings.
+
+    The likelihood sums over the stages that a unit could be in at the end of its record, and
+    integrates over the ages at which they began, weighted by the chance of its grades.
+
+    The integrals use Gauss-Legendre nodes between inspections, crowded towards each end at which a
+    shape below 1 makes a density infinite. After sampling, the fit compares them with a finer rule
+    at 48 draws. If the error in log-likelihood varies by more than 0.1, it samples again with more
+    `nodes`, and warns if that is not enough. Very large shapes with rare inspections need the most.
+
+    The checks' chances come from 3,000 simulated units, and a fleet with over 2,500 inspections and
+    lives is sampled.
+
+    In ``build(latent=True)``, `unit_normal`, `unit_minor` and `unit_severe` are the durations, and
+    `life`, `grade` and `entered` are observed. Of prior predictive draws, keep those in which
+    `entered` is 1. The grades bound each onset, and a transform removes those bounds for NUTS. It
+    belongs to these records, so for others call `build` again rather than `pm.observe`. The default
+    graph has first derivatives only. Its replicates are inspected, and removed, as the records
+    were.
     """
 
     normal: Lifetime = field(default_factory=Weibull)

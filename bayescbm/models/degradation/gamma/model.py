@@ -47,6 +47,12 @@ class GammaProcess(Degradation):
         As for `Wiener`.
     covariates, coefficients, reference
         As for `Wiener`.
+
+    Notes
+    -----
+    A repeated reading counts as a step below the least one in the table. In allowing for a unit's
+    survival since its last reading, the wear since then is taken for normal, which moves a chance
+    of survival by up to about 0.02.
     """
 
     threshold: Belief = parameter(Support.REAL)

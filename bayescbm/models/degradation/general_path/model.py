@@ -73,6 +73,17 @@ class GeneralPath(Degradation):
         As for `Wiener`.
     covariates, coefficients, reference
         As for `Wiener`.
+
+    Notes
+    -----
+    With a learnt curve C, a Brownian bridge B and the fleet's `span` from start to threshold, a
+    unit reads ``start + (threshold - start) * C(s) + noise``, plus
+    ``span * C'(s) * (shape * s * (1 - s) + wander * B(s))``. The slope of C is straight between the
+    knots. They move only if three failed units give 60 readings, and are then taken as known.
+
+    A recorded life stands under a learnt trend even if a reading passed the threshold before it.
+    The other models set such a life aside, so compare them with this one by a backtest. A unit
+    without an exact life needs an integral, and is much slower to fit.
     """
 
     threshold: Belief = parameter(Support.REAL)

@@ -66,6 +66,11 @@ class Onset(Wrapper):
         The standard deviation of a healthy unit's readings.
     healthy_level, healthy_spread : prior or float, optional
         Before `Paris`: the mean of healthy units' levels, and their standard deviation.
+
+    Notes
+    -----
+    - The length of the healthy stage says nothing of the speed of the wear that follows.
+    - Each onset is summed over up to 32 ages, so a fit takes longer than that of the model alone.
     """
 
     measure: str = field(init=False)  # the model's, as are the other fields of `Degradation`

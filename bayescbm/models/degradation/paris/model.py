@@ -102,6 +102,28 @@ class Paris(Degradation):
         Whether a reading at age 0 is free of noise. By default, so if all of them are equal.
     resolution : float, optional
         The step to which ages are recorded. A failure at 0 counts as one before this age.
+
+    Notes
+    -----
+    The spells of fast and slow growth are an Ornstein-Uhlenbeck process. Indirect readings teach
+    the exponent and the relative growth, which above an exponent of 2 bound the life.
+
+    A geometry needs direct readings and a stated `critical`. A learnt one needs cracks that were
+    read close to the critical size, and trades off with `exponent`, which is then no longer the
+    material's.
+
+    The checks `trend` and `scatter` work on the power of size that Paris's law makes a straight
+    line, and leave out readings whose noise is over a quarter of the size. A failed `trend` points
+    to a wrong exponent, or to a sensor's baseline in the readings.
+
+    - The exponent and the geometry are shared by the fleet. Other departures from the law count as
+      wander.
+    - The likelihood is approximate in three ways. Noise is carried into the level along a tangent,
+      which holds while it is under about a fifth of the reading. The wander's scale comes from the
+      unit's first and last readings. The time to failure after the last reading is matched to a
+      lognormal rate. In tests on units with two or three readings, they move a unit's likelihood by
+      up to 9%, and by more where its life is far from the expected. Simulation-based calibration
+      checks their joint effect.
     """
 
     critical: Belief = parameter()

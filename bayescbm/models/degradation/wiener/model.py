@@ -97,6 +97,18 @@ class Wiener(Degradation):
         median life is stated, and otherwise the fleet's means.
     exact_start, resolution
         As for `Paris`.
+
+    Notes
+    -----
+    The coefficient of t^power depends on the unit of time, and so does its correlation with the
+    power. Unless `drift` is stated, the trend is therefore `drift * R * (t / R)^power`, where R,
+    the `reference_age`, is a typical age in the data. `drift` is then the mean rate up to that age,
+    and `coupling` lets it rise with a unit's power. With `drift` stated, R is 1 and `coupling` is
+    0.
+
+    Forecasts cut a normal drift at 0, so that every unit fails. The time to the threshold is exact
+    for a linear trend. For a power trend it uses the tangent, which is good to a fraction of a
+    percent while the trend outweighs the wander.
     """
 
     threshold: Belief = parameter(Support.REAL)
