@@ -13,17 +13,11 @@ import nbformat
 import pytest
 
 import bayescbm as cbm
+from tests.manual import PAGES, ROOT, blocks
 from tests.report.browser import faults
 from tests.report.pages import opening, page_in, raw_labels
 
 pytestmark = pytest.mark.examples
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    text = page.read_text(encoding="utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```$", text, flags=re.M | re.S)
 
 
 def run(command, folder, **more):
@@ -48,15 +42,22 @@ def test_python_on_a_page(page, tmp_path):
 
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "console")], ids=lambda x: x.stem)
 def test_commands_on_a_page(page, tmp_path):
+    for block in blocks(page, "toml"):
+        (tmp_path / block.split()[1]).write_text(block, encoding="utf-8")
     lines = re.findall(r"^\$ ((?:.*\\\n)*.*)", "".join(blocks(page, "console")), flags=re.M)
+    assert lines
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    run(["bash", "-ec", "\n".join(lines)], tmp_path, PATH=path)
+    said = run(["bash", "-ec", "\n".join(lines)], tmp_path, PATH=path)
+    if page.stem == "tutorial":
+        check_tutorial(page, said)
+        check_report(tmp_path / "plan")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def check_tutorial(page, said):
+    """Each question that the tutorial quotes is answered, and each export adds what it says."""
+    shown = " ".join(blocks(page, "console"))
+    quoted = re.findall(r"^(?:Wh.*\?|\w+\.csv added [^.]*\.)", shown, flags=re.M)
+    assert quoted and [x for x in quoted if x not in " ".join(said.split())] == []
 
 
 @pytest.fixture(scope="module")

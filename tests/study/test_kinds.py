@@ -76,7 +76,7 @@ def test_a_kind_names_the_family_that_it_needs(name, pump_fit):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_manual_lists_every_key(name):
-    manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/commands.md").read_text(encoding="utf-8")
     (listed,) = [line for line in manual.splitlines() if line.startswith(f"| `{name}`")]
     listed += "".join(x for x in manual.split("\n\n") if x.startswith("Each kind that chooses"))
     assert not inspect.isabstract(KINDS[name].layout)
