@@ -17,7 +17,8 @@ from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import DataError, silenced
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.passage import PassageLife
-from bayescbm.support import checks
+from bayescbm.support import checks, progress
+from bayescbm.support.cores import on_all_cores
 from bayescbm.support.display import html_card
 from bayescbm.support.text import counted, number
 
@@ -180,19 +181,26 @@ def backtest(
                 "Give folds, or other units.",
             )
         )
-    tables, unconverged, told = [], 0, told_by_age(lives, readings, failed)
-    for group in np.unique(fold):
-        held = failed[fold == group]
-        judge = fit if group < 0 else _without(fit, held["key"])
-        unconverged += not judge.diagnostics.ok
+    told, groups = told_by_age(lives, readings, failed), np.unique(fold).tolist()
+
+    def tested(group: int) -> tuple[list[pd.DataFrame], bool]:
+        held, found = failed[fold == group], []
+        with progress.part(1 / len(groups)):
+            judge = fit if group < 0 else _without(fit, held["key"])
         # Degradation models weight the draws for each unit, and so need them all.
         judge = judge if isinstance(fit.model, Measured) else judge.thin(_DRAWS)
         for share in shares:
             read, unread = known_within(told[told["key"].isin(held["key"])], held, share)
-            tables += predicted(judge, held, read, share, mass, **options)
+            found += predicted(judge, held, read, share, mass, **options)
             # Some models can say nothing before a first reading.
             with suppress(DataError) if told["read"].any() else nullcontext():
-                tables += predicted(judge, held, unread, share, mass, **options)
+                found += predicted(judge, held, unread, share, mass, **options)
+        return found, judge.diagnostics.ok
+
+    with progress.shown("Backtesting"):
+        results = on_all_cores(tested, groups)
+    tables = [table for found, _ in results for table in found]
+    unconverged = sum(not ok for _, ok in results)
     if not tables:
         raise DataError("No failed unit has a reading that early in its life. Try later fractions.")
     predictions = pd.concat(tables).sort_values("fraction", kind="stable", ignore_index=True)
@@ -297,7 +305,7 @@ def _without(fit: Fit, keys: pd.Series) -> Fit:
     )
     rest = fit.stated.tables(*(x if len(x) else None for x in (lives, readings)))
     with silenced():  # the caveats count them
-        return fit.stated.fit_records(rest, seed=fit.seed, progress=False, **fit.sampling)
+        return fit._again(fit.stated, rest)
 
 
 def told_by_age(

@@ -34,6 +34,8 @@ from bayescbm.inference.screened import Screened
 from bayescbm.life.base import Life
 from bayescbm.models.degradation.model import Degradation
 from bayescbm.support import checks
+from bayescbm.support.cores import on_all_cores
+from bayescbm.support.progress import part, shown
 from bayescbm.support.text import counted
 
 _FRACTIONS = (0.25, 0.5, 0.75, 0.9)
@@ -168,19 +170,30 @@ class Ensemble(Fittable):
         sampling = {"draws": checks.whole("draws", draws), "chains": checks.whole("chains", chains)}
         lives = self.all_lives(records)
         failed = int(np.sum((rows := bounds(lives)).lower == rows.upper))
-        members, tried, errors = {}, {}, {}
-        for name, model in self.named.items():
+        work = {name: 0.1 if x._by_age_alone else 1.0 for name, x in self.named.items()}
+
+        def attempt(name: str) -> tuple[Fit, pd.DataFrame | None] | DataError:
+            model, scored = self.named[name], failed >= _LEAST_FAILURES
             try:
                 if model._by_age_alone and self._signal and len(lives) and not rows.failed.any():
                     raise DataError("No unit has failed, so age alone has nothing to go by.")
-                with silenced():  # the caveats pass them on
+                with silenced(), part(work[name] / sum(work.values())):  # the caveats pass them on
                     own = _records_for(model, records, lives)
-                    fit = model.fit_records(own, seed=seed, progress=progress, **sampling)
-                    if failed >= _LEAST_FAILURES:
-                        tried[name] = _held_out(fit, records, lives, self.signals)
-                members[name] = fit
+                    with part(0.6):
+                        fit = model.fit_records(own, seed=seed, progress=False, **sampling)
+                    return fit, _held_out(fit, records, lives, self.signals) if scored else None
             except DataError as error:
-                errors[name] = error
+                return error
+
+        with shown("Fitting", asked=progress):  # the last tend to be the slowest, so they go first
+            ended = on_all_cores(attempt, list(work)[::-1], uneven=True)[::-1]
+        members, tried, errors = {}, {}, {}
+        for name, result in zip(work, ended, strict=True):
+            if isinstance(result, DataError):
+                errors[name] = result
+                continue
+            members[name], forecasts = result
+            tried |= {} if forecasts is None else {name: forecasts}
         if not members:
             reasons = " ".join(f"{name}: {error}" for name, error in errors.items())
             raise DataError(f"No model could be fitted. {reasons}")
@@ -348,30 +361,31 @@ def _held_out(
     told = told_by_age(known, readings, failed)
     # Units that still run are split too, or each half would seem to fail too seldom.
     others = sorted({*unit_keys(lives), *unit_keys(records.readings)} - set(failed["key"]))
-    tables, rough = [], {"states": _STATES} if isinstance(model, Degradation) else {}
-    for half in (0, 1):
+    rough = {"states": _STATES} if isinstance(model, Degradation) else {}
+
+    def forecasts(half: int) -> list[pd.DataFrame]:
         held, gone = failed.iloc[half::2], {*failed["key"].iloc[half::2], *others[half::2]}
         given, read, every = (
             table[~pd.Series(unit_keys(table)).isin(gone).to_numpy()]
             for table in (records.lives, records.readings, lives)
         )
+        own, found = told[told["key"].isin(held["key"])], []
         if signals is not None and isinstance(model, Degradation):
             theirs = signals.relearnt(Records(given, read))
-            read, told = theirs.derived(read), theirs.derived(told)
-        judge = model.fit_records(
-            _records_for(model, Records(given, read), every),
-            seed=fit.seed,
-            draws=_SHORT_DRAWS,
-            chains=_SHORT_CHAINS,
-            progress=False,
-        )
+            read, own = theirs.derived(read), theirs.derived(own)
+        with part(0.15):
+            rest = _records_for(model, Records(given, read), every)
+            judge = fit._again(model, rest, draws=_SHORT_DRAWS, chains=_SHORT_CHAINS)
         if isinstance(model, families.WeibullPHM):  # whose forecasts are slow to invert
             judge = judge.thin(_HAZARD_DRAWS)
         for share in _FRACTIONS:
-            seen, unread = known_within(told[told["key"].isin(held["key"])], held, share)
-            tables += predicted(judge, held, seen, share, 0.9, **rough)
+            seen, unread = known_within(own, held, share)
+            found += predicted(judge, held, seen, share, 0.9, **rough)
             with suppress(DataError):  # some models can say nothing before a first reading
-                tables += predicted(judge, held, unread, share, 0.9, **rough)
+                found += predicted(judge, held, unread, share, 0.9, **rough)
+        return found
+
+    tables = [table for half in on_all_cores(forecasts, (0, 1)) for table in half]
     if not tables:
         raise DataError("It could forecast none of the held-out units.")
     return pd.concat(tables, ignore_index=True)

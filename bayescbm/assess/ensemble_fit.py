@@ -13,6 +13,7 @@ from bayescbm.assess.stacking import HeldOut
 from bayescbm.caveats import Caveat, gathered
 from bayescbm.inference.findings import Finding
 from bayescbm.inference.fit import Fit
+from bayescbm.inference.warm_start import Earlier
 from bayescbm.life.base import Life
 from bayescbm.life.pooled import Pooled
 from bayescbm.support.display import Card
@@ -123,6 +124,10 @@ class EnsembleFit(Fit):
     def thin(self, draws: int) -> "EnsembleFit":
         """Keep about `draws` draws of each member."""
         return replace(self, members={name: x.thin(draws) for name, x in self.members.items()})
+
+    @property
+    def _posteriors(self) -> list[Earlier]:
+        return [x for fit in self.members.values() for x in fit._posteriors]
 
     def _is_weighty(self, name: str) -> bool:
         """Tell whether a member's checks are the ensemble's. Some member nearly always misfits."""

@@ -11,8 +11,9 @@ from typer import Argument, Option
 
 from bayescbm.cli import options
 from bayescbm.cli.site import is_site, run_site, site, update_site
-from bayescbm.cli.terminal import deliver, plain_errors, say, step
+from bayescbm.cli.terminal import deliver, plain_errors, say
 from bayescbm.support.files import holding
+from bayescbm.support.progress import part
 from bayescbm.support.text import suggestion
 from bayescbm.version import __version__
 
@@ -287,7 +288,7 @@ def update(
         file = fit / "fit.nc" if fit.is_dir() else fit
         target = None if out is None else out / "fit.nc"
         if target is not None and file.is_file() and target.resolve() == file.resolve():
-            with step("Waiting for any other run on this folder"):
+            with part(0, "Waiting for any other run on this folder"):
                 locks.enter_context(holding(file.parent))
         found = _stamp(target)
 
@@ -295,7 +296,7 @@ def update(
         from bayescbm.study.study import folder_for
 
         study, new = _updated(file, fit.name, lives, context.params)
-        with step("Deciding"):
+        with part(0.2, "Deciding"):
             outcome = Outcome.of(study, new)
         if out is None and not as_json:
             locks.enter_context(holding(Path()))
@@ -378,7 +379,7 @@ def _updated(
     from bayescbm.assess.loading import load
     from bayescbm.study.study import revised, updated
 
-    with step("Opening the fit"):
+    with part(0.15, "Opening the fit"):
         saved = load(file)
     earlier = saved.notes.get("study", {}).get("data", {})
     end = given["end"] and (given["as_of"] or given["end"])
@@ -388,7 +389,7 @@ def _updated(
     data = options.data_table(files, given | {"end": None} if placed else given, earlier)
     study = revised(saved, name, data, options.stated(given, "preventive", "failure"))
     study = study.on_calendar(**options.calendar(given))
-    with step("Updating"):
+    with part(0.45, "Updating"):
         return study, updated(saved, study, given["seed"], given["resolution"], end)
 
 
@@ -435,16 +436,13 @@ def _advise(study: "Study", given: dict[str, Any], name: str | None = None) -> N
 
     out, as_json = given["out"] and Path(given["out"]), given["as_json"]
     study = study.seeded(given["seed"]).on_calendar(**options.calendar(given))
-    with step("Reading"):
+    with part(0.15, "Reading"):
         _ = study.tables
-    with step("Fitting (the first fit of each model also compiles it)"):
-        # Its import inspects every loaded module, so it is quicker before PyMC's than after.
-        import arviz_base  # noqa: F401
-
+    with part(0.45, "Fitting (and compiling, the first time)"):
         fit = study.fit()
     stem = re.sub(r"[^\w-]+", "-", (name or study.file).split(".")[0]).strip("-")[:60]
     folder = out or (None if as_json else Path(f"{stem or 'study'}-report"))
-    with step("Deciding"):
+    with part(0.2, "Deciding"):
         outcome = Outcome.of(study, fit)
     deliver(outcome, folder, as_json)
 

@@ -12,7 +12,8 @@ import typer
 from typer import Argument, Option
 
 from bayescbm.cli import options
-from bayescbm.cli.terminal import plain_errors, say, step
+from bayescbm.cli.terminal import plain_errors, say
+from bayescbm.support import progress
 from bayescbm.support.files import holding
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ def run_site(log: str, given: dict[str, Any]) -> None:
 
     path, reading = Path(log), _reading(given)
     folder = Path(re.sub(r"[^\w-]+", "-", path.name.split(".")[0]).strip("-")[:60] + "-report")
-    with step("Reading"):
+    with progress.part(0.1, "Reading"):
         if path.suffix.lower() == ".toml" or (log in shipped() and not path.is_file()):
             if reading:
                 raise ValueError("A study file says how to read its log. Put such options there.")
@@ -117,7 +118,7 @@ def update_site(folder: Path, given: dict[str, Any]) -> None:
     with holding(folder):
         before, keys = outputs.earlier_result(folder), _keys(given)
         end = keys.pop("end", None)
-        with step("Reading"):
+        with progress.part(0.1, "Reading"):
             known = Site.open(folder / outputs.STUDY, **keys)
             found, added = known.with_export(Path(given["lives"]), _reading(given), end)
         out = given["out"] or (None if given["as_json"] else folder)
@@ -174,15 +175,19 @@ def _deliver(
     from bayescbm.site.report import SiteReport
 
     folder = None if out is None else Path(out)
-    with step("Fitting and planning"), _executor(given.get("workers"), given.get("dask")) as pool:
+    with (
+        progress.part(0.7, "Fitting and planning"),
+        _executor(given.get("workers"), given.get("dask")) as pool,
+    ):
         plan = found.plan(pool, folder and folder / "fits")
     report = SiteReport(
         plan, f"{earlier[1]} {outputs.changes(earlier[0], plan)}" if earlier else ""
     )
     if folder is not None:
-        with step("Writing the report"):
+        with progress.part(0.2, "Writing the report"):
             outputs.write(report, folder)
     if given["as_json"]:
+        progress.finish()
         print(json.dumps(outputs.result(report), indent=2))
         return
     say("\n\n".join([report.action, *(f"{x}\n{y}" for x, y in report.answers().items())]) + "\n")

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
-from rich.console import Console
 
 from bayescbm.errors import silenced
+from bayescbm.support import progress
 from bayescbm.support.text import printable
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 def say(text: str, *, error: bool = False) -> None:
     """Print text as it is: no markup, and no control characters."""
+    progress.finish()
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
@@ -30,7 +31,7 @@ def plain_errors() -> Iterator[None]:
     os.environ["MPLBACKEND"] = "agg"
     try:
         # Each FitWarning is also a caveat, and is printed with the advice.
-        with silenced():
+        with silenced(), progress.shown("Starting"):
             yield
     except MemoryError:
         say("Error: there is not enough memory for this. Use fewer rows or draws.", error=True)
@@ -41,23 +42,15 @@ def plain_errors() -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
-@contextmanager
-def step(doing: str) -> Iterator[None]:
-    """Show what is under way, with a spinner on a terminal."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    with Console(stderr=True).status(f"{doing}..."):
-        yield
-
-
 def deliver(outcome: "Outcome", folder: Path | None, as_json: bool) -> None:
     """Write the outcome's files, if there is a folder for them, and print the advice."""
     if folder is not None:
-        with step("Writing the report"):
+        with progress.part(progress.left(), "Writing the report"):
             outcome.write(folder)
     if as_json:
-        print(outcome.to_json())
+        text = outcome.to_json()
+        progress.finish()
+        print(text)
         return
     if outcome.changes is not None:
         say("\n".join(outcome.changes.sentences(now=False)) + "\n")

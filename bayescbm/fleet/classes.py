@@ -14,7 +14,6 @@ from queue import SimpleQueue
 from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
-from rich.progress import track
 
 from bayescbm.assess.loading import load
 from bayescbm.caveats import gathered
@@ -34,6 +33,7 @@ from bayescbm.models.lifetime.weibull import Weibull
 from bayescbm.numerics.caches import source_key
 from bayescbm.support import checks
 from bayescbm.support.files import PathLike
+from bayescbm.support.progress import part, reached, shown
 from bayescbm.support.text import counted, listed
 
 type Decide = Callable[[Fit, Costs], Decision]
@@ -130,7 +130,7 @@ def advise_classes(
     draws, chains : int
         As for `Model.fit`.
     progress : bool
-        Show a progress bar.
+        Show a progress bar at once. Otherwise only a long run shows one.
 
     Returns
     -------
@@ -171,8 +171,8 @@ def advise_classes(
         jobs = [_resumed(job, Path(folder)) for job in jobs]
     rows = {job.key: job.row for job in jobs if job.row}
     jobs = [job for job in jobs if not job.row]
-    with closing(_results(jobs, executor)) as results:  # type: ignore[type-var]
-        for job, (row, fit) in track(results, "Fitting", len(jobs), disable=not progress):
+    with closing(_results(jobs, executor)) as results, shown("Fitting", asked=progress):  # type: ignore[type-var]
+        for job, (row, fit) in results:
             rows[job.key] = row
             if folder is not None and fit is not None:
                 notes = {"fingerprint": job.fingerprint, "question": job.question, "row": row}
@@ -238,14 +238,18 @@ def _results(
     jobs: Sequence[_Job], executor: Executor | Cluster | None
 ) -> Iterator[tuple[_Job, Result]]:
     if executor is None:
-        yield from ((job, _work(job)) for job in jobs)
+        for job in jobs:
+            with part(1 / len(jobs)):
+                result = _work(job)
+            yield job, result
         return
     if isinstance(executor, Cluster):
         executor = executor.get_executor(pure=False)
     # A death fails other classes too, so each of the lost runs again with a worker to itself.
     lost = []
     with closing(_run(jobs, lambda _: executor, len(jobs))) as results:
-        for job, result in results:
+        for count, (job, result) in enumerate(results, 1):
+            reached(count / len(jobs))
             if result is _DIED:
                 lost.append(job)
             else:

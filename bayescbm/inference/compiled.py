@@ -1,5 +1,6 @@
 """The functions of a graph, compiled once for each model structure."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,7 +13,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.compile import Function, Mode
-from pytensor.graph import graph_inputs, graph_replace, rewrite_graph, vectorize_graph
+from pytensor.graph import ancestors, graph_inputs, graph_replace, rewrite_graph, vectorize_graph
 
 from bayescbm.inference.description import Description
 from bayescbm.inference.graph import Graph, Inputs, Tensor, feed
@@ -39,8 +40,8 @@ def using_pytensor() -> Iterator[None]:
 class Program:
     """The functions of one graph. Each is compiled on first use, and takes the data as input."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.model = graph, graph.model
+    def __init__(self, graph: Graph, name: str | None) -> None:
+        self.graph, self.model, self._name = graph, graph.model, name
         latent = [rv for rv in self.model.free_RVs if rv not in graph.prior_variables]
         self.latent = {rv.name: rv for rv in latent}
         # Everything else in the graph follows from these and the data.
@@ -50,6 +51,11 @@ class Program:
     @cached_property
     def density(self) -> NativeDensity:
         """The log density and gradient over the unconstrained variables."""
+        for variable in ancestors(self.graph.terms):
+            if variable.owner and hasattr(variable.owner.op, "link"):
+                variable.owner.op.link()
+        if self._name and (found := NativeDensity.recalled(self._name)):
+            return found
         values, weight = self.model.value_vars, pt.dscalar("prior_weight")
         terms = [term.sum() for term in self.model.logp(self.model.basic_RVs, sum=False)]
         free = len(self.model.free_RVs)
@@ -62,7 +68,10 @@ class Program:
         # With fast math, fresh code rounds unlike cached code: a first fit would not repeat.
         with pytensor.config.change_flags(numba__fastmath=False):
             function = self._function([*values, weight], [logp, gradient], "NUMBA")
-            return NativeDensity(function, len(values))
+            found = NativeDensity.of(function, len(values))
+        if self._name:
+            found.remember(self._name)
+        return found
 
     @cached_property
     def start(self) -> Function:
@@ -83,6 +92,16 @@ class Program:
         """From unconstrained draws to draws of every named variable."""
         named = self.model.replace_rvs_by_values(list(self.named.values()))
         return self._over_draws(self.model.value_vars, named)
+
+    @cached_property
+    def unconstrain(self) -> Function:
+        """From draws of the free variables to the sampler's coordinates."""
+        transforms = self.model.rvs_to_transforms
+        outputs = [
+            x if transforms[x] is None else transforms[x].forward(x, *x.owner.inputs)
+            for x in self.model.free_RVs
+        ]
+        return self._over_draws(self.model.free_RVs, outputs)
 
     @cached_property
     def derive(self) -> Function:
@@ -126,6 +145,19 @@ class Program:
         )
 
 
+def _lasting_name(key: tuple) -> str | None:
+    """Name a structure for other processes too, if all the code behind it is the package's."""
+    sources, waiting = [], [key]
+    while waiting:
+        if isinstance(part := waiting.pop(), tuple):
+            waiting += part
+        elif isinstance(part, type):
+            if not part.__module__.startswith("bayescbm."):
+                return None
+            sources.append(source_key(part.__module__))
+    return hashlib.sha256(repr((key, sources, pm.__version__)).encode()).hexdigest()
+
+
 class Problem:
     """A model's compiled graph, bound to one set of numbers."""
 
@@ -135,7 +167,7 @@ class Problem:
         with using_pytensor():
             key = (model.structure(), layout)
             if key not in _PROGRAMS:
-                _PROGRAMS[key] = Program(write(inputs))
+                _PROGRAMS[key] = Program(write(inputs), _lasting_name(key))
             self.program = _PROGRAMS[key]
         self.inputs = inputs
         tensors = self.program.graph.data
@@ -165,6 +197,25 @@ class Problem:
             density = self.program.density
         shapes = [x.shape for x in self._start]
         return density, density.pack(shapes, [np.asarray(float(prior)), *self._data])
+
+    def points(self, posterior: xr.Dataset) -> np.ndarray | None:
+        """Undo `posterior`, as (draw, coordinate). None if its variables are not this graph's."""
+        program, free = self.program, []
+        values = dict(zip(program.graph.data, self._data, strict=True))
+        for variable, like in zip(program.model.free_RVs, self._start, strict=True):
+            name = variable.name.removesuffix("_standardised")
+            known = program.graph.standardised.get(name)
+            name = name if known else variable.name
+            if name not in posterior or posterior[name].shape[2:] != like.shape:
+                return None
+            draws = posterior[name].to_numpy().reshape(-1, *like.shape)
+            if known:  # by this prior, which need not be the one behind the draws
+                offset, factor = (values[x] for x in known)
+                draws = (draws - offset) / factor
+            free.append(draws)
+        with using_pytensor(), np.errstate(all="ignore"):
+            found = program.unconstrain(*free, *self._data)
+        return np.hstack([x.reshape(len(x), -1) for x in found])
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """Name and constrain unconstrained points of shape (chain, draw, coordinate)."""

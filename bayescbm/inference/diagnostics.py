@@ -1,7 +1,7 @@
 """The checks that every fit goes through."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,9 @@ from bayescbm.support.text import counted
 MOST_RHAT = 1.01
 LEAST_ESS = 400
 OWN = "your own"  # the method of draws that the user made
+IMPORTANCE = "importance sampling"
+SAMPLERS = ("NUTS", IMPORTANCE)
+STATISTICS = ("diverging", "energy", "logp", "step_size", "n_steps", "depth")  # of each draw
 NO_FAILURES = Caveat(
     "prior",
     "There are no failures yet, so the prior, not the data, drives the result.",
@@ -31,11 +34,14 @@ class Diagnostics:
     Attributes
     ----------
     method : str
-        "NUTS", "your own", "closed form", "prior" or "known values". Only the first two can fail.
+        "importance sampling", "NUTS", "your own", "closed form", "prior" or "known values". Only
+        the first three can fail.
     divergences : int
         The number of divergent transitions.
     rhat, ess_bulk, ess_tail : float
         The worst rank-normalised R-hat and effective sample sizes over all variables.
+        Importance sampling has no chains to disagree: its R-hat is 1, and its sizes count the
+        draws that are repeated.
     attempts : int
         Above 1 if a first run failed its checks, and these draws come from a more careful one.
     """
@@ -50,7 +56,7 @@ class Diagnostics:
     @property
     def problems(self) -> tuple[Caveat, ...]:
         """The failed checks, as one caveat: they are all signs of draws that have not settled."""
-        if self.method not in ("NUTS", OWN):
+        if self.method not in (*SAMPLERS, OWN):
             return ()
         ess = min(self.ess_bulk, self.ess_tail)
         signs = {
@@ -78,14 +84,23 @@ class Diagnostics:
         """Whether every check passed."""
         return not self.problems
 
+    def of_fewer(
+        self, posterior: xr.Dataset, statistics: xr.Dataset, share: float
+    ) -> "Diagnostics":
+        """Give the checks of a share of the draws."""
+        if self.method == IMPORTANCE:
+            return replace(self, ess_bulk=share * self.ess_bulk, ess_tail=share * self.ess_tail)
+        return diagnose(posterior, statistics, self.attempts, self.method)
+
     def __str__(self) -> str:
-        if self.method not in ("NUTS", OWN):
+        if self.method not in (*SAMPLERS, OWN):
             return f"No sampler was needed ({self.method})."
         again = ", on a more careful rerun" if self.attempts > 1 else ""
         again = " on your own draws" if self.method == OWN else again
+        signs = f"{counted(self.divergences, 'divergence')}, R-hat {self.rhat:.3f}"
         return (
             f"Sampler checks {'passed' if self.ok else 'FAILED'}{again}: "
-            f"{counted(self.divergences, 'divergence')}, R-hat {self.rhat:.3f}, "
+            f"{self.method if self.method == IMPORTANCE else signs}, "
             f"effective sample size {min(self.ess_bulk, self.ess_tail):,.0f}."
         )
 
@@ -141,10 +156,10 @@ def diagnose(
 
 def worst(every: Sequence[Diagnostics]) -> Diagnostics:
     """Sum up the checks of several runs by the worst of each."""
-    if not (sampled := [x for x in every if x.method == "NUTS"]):
+    if not (sampled := [x for x in every if x.method in SAMPLERS]):
         return every[0]
     return Diagnostics(
-        "NUTS",
+        min((x.method for x in sampled), key=SAMPLERS.index),
         sum(x.divergences for x in sampled),
         max(x.rhat for x in sampled),
         min(x.ess_bulk for x in sampled),

@@ -24,16 +24,19 @@ from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import silenced, warn
 from bayescbm.inference import experts, for_arviz, storage, survivors
 from bayescbm.inference.description import Description
-from bayescbm.inference.diagnostics import OWN, Diagnostics, convergence, flattened
+from bayescbm.inference.diagnostics import OWN, SAMPLERS, Diagnostics, convergence, flattened
 from bayescbm.inference.findings import Finding, Symptoms, findings_table, traced
 from bayescbm.inference.history import Changes, Entry, extended, fingerprint, history_table
 from bayescbm.inference.loo import Loo
 from bayescbm.inference.screened import Screened
 from bayescbm.inference.sensitivity import Advice, reweighted, sensitivity_table
+from bayescbm.inference.warm_start import Earlier, starting_from
 from bayescbm.life.base import Life, thinning
 from bayescbm.support import checks
+from bayescbm.support.cores import on_all_cores
 from bayescbm.support.display import Card
 from bayescbm.support.files import PathLike
+from bayescbm.support.progress import part, shown
 
 type Table = pd.DataFrame | None
 _LOO_BLOCK = 20_000_000  # log-likelihood values held at once
@@ -333,7 +336,8 @@ class Fit:
         records, older, of_ageing = aged(old, records, end)
         for caveat in (caveats := caveats + of_merging):
             warn(caveat)
-        fit = self.stated.fit_records(
+        fit = self._again(
+            self.stated,
             records,
             seed=self.seed if seed is None else seed,
             draws=self.sampling["draws"] if draws is None else draws,
@@ -432,24 +436,35 @@ class Fit:
         if checks.finite("factor", factor) <= 1:
             raise ValueError(f"factor must be above 1, not {factor!r}.")
         changes = {"weaker": factor, "as stated": 1.0, "stronger": 1 / factor}
-        fits = {
-            name: self._under(self.model.widened(x)) if x != 1 else self
-            for name, x in changes.items()
-        }
-        return sensitivity_table(fits, decide)
+
+        def under(change: float) -> Fit:
+            with part(0.4 * (change != 1)):
+                return self._under(self.model.widened(change)) if change != 1 else self
+
+        with shown("Trying other priors"):
+            fits = on_all_cores(under, list(changes.values()), uneven=True)
+            return sensitivity_table(dict(zip(changes, fits, strict=True)), decide)
 
     def _under(self, model: Fittable) -> "Fit":
         """Give the fit under other priors: by reweighting where that is reliable, or anew."""
         if model == self.model:
             return self
-        sampled = self.diagnostics.method == "NUTS" and self.model.independent_priors
+        sampled = self.diagnostics.method in SAMPLERS and self.model.independent_priors
         sampled = sampled and not experts.mixtures(self.model)  # a refuted expert may come back
         if sampled and (posterior := reweighted(self.posterior, self.model, model)):
             return replace(self, model=model, posterior=posterior)
         with silenced():  # the table reports them
-            return model.fit_records(
-                self.unscreened or self.records, seed=self.seed, progress=False, **self.sampling
-            )
+            return self._again(model, self.unscreened or self.records)
+
+    def _again(self, model: Fittable, records: Records, **sampling: Any) -> "Fit":
+        """Fit a like model, or like records, starting from these draws and with their sampling."""
+        with starting_from(self._posteriors):
+            usual = {"seed": self.seed, "progress": False, **self.sampling}
+            return model.fit_records(records, **usual | sampling)
+
+    @property
+    def _posteriors(self) -> list[Earlier]:
+        return [(self.model, self.posterior)] * (self.diagnostics.method in SAMPLERS)
 
     def __repr__(self) -> str:
         return self._card.text()

@@ -72,7 +72,7 @@ class Graph:
         self.parameters: dict[str, Tensor] = {}
         self.prior_variables: list[Tensor] = []
         self.terms: list[Tensor] = []
-        self.standardised: dict[str, tuple[Tensor, Tensor]] = {}  # each one's offset and factor
+        self.standardised: dict[str, tuple[str, str]] = {}  # the data of each's offset and factor
         self.cuts: dict[str, Tensor] = {}  # the data at which a parameter's prior is cut off
 
     def parameter(self, name: str, *, below: Tensor = None) -> Tensor:
@@ -98,14 +98,14 @@ class Graph:
         elif isinstance(prior, Normal) and support is Support.REAL:
             # Standardised, so that a sampler's first steps suit any unit of measurement.
             variable = pm.Normal(f"{label}_standardised")
-            self.standardised[label] = values["mu"], values["sigma"]
+            self.standardised[label] = f"{name}_mu", f"{name}_sigma"
         elif isinstance(prior, SciPyPrior):
             variable = _standard(f"{label}_standardised", prior, values, below)
-            self.standardised[label] = values["loc"], values["scale"]
+            self.standardised[label] = f"{name}_loc", f"{name}_scale"
         else:
             tensor = variable = _variable(label, prior, values, support, below)
         if label in self.standardised:
-            offset, factor = self.standardised[label]
+            offset, factor = (self.data[x] for x in self.standardised[label])
             tensor = pm.Deterministic(label, offset + factor * variable)
         self.prior_variables.append(variable)
         self.parameters[name] = tensor

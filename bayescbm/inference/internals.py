@@ -13,8 +13,20 @@ with private_interface("pymc"):
 
 with private_interface("pytensor"):
     from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
-    from pytensor.link.numba.dispatch.basic import numba_njit as numba_njit
-    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+    from pytensor.link.numba.cache import NUMBA_CACHE_PATH as NUMBA_CACHE_PATH
+
+
+def _dispatch() -> Any:
+    """Give PyTensor's translator to Numba. It is slow to import, and cached code needs none."""
+    with private_interface("pytensor"):
+        from pytensor.link.numba.dispatch import basic
+
+        return basic
+
+
+def numba_njit(function: Callable) -> Any:
+    """Compile the Numba form of an operation."""
+    return _dispatch().numba_njit(function)
 
 
 def in_numba[Op](kind: type[Op]) -> Callable[[Callable[[Op], object]], None]:
@@ -22,16 +34,24 @@ def in_numba[Op](kind: type[Op]) -> Callable[[Callable[[Op], object]], None]:
     key = source_key(kind.__module__)
 
     def register(make: Callable[[Op], object]) -> None:
-        register_funcify_and_cache_key(kind)(lambda op, **_: (make(op), f"{op}_{key}"))
+        with private_interface("pytensor"):
+            entry = _dispatch().register_funcify_and_cache_key(kind)
+        entry(lambda op, **_: (make(op), f"{op}_{key}"))
 
     return register
 
 
-def around(function: Any, source: str, names: dict[str, object]) -> tuple[Callable, bool]:
-    """Define `density` from source that calls a PyTensor `function`. Tell if it can be cached."""
+def jitted(function: Any) -> tuple[Callable, str | None]:
+    """Give the Numba function inside a PyTensor one, and its key if it can be kept on disk."""
     with private_interface("pytensor"):
-        inner = function.vm.jit_fn
-        key = CACHED_SRC_FUNCTIONS.get(inner.py_func)
+        inner = function.vm.jit_fn.py_func
+        # What PyTensor wraps for its cache would otherwise be optimised once more.
+        bare = inner.__globals__.get("jitable_func", function.vm.jit_fn)
+        return bare, CACHED_SRC_FUNCTIONS.get(inner)
+
+
+def defined(source: str, names: dict[str, object], key: str | None) -> Callable:
+    """Define `density` from its source, so that Numba keeps it on disk under this key."""
+    with private_interface("pytensor"):
         key = key and hashlib.sha256((key + source).encode()).hexdigest()
-        names = names | {"function": inner}
-        return compile_numba_function_src(source, "density", names, cache_key=key), bool(key)
+        return compile_numba_function_src(source, "density", names, cache_key=key)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -29,12 +29,15 @@ from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.foreign_priors import as_prior
 from bayescbm.inference.graph import Graph, Inputs
 from bayescbm.inference.mle import by_parameter, estimates, maximise
+from bayescbm.inference.sampling import sampled
 from bayescbm.inference.screened import Screened
 from bayescbm.inference.tuning import Tuning
+from bayescbm.inference.warm_start import starting_from
 from bayescbm.life.base import Life
 from bayescbm.prior import Prior, SciPyPrior, Support
 from bayescbm.support import checks, limits
 from bayescbm.support.display import html_card
+from bayescbm.support.progress import part, shown
 from bayescbm.support.rounding import between
 from bayescbm.support.text import listed
 
@@ -94,7 +97,7 @@ class Model(Fittable):
         draws, chains : int
             The number of draws in each chain, and of chains.
         progress : bool
-            Show the sampler's progress.
+            Show a progress bar at once. Otherwise only a long fit shows one.
 
         Returns
         -------
@@ -422,18 +425,17 @@ class Model(Fittable):
         if experts.mixtures(self):
             size = posterior.sizes["chain"], posterior.sizes["draw"]
             return float(special.logsumexp(self._by_expert(records, size, seed, False)[1]))
-        inputs = self.sampling_inputs(records)
-        problem, graph = self.problem(inputs), self._write(inputs)
+        problem = self.problem(inputs := self.sampling_inputs(records))
         if not problem.start.size:
             counts, terms = (
                 self.record_counts(records).to_numpy(),
                 self.pointwise(records, posterior),
             )
             return float(terms.to_numpy()[0, 0, counts > 0] @ counts[counts > 0])
-        values = evidence.unconstrained(graph.model, _with_standardised(graph, posterior))
         (density, data), rng = problem.density(), np.random.default_rng(seed)
-        found = evidence.bridged(lambda x: density(x, data)[0], evidence.side_by_side(values), rng)
-        return found + self._log_mass_kept(graph)
+        points = cast(np.ndarray, problem.points(posterior))
+        found = evidence.bridged(lambda x: density(x, data)[0], points, rng)
+        return found + self._log_mass_kept(self._write(inputs))
 
     def prior_table(self, stated: Description | None = None) -> pd.DataFrame:
         """Describe each parameter's prior. Those that `stated` leaves out are marked default."""
@@ -468,7 +470,8 @@ class Model(Fittable):
     ) -> Drawn:
         """Draw from the posterior by the cheapest exact route."""
         if experts.mixtures(self) and not records.empty:
-            return experts.mixed(self, *self._by_expert(records, size, seed, progress))
+            with shown("Fitting", asked=progress):
+                return experts.mixed(self, *self._by_expert(records, size, seed, progress))
         problem, count = self.problem(self.sampling_inputs(records)), size[0] * size[1]
         if not self.priors() and not (problem.program.latent and problem.start.size):
             method, size, count = "known values", (1, 1), 1
@@ -478,9 +481,8 @@ class Model(Fittable):
         else:
             method, direct = "closed form", self.exact_draws(records, rng, count)
         if direct is None:
-            from bayescbm.inference.nuts import sample_posterior  # nutpie is slow to import
-
-            return sample_posterior(problem, self.tuning, size, seed, progress)
+            with shown("Fitting", asked=progress):
+                return sampled(self, problem, self.tuning, size, seed)
         diagnostics = Diagnostics(method, 0, 1.0, count, count)
         return problem.completed(direct, size, rng), xr.Dataset(), diagnostics
 
@@ -490,9 +492,10 @@ class Model(Fittable):
         """Sample under each choice of experts, and give each the log of its weight and evidence."""
         each: list[Drawn | None] = []
         logs, enough = [], (size[0], max(size[1], 1000 // size[0]))
-        for at, (model, log_weight) in enumerate(experts.panels(self)):
+        for at, (model, log_weight) in enumerate(panels := list(experts.panels(self))):
             drawn, found = None, None
-            with suppress(Impossible):  # this expert has ruled the records out
+            # An expert may have ruled the records out, and earlier draws may be another's.
+            with suppress(Impossible), part(1 / len(panels)), starting_from(()):
                 if model._log_mass_kept(model._write(model.sampling_inputs(records))) > -np.inf:
                     drawn = model._draw(
                         records, enough, seed + at, np.random.default_rng([seed, at]), progress
@@ -501,7 +504,7 @@ class Model(Fittable):
                 found, kept = model.log_evidence(records, drawn[0], seed), {"draw": slice(size[1])}
                 if size != enough:  # the evidence needed more draws than were asked for
                     few = drawn[0].isel(kept), drawn[1].isel(kept, missing_dims="ignore")
-                    drawn = *few, diagnose(*few, drawn[2].attempts, drawn[2].method)
+                    drawn = *few, drawn[2].of_fewer(*few, size[1] / enough[1])
             each.append(drawn)
             logs.append(-np.inf if found is None else log_weight + found)
         if not np.isfinite(np.max(logs)):
@@ -548,12 +551,11 @@ def _refuse_latent(problem: Problem, method: str) -> None:
 
 def _with_standardised(graph: Graph, posterior: xr.Dataset) -> xr.Dataset:
     """Add the sampler's own forms of the parameters, which not every fit has drawn."""
-    return posterior.assign(
-        {
-            f"{name}_standardised": (posterior[name] - offset.get_value()) / factor.get_value()
-            for name, (offset, factor) in graph.standardised.items()
-        }
-    )
+    found = {}
+    for name, keys in graph.standardised.items():
+        offset, factor = (graph.data[x].get_value() for x in keys)
+        found[f"{name}_standardised"] = (posterior[name] - offset) / factor
+    return posterior.assign(found)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Sampling with nutpie, and again where that could mend a failed check."""
 
 import itertools
-import sys
 import time
 from contextlib import suppress
 from types import ModuleType
@@ -13,9 +12,11 @@ import xarray as xr
 
 from bayescbm.errors import Impossible, Stalled
 from bayescbm.inference.compiled import Problem
-from bayescbm.inference.diagnostics import LEAST_ESS, Diagnostics, diagnose
+from bayescbm.inference.diagnostics import LEAST_ESS, STATISTICS, Diagnostics, diagnose
 from bayescbm.inference.native import copy_point
 from bayescbm.inference.tuning import Tuning
+from bayescbm.support import progress
+from bayescbm.support.cores import heed_interrupt
 from bayescbm.support.libraries import private_interface, put_off
 
 
@@ -28,23 +29,27 @@ def _arviz() -> ModuleType:
 with put_off("arviz", _arviz):  # it loads Matplotlib, and raw traces do not need it
     import nutpie
 
-_STATISTICS = ("diverging", "energy", "logp", "step_size", "n_steps", "depth")
-_LOOK_EVERY = 10.0  # seconds
+_LOOK_EVERY = 1.0  # seconds, at first
 # A run is given up if its draws take this many steps, and it would take this much processor time.
 _CRAWL, _TOO_LONG = 200, 240.0
 _TOO_LONG_TO_REPEAT = 100.0  # seconds of processor time
 
 
 def sample_posterior(
-    problem: Problem, tuning: Tuning, size: tuple[int, int], seed: int, progress: bool
+    problem: Problem, tuning: Tuning, size: tuple[int, int], seed: int, near: np.ndarray | None
 ) -> tuple[xr.Dataset, xr.Dataset, Diagnostics]:
-    """Run NUTS, and again with smaller steps or for longer if that could mend a failed check."""
+    """Run NUTS, and again with smaller steps or for longer if that could mend a failed check.
+
+    Given draws that are `near` the posterior, the first run starts among them, and warms up less.
+    """
     chains, draws = size
     may_lengthen = chains * draws >= 4 * LEAST_ESS
     for attempt in itertools.count(1):
         began = time.process_time()
         try:
-            posterior, statistics = sample(problem, tuning, draws, chains, seed, progress)
+            with progress.part(0.9 * progress.left()):
+                starts = near if attempt == 1 else None
+                posterior, statistics = sample(problem, tuning, draws, chains, seed, starts)
         except Stalled:
             if attempt == 1:
                 raise
@@ -62,14 +67,25 @@ def sample_posterior(
 
 
 def sample(
-    problem: Problem, tuning: Tuning, draws: int, chains: int, seed: int, progress: bool
+    problem: Problem,
+    tuning: Tuning,
+    draws: int,
+    chains: int,
+    seed: int,
+    near: np.ndarray | None = None,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Run NUTS, and give the posterior and the sampler's statistics."""
     density, buffer = problem.density()
     start, iterations = problem.start, draws * tuning.thin
+    if near is not None:
+        near = near[:: 1 + len(near) // 50]
+        near = near[np.isfinite(density.at_each(near, buffer)[0])]
+    near = near if near is not None and len(near) >= chains else None
+    warm_up = tuning.steps if near is None else max(2 * tuning.steps // 3, 200)
 
     def jittered(chain_seed: int) -> np.ndarray:
-        return start + np.random.default_rng(chain_seed).uniform(-0.7, 0.7, start.size)
+        rng = np.random.default_rng(chain_seed)
+        return start + rng.uniform(-0.7, 0.7, start.size) if near is None else rng.choice(near)
 
     # nutpie's public ways in either compile in each process, or call Python at every step.
     with private_interface("nutpie"):
@@ -93,18 +109,18 @@ def sample(
         sampler = nutpie.sample(
             compiled,
             draws=iterations,
-            tune=tuning.steps,
+            tune=warm_up,
             chains=chains,
             seed=seed,
             target_accept=tuning.target_accept,
             adaptation=tuning.adaptation,
-            progress_bar=progress,
-            progress_rate=100 if progress else 5,
+            progress_bar=False,
+            progress_rate=5,
             return_raw_trace=True,
             blocking=False,  # when it blocks, nutpie swallows Ctrl-C
         )
         try:
-            trace = _watched(sampler, chains * (tuning.steps + iterations), quiet=progress)
+            trace = _watched(sampler, chains * (warm_up + iterations))
         except BaseException:
             with suppress(Exception):  # it may have ended already
                 sampler.cancel()  # which waits for the chains: they read `buffer`
@@ -126,17 +142,18 @@ def sample(
         return last if name == "point" else last[..., 0]
 
     posterior = problem.posterior(kept(points, "point"))
-    columns = {name: (("chain", "draw"), kept(statistics, name)) for name in _STATISTICS}
+    columns = {name: (("chain", "draw"), kept(statistics, name)) for name in STATISTICS}
     return posterior, xr.Dataset(columns, {dim: posterior[dim] for dim in ("chain", "draw")})
 
 
-def _watched(sampler: Any, total: int, *, quiet: bool) -> Any:
+def _watched(sampler: Any, total: int) -> Any:
     """Wait for a run. If it is long, say how far it has come, and stop it if it only crawls."""
-    began, look = time.process_time(), 0
+    began, patience = time.process_time(), _LOOK_EVERY
     while True:
-        look += 1
         with suppress(TimeoutError):
-            return sampler.wait(timeout=_LOOK_EVERY)
+            return sampler.wait(timeout=patience)
+        heed_interrupt()
+        patience = min(1.2 * patience, 5 * _LOOK_EVERY)  # a look copies the whole trace
         with private_interface("nutpie"):
             chains = [x.column("n_steps") for x in sampler.inspect().get_arrow_trace()[1]]
         steps = [pa.array(x).to_numpy(zero_copy_only=False) for x in chains if len(x)]
@@ -150,5 +167,4 @@ def _watched(sampler: Any, total: int, *, quiet: bool) -> Any:
                 "not suit the data, as when a signal stays flat and then rises, which is for "
                 "Onset. Plot the data, and try another trend or family, or firmer priors."
             )
-        if not quiet and look % 2 == 0:
-            print(f"Sampling: {done / total:.0%} done.", file=sys.stderr, flush=True)
+        progress.reached(done / total)

@@ -33,6 +33,7 @@ from bayescbm.site.words import Reader
 from bayescbm.study.inputs import read_entry
 from bayescbm.study.objects import make_ensemble, make_model
 from bayescbm.study.schema import validated
+from bayescbm.support import progress
 from bayescbm.support.text import counted, listed
 
 type _Wanted = dict[str, tuple[Model, pd.DataFrame, pd.DataFrame | None]]
@@ -116,6 +117,7 @@ class Site:
         with silenced():
             self._fit(parts, executor, fits)
             stops = share_stops(parts, settings)
+            progress.reached(0.7)
             fitted, rng = [x for x in parts if x.is_renewed], np.random.default_rng(settings.seed)
             orders["renewed"] = orders["component"].isin([x.name for x in fitted])
             other = OtherSpend(orders[~(orders["replacement"] & orders["renewed"])], assets)
@@ -145,7 +147,8 @@ class Site:
         """Fit all at once. Then fit again, with a life for each asset, where the assets differ."""
 
         def run(wanted: _Wanted) -> None:
-            made = fit_classes(wanted, executor, fits, self.settings.seed)
+            with progress.part(0.3 if wanted else 0.0):
+                made = fit_classes(wanted, executor, fits, self.settings.seed)
             for key, fit in made.items():
                 role, name = key.split(" ", 1)
                 part, attribute = named[name], "fit" if role == "pooled" else role

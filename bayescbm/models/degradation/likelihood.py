@@ -57,6 +57,10 @@ class UnitTerms(Op):
         names = ", ".join(symbol(x) for x in self.kernels if x)
         return f"{type(self).__name__}{{{names}, {self.regrows}}}"
 
+    def link(self) -> None:
+        """Load the kernels, which compiled graphs call by name."""
+        addresses_of(self.kernels)
+
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
 

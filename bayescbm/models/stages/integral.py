@@ -11,6 +11,7 @@ from pytensor.graph import Apply, Op
 from bayescbm.caveats import Caveat
 from bayescbm.data.grades import History, Inspecting, histories, lives_of
 from bayescbm.data.lives import bounds
+from bayescbm.inference.diagnostics import SAMPLERS
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.graph import Tensor
 from bayescbm.inference.internals import in_numba, numba_njit
@@ -83,7 +84,7 @@ def review(
     An error that is the same for every draw leaves the posterior alone, so its spread is judged.
     `life` holds the draws at which to check.
     """
-    if fit.diagnostics.method != "NUTS":
+    if fit.diagnostics.method not in SAMPLERS:
         return None, []
     rows, weights = bounds(lives_of(fit.records)), Counter[History]()
     for history, entry, count in zip(
