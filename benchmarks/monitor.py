@@ -22,7 +22,7 @@ def fleet(units: int, readings: int, seed: int = 0) -> pd.DataFrame:
     for unit in range(units):
         life, power = 400 * rng.lognormal(0, 0.3), 1.5 * rng.lognormal(0, 0.1)
         end = life * (rng.uniform(0.2, 0.97) if unit % 3 == 0 else 1.05)
-        ages = np.linspace(end / readings, end, readings).round(1)
+        ages = np.linspace(end / readings, end, readings).round(1 if readings < 500 else 3)
         wear = 10 * (ages / life) ** power + rng.normal(0, 0.15, readings)
         name = f"L{unit + 1:02}"
         parts.append(pd.DataFrame({"unit": name, "time": ages, "wear_mm": wear.round(2)}))

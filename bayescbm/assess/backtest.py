@@ -356,7 +356,7 @@ def known_within(
         passed = (told["last_inspection"] <= now) & ~told["read"]
         told = told.assign(last_inspection=told["last_inspection"].where(passed))
     read = told[told["read"]]
-    unread = told.assign(time=now)[~told["key"].isin(read["key"])]
+    unread = told.assign(time=now)[~told["key"].isin(read["key"].unique())]
     return read, unread.drop_duplicates("key", keep="last")
 
 

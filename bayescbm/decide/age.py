@@ -15,7 +15,7 @@ from bayescbm.caveats import Caveat, as_caveat, gathered
 from bayescbm.decide.costs import Costs, Objective, cycle_loss, cycle_totals, paired, require_stakes
 from bayescbm.decide.decision import decision
 from bayescbm.decide.search import search
-from bayescbm.decide.time_plan import ReplacementPlan, labelled, plan_fields
+from bayescbm.decide.time_plan import ReplacementPlan, plan_fields
 from bayescbm.decide.units import require_renewed_life
 from bayescbm.life.base import Life
 from bayescbm.life.lifetime.competing import Competing
@@ -25,7 +25,7 @@ from bayescbm.support.cores import on_all_cores
 from bayescbm.support.text import counted, percent
 
 _LEVELS = np.concatenate([np.geomspace(1e-9, 0.1, 17)[:-1], np.geomspace(0.1, 30, 24)])
-_ORDER, _PART = 4, 25
+_ORDER, _PART = 3, 28
 _NODES, _SHARES = gauss_legendre(0.0, 1.0, _ORDER)
 _WAITS = np.append(0.0, np.geomspace(1e-3, 1e3, 120))  # in shares of a unit's age
 _PROBES = 32
@@ -45,14 +45,16 @@ class AgeCurve:
         self._rate = costs.discount_rate if objective == "cost" else 0.0
         self.knots = self._choose_knots()
         self._starts = np.append(0.0, self.knots)
-        self._uptime = np.zeros((*life.shape, self._starts.size))
+        # Each knot's draws lie together in memory, as the sums and the searches take them.
+        self._uptime = np.moveaxis(np.zeros((self._starts.size, *life.shape)), 0, -1)
 
         def fill(part: slice) -> None:
             panels = self._starts[:-1][part], self.knots[part]
             self._uptime[..., 1:][..., part] = self._uptime_between(*panels)
 
         self._in_parts(fill)
-        np.cumsum(self._uptime, axis=-1, out=self._uptime)
+        for at in range(1, self._starts.size):
+            self._uptime[..., at] += self._uptime[..., at - 1]
 
     @cached_property
     def at_knots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,6 +80,8 @@ class AgeCurve:
 
     def __call__(self, ages: np.ndarray) -> np.ndarray:
         """Give the loss at ages laid out as for `Life.survival_values`. They may be infinite."""
+        if not np.isinf(ages).any():
+            return self._loss(ages, self.uptime_to(ages))[0]
         finite = np.where(np.isinf(ages), self.knots[-1], ages)
         loss = self._loss(finite, self.uptime_to(finite))[0]
         return np.where(np.isinf(ages), self.run_to_failure[..., None], loss)
@@ -171,7 +175,10 @@ class AgeCurve:
         middle = np.median(pooled)
         pooled = pooled.clip(middle - 25, middle + 25)
         low, high = min(pooled.min(), middle - 12), max(pooled.max(), middle + 3) + 1
-        logs = [np.quantile(pooled, np.linspace(0, 1, 100)), np.linspace(low, high, 50)]
+        own, even = np.quantile(pooled, np.linspace(0, 1, 80)), np.linspace(low, high, 50)
+        # Even knots are needed only where the quantiles leave a wider gap.
+        gaps = np.diff(own, prepend=-np.inf, append=np.inf)[np.searchsorted(own, even)]
+        logs = [own, even[gaps > even[1] - even[0]]]
         if self._rate:
             logs.append(np.log(np.geomspace(0.01, 40, 20) / self._rate))
         return np.exp(np.unique(np.concatenate(logs).round(9)))
@@ -296,9 +303,8 @@ def age_replacement(
     survival = survival[: ages.size - 1]
     median = float(ages[min(int(np.sum(survival > 0.5)), max(ages.size - 2, 0))])
     reached = best if math.isfinite(best) or not survival.size or survival[-1] > 0.5 else median
-    fields = plan_fields(life, costs, objective, "age", curve.losses, found, median, reached)
-    least = _least_of_each_draw(curve, ages, found.losses.reshape(*life.shape, -1))
-    fields["informed"] = labelled(life, objective, least.ravel())
+    least = _least_of_each_draw(curve, ages, found.losses.reshape(*life.shape, -1)).ravel()
+    fields = plan_fields(life, costs, objective, "age", curve.losses, found, median, reached, least)
     # A cap moves with the data, and can force a dearer age, so information has no price under it.
     if math.isfinite(latest) and _may_bind(curve, share, best == latest):
         fields["informed"] *= np.nan

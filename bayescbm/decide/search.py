@@ -83,7 +83,7 @@ def search(
     if known is None:
         tried = _Tried(loss, tail, np.append(np.unique(start[start < latest]), latest))
     else:
-        kept = start < latest
+        kept = slice(np.searchsorted(start, latest))
         losses = np.hstack([known[:, kept], loss(np.array([latest]))])
         tried = _Tried(loss, tail, np.append(start[kept], latest), losses)
     if stepped:

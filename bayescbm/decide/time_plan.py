@@ -107,17 +107,21 @@ class ReplacementPlan(TimePlan):
     @property
     def run_to_failure(self) -> float:
         """The expected objective of replacing only at failure."""
-        return float(self.never.mean())
+        return float(self.never.values.mean())
 
     @property
     def saving(self) -> float:
         """The expected gain over running to failure, in the objective's units."""
-        return float(self.gain(self.draws, self.never).mean())
+        return float(self._savings.mean())
 
     @property
     def chance_of_saving(self) -> float:
         """The posterior probability that the plan beats running to failure."""
-        return float((self.gain(self.draws, self.never) > 0).mean())
+        return float((self._savings > 0).mean())
+
+    @cached_property
+    def _savings(self) -> np.ndarray:
+        return np.asarray(self.gain(self.draws.variable, self.never.variable))  # type: ignore[arg-type]
 
     def facts(self) -> Mapping[str, str]:
         if math.isinf(self.best[self.option]):
@@ -147,15 +151,19 @@ def plan_fields(
     found: Optimum,
     median_life: float,
     reached: float,
+    least: np.ndarray | None = None,
 ) -> dict[str, Any]:
-    """Give a `TimePlan`'s fields from its search. It leans on how units behave at age `reached`."""
+    """Give a `TimePlan`'s fields from its search. It leans on how units behave at age `reached`.
+
+    `least` is each draw's own least loss, where that is known better than from the search.
+    """
     return {
         "best": {option: found.best},
         "neutral": None if found.neutral is None else {option: found.neutral},
         "objective": objective,
         "surface": labelled(life, objective, found.losses, **{option: found.values}),
         "evaluate": partial(evaluated, life, objective, loss),
-        "informed": labelled(life, objective, found.losses.min(axis=1)),
+        "informed": labelled(life, objective, found.losses.min(axis=1) if least is None else least),
         "basis": life,
         "time_unit": life.time_unit,
         "caveats": (*life.caveats, *beyond_the_data(reached, life.oldest, life.time_unit)),

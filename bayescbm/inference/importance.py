@@ -25,12 +25,13 @@ type Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # logp and
 MOST_PARAMETERS = 32
 _POWERS = np.linspace(0.2, 1.8, 17)
 _STRETCHES = np.array([0.8, 1.0, 1.2, 1.5, 2.0, 3.5])
-_LEAST_SHARES = np.array([0.0, 0.08, 0.05, 0.03, 0.015, 0.005])
+_LEAST_SHARES = np.array([0.0, 0.05, 0.04, 0.02, 0.01, 0.005])
+_ALONG_ONE, _ALONG_ONE_SHARE = 2.6, 0.18
 _FIRST_SHARES = np.array([0.2, 0.45, 0.25, 0.07, 0.02, 0.01])
-_ROUNDS, _MOST_STARTS, _BLOCK = 8, 10, 2048
+_ROUNDS, _TRIES, _MOST_STARTS, _BLOCK = 8, 3, 10, 4096
 # Efficiency is what the weighted points are worth in independent draws, over their number.
-_AMPLE, _FAIR, _LEAST = 0.6, 0.3, 0.08
-_MOST_PARETO_K = 0.7
+_AMPLE, _FAIR, _LEAST = 0.55, 0.3, 0.08
+_MOST_PARETO_K, _HARMLESS = 0.7, 8.0  # the last is a greatest weight, over the mean
 _RIVAL = 8.0  # a second peak matters if its log height is within this of the first's
 _WORTH_STARTING_NEAR = 4  # parameters: with fewer, the peak is found at once
 
@@ -63,11 +64,13 @@ class Weighted(NamedTuple):
         """That, over their number."""
         return self.effective / len(self.logp)
 
-    @property
-    def is_sound(self) -> bool:
-        """Whether the largest weights tail off quickly enough, by Pareto's k, or are harmless."""
+    def smoothed(self) -> tuple[Self, bool]:
+        """Smooth the largest weights, and tell whether they tail off quickly, by Pareto's k."""
         logs = np.maximum(self.log_weights - self.log_weights.max(), -700)
-        return np.exp(logs).mean() > 0.2 or bool(smoothed_weights(logs)[1] < _MOST_PARETO_K)
+        if np.exp(logs).mean() > 1 / _HARMLESS:
+            return self, True
+        logs, k = smoothed_weights(logs)
+        return self._replace(log_weights=logs), bool(k < _MOST_PARETO_K)
 
 
 def _effective(weights: np.ndarray) -> float:
@@ -85,6 +88,7 @@ class Proposal:
     """Normal laws about `mean`, for coordinates that are each standardised and then warped.
 
     They differ by `_STRETCHES`. The wide ones always keep a share, so that no tail goes unseen.
+    A further share is stretched along one coordinate alone, since most long tails are of one.
     """
 
     centre: np.ndarray
@@ -130,10 +134,18 @@ class Proposal:
 
     def drawn(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn uniform numbers, one more than the coordinates, into points and log densities."""
-        which = np.searchsorted(self.shares.cumsum()[:-1], uniforms[:, -1:])
-        scores = special.ndtri(uniforms[:, :-1]) * _STRETCHES[which]
-        logs = _log_normals(np.einsum("ij,ij->i", scores, scores), len(self.centre))
-        log = logs[-1] + np.log(self.shares @ np.exp(logs - logs[-1]))
+        size, usual = len(self.centre), (1 - _ALONG_ONE_SHARE) * self.shares
+        shares = np.append(usual, np.full(size, _ALONG_ONE_SHARE / size))
+        which = np.searchsorted(shares.cumsum()[:-1], uniforms[:, -1])
+        scores = special.ndtri(uniforms[:, :-1]) * np.append(_STRETCHES, [1] * size)[which, None]
+        axes = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
+        along = np.vstack([np.zeros((len(usual), size)), axes])[which]
+        scores += (_ALONG_ONE - 1) * np.einsum("ij,ij->i", scores, along)[:, None] * along
+        squares = np.einsum("ij,ij->i", scores, scores)
+        stretched = ((1 - _ALONG_ONE**-2) * (axes @ scores.T) ** 2 - squares) / 2
+        logs = np.vstack([_log_normals(squares, size), stretched - math.log(_ALONG_ONE)])
+        top = logs.max(axis=0)
+        log = top + np.log(shares @ np.exp(logs - top))
         values = self.mean + scores @ self.root.T
         own = np.where(values < 0, 2 - self.power, self.power)
         sizes = np.log1p(own * np.abs(values)) / own
@@ -220,46 +232,47 @@ class _Stream:
         return Weighted(points, logp, gradients, logp - log)
 
 
+def _refitted(lots: Sequence[Weighted]) -> Proposal:
+    """Fit a proposal to the points of several. Each lot counts for what it is worth."""
+    points, _, gradients, _ = Weighted.joined(lots)
+    least = 4 * points.shape[1] + 10
+    weights = np.hstack([_tempered(x.log_weights, least) * x.effective for x in lots])
+    return Proposal.fitted(points, weights / weights.sum(), gradients)
+
+
 def _adapted(
-    density: Density, proposal: Proposal, rng: np.random.Generator, least_at_first: float = 0.0
+    density: Density, proposal: Proposal, rng: np.random.Generator, *, warm: bool
 ) -> tuple[_Stream, Weighted] | None:
-    """Fit the proposal to its own weighted points until it hardly improves."""
+    """Fit the proposal to its own weighted points until it hardly improves.
+
+    One that is `warm`, from earlier draws, is given up unless it starts fairly well.
+    """
     size, rounds = len(proposal.centre), list[Weighted]()
     for turn in range(_ROUNDS):
-        stream = _Stream(density, proposal, rng)
+        stream = _Stream(density, _refitted(rounds[-3:]) if rounds else proposal, rng)
         rounds.append(stream.next(128 if size < 8 else 256 if size < 18 else 512))
         now, before = rounds[-1].efficiency, max((x.efficiency for x in rounds[:-1]), default=0.0)
-        if now <= least_at_first * (not turn):
+        if now <= _LEAST * (warm and not turn):
             return None
-        settled = now > _AMPLE or _FAIR < now < 1.15 * before or turn == _ROUNDS - 1
-        if settled and (turn or least_at_first):  # Laplace's has no skew, so its tails are untried
+        # Laplace's approximation has no skew, so it never stands.
+        if (turn or warm) and (now > _AMPLE or _FAIR < now < 1.15 * before):
             break
-        last = rounds[-3:]
-        weights = np.hstack([_tempered(x.log_weights, 4 * size + 10) * x.effective for x in last])
-        points, _, gradients, _ = Weighted.joined(last)
-        proposal = Proposal.fitted(points, weights / weights.sum(), gradients)
-        progress.reached(0.1 + 0.04 * turn)
+        progress.reached(0.1 + 0.03 * turn)
     return stream, rounds[-1]
 
 
-def _completed(stream: _Stream, found: Weighted, count: int) -> Weighted | None:
-    """Add points until they are worth `count` draws, or half of many. None if they never will."""
-    wanted = max(count / 2, min(count, 1000), 100)
-    for _ in range(100):
-        have, efficiency = len(found.logp), found.efficiency
-        needed = max(math.ceil(1.05 * wanted / efficiency), math.ceil(1.25 * count))
-        if efficiency < _LEAST:
-            break
-        if have >= 1.25 * count and found.effective >= wanted:
-            if found.is_sound:
-                return found
-            if have > wanted / _LEAST / 2:
-                break
-            needed = 2 * have
-        progress.reached(0.3 + 0.7 * have / needed)
-        more = min(needed - have, max(2 * _BLOCK, needed // 8))
+def _completed(stream: _Stream, found: Weighted, count: int) -> tuple[Weighted, bool]:
+    """Add points until they are worth `count` draws, or half of many. Tell if they are sound."""
+    wanted, smoothed, sound = max(count / 2, min(count, 1000), 100), found, False
+    while smoothed.efficiency > _LEAST:
+        needed, have = max(1.05 * wanted / smoothed.efficiency, 1.25 * count), len(found.logp)
+        progress.reached(0.35 + 0.65 * have / max(needed, have + 1))
+        more = min(math.ceil(needed) - have, max(4 * _BLOCK, have))
         found = Weighted.joined([found, stream.next(max(more, 64))])
-    return None
+        smoothed, sound = found.smoothed()
+        if len(found.logp) >= 1.25 * count and smoothed.effective >= wanted:
+            return smoothed, sound
+    return smoothed, False
 
 
 @np.errstate(all="ignore")
@@ -282,11 +295,21 @@ def importance_sample(
         with suppress(np.linalg.LinAlgError):
             hint = np.median(points, axis=0)
             proposal = Proposal.fitted(points, np.full(len(points), 1 / len(points)))
-            adapted = _adapted(density, proposal, rng, _LEAST)
+            adapted = _adapted(density, proposal, rng, warm=True)
     with suppress(np.linalg.LinAlgError):
         if adapted is None and (peak := _at_the_peak(density, start, rng, hint)):
-            adapted = _adapted(density, peak, rng)
-    return _completed(*adapted, count) if adapted else None
+            adapted = _adapted(density, peak, rng, warm=False)
+        tries: list[Weighted] = []
+        while adapted:
+            found, sound = _completed(*adapted, count)
+            if sound:
+                return found
+            if len(tries := [*tries, found]) == _TRIES or found.efficiency < _LEAST / 4:
+                break
+            # So many points show the tails that the small rounds missed.
+            stream = _Stream(density, _refitted(tries), rng)
+            adapted = stream, stream.next(512)
+    return None
 
 
 def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

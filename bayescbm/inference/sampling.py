@@ -31,7 +31,9 @@ def sampled(
 
     (density, buffer), rng = problem.density(), np.random.default_rng([seed, 1])
     at_each, count = partial(density.at_each, buffer=buffer), size[0] * size[1]
-    found = importance.importance_sample(at_each, problem.start, count, rng, near)
+    found = None
+    if tuning.mild_latents or not problem.program.latent:
+        found = importance.importance_sample(at_each, problem.start, count, rng, near)
     if found is None:
         from bayescbm.inference.nuts import sample_posterior  # nutpie is slow to import
 

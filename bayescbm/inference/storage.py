@@ -1,4 +1,4 @@
-"""Saved fits: one netCDF file, with no pickle. The format is described in docs/fits.md."""
+"""Saved fits: one netCDF file, with no pickle. The format is described in docs/reference/fits.md."""
 
 import hashlib
 import io

@@ -11,6 +11,8 @@ class Tuning(NamedTuple):
     adaptation: str = "diag"  # or "low_rank", for strongly correlated parameters
     thin: int = 1  # iterations for each draw that is kept
     retries: tuple[float, ...] = (0.99,)  # `target_accept` of each run after divergences
+    # Latent variables can form a funnel, whose neck importance sampling misses without a sign.
+    mild_latents: bool = False  # whether this model's are known not to
 
     def with_smaller_steps(self) -> "Tuning":
         """Give the settings that follow a run with divergences."""

@@ -140,8 +140,11 @@ class Life(ABC):
         """Give the time at which the cumulative hazard reaches each level."""
         reach = 100.0  # the search runs over times from exp(-reach) to exp(reach)
         log_time = np.zeros(np.broadcast_shapes((*self.shape, 1), np.shape(level)))
+        together = log_time.size > 0  # while all levels stand at one time, which serves for all
         for halving in range(1, 44):
-            short = self.cumulative_hazard_values(np.exp(log_time)) < level
+            together = together and bool((log_time == log_time[..., :1]).all())
+            times = np.exp(log_time[..., :1] if together else log_time)
+            short = self.cumulative_hazard_values(times) < level
             log_time += np.where(short, reach, -reach) / 2**halving
         time = np.where(log_time < 1e-6 - reach, 0.0, np.exp(log_time))
         return np.where((log_time > reach - 1e-6) | np.isinf(level), np.inf, time)
@@ -272,7 +275,8 @@ class Life(ABC):
         shape = (*self.shape, *(np.size(labels) for labels in extra.values()))
         if np.shape(values) != shape:
             values = np.broadcast_to(values, shape).copy()
-        return xr.DataArray(values, coords=self.coords | extra, dims=(*self.dims, *extra))
+        labels = {dim: x.variable for dim, x in self.coords.items()}
+        return xr.DataArray(values, coords=labels | extra, dims=(*self.dims, *extra))
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.sizes.items())

@@ -2,9 +2,12 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import ContextVar, copy_context
+from functools import cache
 
 _MOST = 8
 _SHARING = ContextVar("sharing", default=False)
@@ -17,6 +20,17 @@ def cores() -> int:
     return min(own or 1, _MOST)
 
 
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """Keep the threads, which cost more to start than a small job takes. A fork has none."""
+    return ThreadPoolExecutor(4 * _MOST, "bayescbm")
+
+
+def in_background(work: Callable[[], None]) -> Future:
+    """Do some work in another thread, if one is free in time."""
+    return _pool(os.getpid()).submit(work)
+
+
 def on_all_cores[T, R](
     work: Callable[[T], R], pieces: Sequence[T], *, uneven: bool = False
 ) -> list[R]:
@@ -26,17 +40,35 @@ def on_all_cores[T, R](
     """
     if len(pieces) < 2 or cores() < 2 or _SHARING.get():
         return [work(piece) for piece in pieces]
-    context, pool = copy_context(), ThreadPoolExecutor(cores())
-    abandoned = _ABANDONED.get() or threading.Event()
+    context, abandoned = copy_context(), _ABANDONED.get() or threading.Event()
     context.run(_SHARING.set, not uneven)
     context.run(_ABANDONED.set, abandoned)
+    waiting, results = deque(range(len(pieces))), dict[int, R]()
+    errors: dict[int, BaseException] = {}
+
+    def take_turns() -> None:
+        with suppress(IndexError):
+            while not errors:
+                at = waiting.popleft()
+                try:
+                    results[at] = context.copy().run(work, pieces[at])
+                except Exception as error:
+                    errors[at] = error
+
+    helpers = [in_background(take_turns) for _ in range(min(cores(), len(pieces)) - 1)]
     try:
-        return list(pool.map(lambda piece: context.copy().run(work, piece), pieces))
-    except KeyboardInterrupt:
+        take_turns()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    except BaseException:  # Ctrl-C waits only for what has begun, and long work heeds it
+        waiting.clear()
         abandoned.set()
+        wait([x for x in helpers if not x.cancel()])
         raise
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits only for what has begun
+    if errors:
+        raise errors[min(errors)]
+    return [results[at] for at in range(len(pieces))]
 
 
 def heed_interrupt() -> None:

@@ -8,10 +8,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
+
+from bayescbm.support.cores import in_background
 
 _LONG, _BETWEEN_LINES, _REDRAW = 3.0, 20.0, 0.25  # seconds
 
@@ -22,12 +25,12 @@ class _Bar:
     def __init__(self, title: str, asked: bool) -> None:
         self.title, self.done, self.lock = title, 0.0, threading.Lock()
         self._began, self._asked, self._ended = time.monotonic(), asked, threading.Event()
-        self._painter = threading.Thread(target=self._paint, daemon=True)
-        self._painter.start()
+        self._painter = in_background(self._paint)
 
     def close(self) -> None:
         self._ended.set()
-        self._painter.join()
+        if not self._painter.cancel():
+            wait([self._painter])
 
     def _state(self) -> str:
         spent, done = time.monotonic() - self._began, min(self.done, 1.0)

@@ -1,7 +1,7 @@
 """Ageing the units that ran on without a failure, to the end of an update's records.
 
 New records tend to list only the units to which something happened. Without the running of the
-others, failures look more frequent than they are. See "A quiet month" in docs/fits.md.
+others, failures look more frequent than they are. See "A quiet month" in docs/reference/fits.md.
 """
 
 from collections.abc import Mapping

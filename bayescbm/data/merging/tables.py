@@ -31,7 +31,7 @@ class Merged(NamedTuple):
 
 
 def merge(old: Records, new: Records) -> Merged:
-    """Add new records to old ones. See "Updating" in docs/fits.md for the rules."""
+    """Add new records to old ones. See "Updating" in docs/reference/fits.md for the rules."""
     time_unit = old.time_unit or new.time_unit
     lives, caveats = _merged_lives(old.lives, in_time_unit(new.lives, time_unit), time_unit)
     readings = _merged_readings(old.readings, in_time_unit(new.readings, time_unit))

@@ -37,6 +37,7 @@ from bayescbm.models import groups
 from bayescbm.models.covariates import by_covariate, coefficient_prior, far_out, settle_covariates
 from bayescbm.models.degradation import (
     conditions,
+    dense,
     forecasts,
     likelihood,
     pooling,
@@ -153,7 +154,7 @@ class Degradation(Model):
     speed_spread: Belief = parameter()
     scatter_power: Belief = parameter(Support.REAL)
 
-    tuning = Tuning(steps=300, target_accept=0.9, adaptation="low_rank")
+    tuning = Tuning(steps=300, target_accept=0.9, adaptation="low_rank", mild_latents=True)
     observed = "readings"
 
     def __post_init__(self) -> None:
@@ -234,16 +235,29 @@ class Degradation(Model):
         sound = whole[~np.isnan(screening.Signal(self.measure, 1.0, self.limit).values(whole))]
         sound = sound if self.by is None else conditions.with_groups(sound, self.by, records)
         settled = self.settled(self.recorded(Records(readings=sound)))
-        kept, odd = screening.for_fit(
-            filled := Records(records.lives, whole), settled._signal(sound)
-        )
-        return records if kept is filled else kept, odd
+        filled, signal = Records(records.lives, whole), settled._signal(sound)
+        kept, odd = screening.for_fit(filled, signal)
+        few, notes = dense.summarised(kept.readings, signal, self._most_readings)
+        kept = Records(kept.lives, few) if notes else kept
+        return records if kept is filled else kept, [*odd, *notes]
 
     def screened_units(self, fit: Fit, table: pd.DataFrame) -> Screened:
         if any(name in table for name in self.condition_names):
             table = check_readings(table)
         table = self.with_conditions(fit, table)
-        return screening.for_forecast(table, fit.records.readings, self._signal(table, fit))
+        signal = self._signal(table, fit)
+        # A jump stands out among readings as dense as the table's, and not among a summary.
+        summarised = fit.unscreened and len(fit.unscreened.readings) > 1.2 * len(
+            fit.records.readings
+        )
+        fleet = fit.readings if summarised else fit.records.readings
+        units = screening.for_forecast(table, fleet, signal)
+        return replace(units, table=dense.summarised(units.table, signal, self._most_readings)[0])
+
+    @property
+    def _most_readings(self) -> float:
+        """The readings of one unit beyond which they are summarised."""
+        return 500
 
     def _signal(self, table: pd.DataFrame, fit: Fit | None = None) -> screening.Signal:
         """Say how to look for odd readings, in a table that is to be fitted or else forecast."""

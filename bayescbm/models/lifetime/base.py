@@ -102,7 +102,7 @@ class Lifetime(Model):
     @property
     def tuning(self) -> Tuning:  # type: ignore[override]
         # With few failures the posterior ends at a cliff, which only very small steps can follow.
-        usual = Tuning(retries=(0.99, 0.9999))
+        usual = Tuning(retries=(0.99, 0.9999), mild_latents=True)
         if self.shape_sets_length or (self.covariates and self._level != "central_scale"):
             # The reference can lie far from the tests, which ties the scale to the coefficients.
             return usual._replace(steps=600, target_accept=0.9, adaptation="low_rank")

@@ -96,7 +96,7 @@ class Repairable(Model):
 
     observed = "repairs"
     _symptoms = model_checks.SYMPTOMS
-    tuning = Tuning(500, 0.9, retries=(0.99, 0.999))
+    tuning = Tuning(500, 0.9, retries=(0.99, 0.999), mild_latents=True)
 
     def __post_init__(self) -> None:
         checks.one_of("repair", self.repair, REPAIR_KINDS)

@@ -72,8 +72,13 @@ def placed_knots(histories: Histories, direction: float) -> tuple[float, ...]:
     within, root = np.sum((levels - level[bins]) ** 2), np.sqrt(counts)
 
     def misfit(knots: tuple[float, ...]) -> float:
-        basis = along(share[:, None], list(np.eye(len(knots))), knots)[0]
-        basis -= np.average(basis, axis=0, weights=counts)
+        # As `along` gives it for a slope of 1 at each knot in turn, but for all of them at once.
+        widths = np.diff(knots)
+        into = (share[:, None] - knots[:-1]).clip(0, widths)
+        late, basis = into**2 / (2 * widths), np.zeros((len(share), len(knots)))
+        basis[:, :-1] = into - late
+        basis[:, 1:] += late
+        basis -= counts @ basis / counts.sum()
         return within + optimize.nnls(root[:, None] * basis, root * level, maxiter=500)[1] ** 2
 
     knots: tuple[float, ...] = USUAL_KNOTS

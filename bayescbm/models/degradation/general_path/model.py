@@ -138,6 +138,10 @@ class GeneralPath(Degradation):
         return careful if self.is_learnt else Degradation.tuning
 
     @property
+    def _most_readings(self) -> float:
+        return 150 if self.is_learnt else math.inf  # a set curve needs only their sums
+
+    @property
     def _process(self) -> Process:
         return LEARNT_PROCESS if self.is_learnt else PROCESS
 

@@ -149,7 +149,7 @@ class Paris(Degradation):
     # Dense readings leave wander and persistence on a bent ridge: flat for short spells, steep for
     # long ones. No mass matrix suits both ends, and chains linger there, so they take
     # longer steps, and more of them.
-    tuning = Tuning(steps=600, target_accept=0.8, adaptation="low_rank", thin=2)
+    tuning = Tuning(steps=600, target_accept=0.8, adaptation="low_rank", thin=2, mild_latents=True)
 
     def __post_init__(self) -> None:
         checks.one_of("indirect", self.indirect, (None, True, False))

@@ -141,6 +141,10 @@ class Wiener(Degradation):
     def _process(self) -> Process:
         return PROCESS
 
+    @property
+    def _most_readings(self) -> float:
+        return math.inf if self.is_noiseless else super()._most_readings  # sums are enough
+
     def parameters(self) -> dict[str, Parameter]:
         return threshold.in_use(self, super().parameters())
 
