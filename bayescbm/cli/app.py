@@ -450,7 +450,7 @@ def _advise(study: "Study", given: dict[str, Any], name: str | None = None) -> N
 
 def main() -> None:
     """Run the command line."""
-    gc.set_threshold(100_000)  # imports make lasting objects, which are slow to search for garbage
+    gc.set_threshold(700_000)  # imports make lasting objects, which are slow to search for garbage
     sys.setswitchinterval(0.0005)  # a thread that is back from compiled code waits this long
     try:
         app()

@@ -1,4 +1,4 @@
-"""Saved fits: one netCDF file, with no pickle. The format is described in docs/reference/fits.md."""
+"""Saved fits: one netCDF file, with no pickle. See docs/reference/fits.md for the format."""
 
 import hashlib
 import io
