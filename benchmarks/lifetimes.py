@@ -104,10 +104,9 @@ def in_turns(commands, runs):
 def whole_process():
     ours = [BAYESCBM, "replace", PUMPS, "--json", "--preventive=25000", "--failure=162200"]
     peer = [sys.executable, Path(__file__).with_name("surpyval_pumps.py"), PUMPS]
-    own, surpyval, *plain = in_turns([ours, peer, *PLAIN], 7)
-    print(f"replace --json {own:.2f} s")
-    print(f"SurPyval script {surpyval:.2f} s: {own / surpyval:.2f} (target 2.5)")
-    print(f"plain PyMC script {min(plain):.2f} s: {own / min(plain):.2f} (target 0.75)")
+    own, surpyval = in_turns([ours, peer], 9)
+    print(f"replace --json {own:.2f} s, SurPyval script {surpyval:.2f} s: ", end="")
+    print(f"{own / surpyval:.2f} (target 1.5)")
 
 
 def in_process():
@@ -121,16 +120,16 @@ def in_process():
     times = [[seconds(work, 1) for work in (ours, partial(advise, pumps))] for _ in range(26)]
     own, peer = map(statistics.median, zip(*times[1:], strict=True))
     print(f"fit, checks and decision {own:.3f} s, SurPyval {peer:.3f} s: ", end="")
-    print(f"{own / peer:.2f} (target 0.8)")
+    print(f"{own / peer:.2f} (target 0.5)")
 
 
 def studies():
-    plain = min(in_turns(PLAIN, 3))
+    plain = min(in_turns(PLAIN, 2))
     print(f"plain PyMC script {plain:.2f} s")
     for name in titles():
         with tempfile.TemporaryDirectory() as folder:
             (own,) = in_turns([[BAYESCBM, "run", name, "--out", folder]], 1)
-        print(f"second run of {name} {own:.1f} s: {own / plain:.1f} (target 4)", flush=True)
+        print(f"second run of {name} {own:.1f} s: {own / plain:.1f} (target 3)", flush=True)
 
 
 def decision(sampled=200):

@@ -1,19 +1,25 @@
-"""Time `bayescbm monitor` on a simulated fleet: python -m benchmarks.monitor [UNITS] [READINGS].
+"""Time `bayescbm monitor`, and its update a month later, each in a process of its own.
 
-With --example, write the simulated readings of the shipped study `liner_wear` instead.
+python -m benchmarks.monitor [FLEET ...] [--public DIR]
+
+A fleet is UNITSxREADINGS, which is simulated, or belts or coatings. With --example, write the
+simulated readings of the shipped study `liner_wear` instead.
 """
 
-import resource
-import subprocess
+import argparse
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.timing import process
+
 EXAMPLE = Path(__file__).parents[1] / "bayescbm" / "data" / "cases" / "liner_wear_simulated.csv"
+BAYESCBM = Path(sys.executable).with_name("bayescbm")
+COSTS = ["--preventive=1000", "--failure=8000", "--inspection=40"]
+REAL = {"belts": ("wear", 10), "coatings": ("damage", -0.4)}
 
 
 def fleet(units: int, readings: int, seed: int = 0) -> pd.DataFrame:
@@ -29,23 +35,33 @@ def fleet(units: int, readings: int, seed: int = 0) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def main(units: int = 50, readings: int = 50) -> None:
-    """Run the command once, in a process of its own."""
+def timed(name: str, public: Path) -> str:
+    """The update brings the last reading of every third unit. The first run has all the others."""
+    if name in REAL:
+        measure, threshold = REAL[name]
+        readings = pd.read_csv(public / f"{name}_readings.csv")[["unit", "time", measure]]
+    else:
+        readings, threshold = fleet(*map(int, name.split("x"))), 10
+    new = readings.groupby("unit").tail(1)[::3]
     with tempfile.TemporaryDirectory() as folder:
-        fleet(units, readings).to_csv(file := Path(folder) / "readings.csv", index=False)
-        command = [sys.executable, "-c", "from bayescbm.cli.app import main; main()", "monitor"]
-        options = ["--threshold=10", "--preventive=1000", "--failure=8000", "--inspection=40"]
-        start = time.perf_counter()
-        subprocess.run([*command, file, *options, "--out", folder], check=True)
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    print(
-        f"{units} units of {readings} readings: {time.perf_counter() - start:.0f} s, "
-        f"{used.ru_utime + used.ru_stime:.0f} s of CPU, {used.ru_maxrss / 2**20:.2f} GB"
-    )
+        first, later, out = (Path(folder, x) for x in ("first.csv", "later.csv", "out"))
+        readings.drop(new.index).to_csv(first, index=False)
+        new.to_csv(later, index=False)
+        command = [BAYESCBM, "monitor", first, f"--threshold={threshold}", *COSTS, "--out", out]
+        _, took, memory = process(command)
+        _, again, _ = process([BAYESCBM, "update", out, "--readings", later, "--out", out])
+    return f"{took:.1f} s, {memory:.2f} GB; update {again:.1f} s, or {again / took:.2f} of that"
 
 
 if __name__ == "__main__":
-    if "--example" in sys.argv:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fleets", nargs="*", default=["50x50", "20x2000", *REAL])
+    parser.add_argument("--public", type=Path, default=Path("../shared/data/public"))
+    parser.add_argument("--example", action="store_true")
+    given = parser.parse_args()
+    if given.example:
         fleet(24, 10).to_csv(EXAMPLE, index=False)
     else:
-        main(*map(int, sys.argv[1:]))
+        timed("12x10", given.public)  # compiles
+        for name in given.fleets:
+            print(f"{name}: {timed(name, given.public)}", flush=True)

@@ -20,6 +20,7 @@ import bayescbm as cbm
 from bayescbm.data.records import Records
 from bayescbm.errors import silenced
 from bayescbm.inference.description import encode
+from bayescbm.inference.diagnostics import SAMPLERS
 from bayescbm.study.outcome import Outcome
 from bayescbm.study.study import Study
 from tests.report.pages import raw_labels
@@ -98,7 +99,7 @@ def test_every_caveat_has_its_kind(name):
             found += fit.thin(200).remaining_life(in_service(name)).caveats
         assert [x for x in found if not isinstance(x, cbm.Caveat) or x.kind == "other"] == []
     assert "prior" in {x.kind for x in empty.caveats}
-    assert ("sampling" in {x.kind for x in short.caveats}) == (short.diagnostics.method == "NUTS")
+    assert ("sampling" in {x.kind for x in short.caveats}) == (short.diagnostics.method in SAMPLERS)
 
 
 @every_model

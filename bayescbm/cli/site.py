@@ -113,14 +113,17 @@ def update_site(folder: Path, given: dict[str, Any]) -> None:
     if names := {name for name, x in foreign.items() if x is not False}:
         flag = min(names).replace("_", "-")
         raise ValueError(f"--{flag} is not for a site. Its settings are in {outputs.STUDY}.")
-    if given["lives"] is None:
-        raise ValueError(f"Name the new export too: bayescbm update {folder} EXPORT.")
+    if given["lives"] is None and "end" not in _keys(given):
+        raise ValueError(
+            f"Name the new export too: bayescbm update {folder} EXPORT. If no work was done, say "
+            "until when: --end DATE."
+        )
     with holding(folder):
         before, keys = outputs.earlier_result(folder), _keys(given)
         end = keys.pop("end", None)
         with progress.part(0.1, "Reading"):
             known = Site.open(folder / outputs.STUDY, **keys)
-            found, added = known.with_export(Path(given["lives"]), _reading(given), end)
+            found, added = known.with_export(given["lives"] and Path(given["lives"]), _reading(given), end)
         out = given["out"] or (None if given["as_json"] else folder)
         _deliver(found, out, given, (before, added))
 

@@ -438,7 +438,7 @@ class Fit:
         changes = {"weaker": factor, "as stated": 1.0, "stronger": 1 / factor}
 
         def under(change: float) -> Fit:
-            with part(0.4 * (change != 1)):
+            with part(0.15 * (change != 1)):
                 return self._under(self.model.widened(change)) if change != 1 else self
 
         with shown("Trying other priors"):

@@ -71,14 +71,15 @@ def _called(_typing: object, address: types.Type, given: types.Type) -> tuple:
 
 
 @entry
-def _at_each(address: int, points: np.ndarray, buffer: np.ndarray) -> tuple:
-    logp, gradients = np.empty(len(points)), np.empty(points.shape)
+def _at_each(
+    address: int, points: np.ndarray, buffer: np.ndarray, logp: np.ndarray, gradients: np.ndarray
+) -> None:
+    """Fill in the last two. Returning arrays would turn Ctrl-C into a SystemError."""
     for at in range(len(points)):
         if _called(address, (points[at], gradients[at], logp[at:], buffer)):
             logp[at] = -np.inf
             for axis in range(points.shape[1]):
                 gradients[at, axis] = 0.0
-    return logp, gradients
 
 
 class NativeDensity:
@@ -149,7 +150,10 @@ class NativeDensity:
 
     def at_each(self, points: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Do the same for each row of points."""
-        return _at_each(self.cfunc.address, np.require(points, float, ["C", "W"]), buffer)
+        points = np.require(points, float, ["C", "W"])
+        found = np.empty(len(points)), np.empty(points.shape)
+        _at_each(self.cfunc.address, points, buffer, *found)
+        return found
 
 
 def _as_tuple(items: list[str]) -> str:

@@ -11,6 +11,7 @@ import xarray as xr
 from bayescbm.inference.description import Description, prior_distributions
 from bayescbm.inference.diagnostics import Diagnostics
 from bayescbm.inference.loo import smoothed_weights
+from bayescbm.support import progress
 
 # Stricter than for LOO: the differences sought are small, so the weights must be very even.
 _MOST_PARETO_K = 0.5
@@ -54,7 +55,8 @@ def sensitivity_table[F: Sampled](
     for label, fit in fits.items():
         row: dict[str, float] = {}
         if decide and stated:
-            advice = stated if label == "as stated" else decide(fit)
+            with progress.part(0.35 * (label != "as stated")):
+                advice = stated if label == "as stated" else decide(fit)
             row = {f"best {option}": value for option, value in advice.best.items()}
             row |= {"expected": advice.expected, "regret": regret(stated, advice)}
         for name in fit.model.priors():

@@ -3,6 +3,7 @@
 import base64
 import io
 import platform
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, Protocol
@@ -49,6 +50,7 @@ def render(
     )
     environment.filters |= {"grid": _grid, "picture": _picture}
     environment.tests["long"] = _is_long
+    environment.tests["date"] = lambda text: bool(re.fullmatch(r"\d{4}-\d\d-\d\d", str(text)))
     versions = {name: version(name) for name in ("bayescbm", "pymc", "nutpie", "arviz", "numpy")}
     return environment.get_template("page.html").render(
         title=title,

@@ -144,7 +144,8 @@ def write(report: SiteReport, folder: Path) -> None:
 
 
 def _settings(study: str) -> str:
-    return re.sub(r"(?m)^#.*\n", "", study)
+    """Leave out what every run writes anew."""
+    return re.sub(r"(?m)^(#|end = ).*\n", "", study)
 
 
 def _kept(log: pd.DataFrame) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from bayescbm.data.read.readings import read_readings
 from bayescbm.data.read.register import read_register
 from bayescbm.data.read.work_orders import read_orders
 from bayescbm.data.register import Register, day_numbers, key_of
-from bayescbm.errors import DataError, silenced
+from bayescbm.errors import DataError, NoRecords, silenced
 from bayescbm.fleet.classes import Cluster, fit_classes
 from bayescbm.inference.fit import Fit
 from bayescbm.inference.model import Model
@@ -71,21 +71,32 @@ class Site:
             raise DataError(f"{path.name} is not valid TOML: {error}.") from None
         return cls.of(values | changes, path.name, path.parent)
 
-    def with_export(self, export: Path, options: dict[str, Any], end: object) -> tuple[Self, str]:
+    def with_export(
+        self, export: Path | None, options: dict[str, Any], end: object
+    ) -> tuple[Self, str]:
         """Add an export's orders, and say how many. One that is known takes its new cost."""
-        entry = self.settings.exports | options | {"file": str(export)}
-        new = _read(self.settings, entry, "The command", Path())
+        new = self.log[:0].copy()
+        try:
+            if export is not None:
+                entry = self.settings.exports | options | {"file": str(export)}
+                new = _read(self.settings, entry, "The command", Path())
+        except NoRecords as error:
+            if end is None:
+                raise DataError(f"{error} If no work was done, say until when: --end DATE.") from None
         known = {key_of(x): x for x in self.log["asset"].dropna().unique()}
         new["asset"] = new["asset"].map({x: known.get(key_of(x), x) for x in new["asset"].dropna()})
         old, fresh = _identities(self.log), _identities(new)
         log = pd.concat([self.log[~old.isin(fresh)], new], ignore_index=True)
         log.attrs = new.attrs
-        last = max(pd.Timestamp(self.settings.end or 0), new["date"][new["done"]].max()).date()
+        before = pd.Timestamp(self.settings.end or self.log["date"][self.log["done"]].max())
+        last = max([before, *new["date"][new["done"]]]).date()
         values = self.settings.model_dump(by_alias=True) | {"end": end or last}
-        again = int(fresh.isin(old).sum())
-        said = f"{export.name} added {counted(len(new) - again, 'order')}"
+        settings, again = validated(SiteSettings, values, self.file), int(fresh.isin(old).sum())
+        said = f"{export.name if export else 'This update'} added "
+        said += counted(len(new) - again, "order")
         said += f", and repeated {again:,} that were known." if again else "."
-        return replace(self, settings=validated(SiteSettings, values, self.file), log=log), said
+        said += _gap(log["date"][log["done"]], before, pd.Timestamp(str(settings.end)))
+        return replace(self, settings=settings, log=log), said
 
     def plan(
         self, executor: Executor | Cluster | None = None, fits: Path | None = None
@@ -230,6 +241,20 @@ def _as_table(entry: Entry) -> dict[str, Any]:
 def _read(settings: SiteSettings, entry: Entry, file: str, folder: Path) -> pd.DataFrame:
     words = settings.model_dump(include={"failure", "preventive", "ignore"})
     return read_entry(read_orders, words | _as_table(entry), file, "log", folder)
+
+
+def _gap(dates: pd.Series, before: pd.Timestamp, end: pd.Timestamp) -> str:
+    """Warn of a stretch since the last plan that is far longer without orders than any before."""
+    past = dates[dates.between(before - pd.Timedelta(days=730), before)].sort_values()
+    since = pd.Series([before, *dates[(dates > before) & (dates <= end)].sort_values(), end])
+    at = int(since.diff().iloc[1:].argmax())
+    start, stop = since[at], since[at + 1]
+    if not stop - start > 1.5 * past.diff().max():
+        return ""
+    return (
+        f" No order lies between {start:%Y-%m-%d} and {stop:%Y-%m-%d}, which is unusual for this "
+        "site. Those days count as free of failures, so if an export is missing, add it."
+    )
 
 
 def _identities(log: pd.DataFrame) -> pd.Series:

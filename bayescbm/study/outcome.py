@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import call
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -29,6 +30,8 @@ from bayescbm.report.work import dates_table, due_now, soonest_first, work_secti
 from bayescbm.study.analyses.base import UNSEEN
 from bayescbm.study.running import UNSAID
 from bayescbm.study.study import Study
+from bayescbm.support import progress
+from bayescbm.support.cores import on_all_cores
 from bayescbm.support.files import replacing_together
 
 if TYPE_CHECKING:  # it loads every family's kernels
@@ -239,7 +242,9 @@ class Outcome:
             parts.append(sections.changes_section(fit, self.changes))
             said = self.changes.sentences(before=False, now=False)
             brief = replace(brief, changed=" ".join(said))
-        parts += [*map(self._dated, study.analysis.explain(fit, decision, study)), *self._choices()]
+        # Only the first of these draws figures, which no two threads may do at once.
+        reasons, of_priors = on_all_cores(call, [self._reasons, self._sensitivity], uneven=True)
+        parts += reasons
         if fit is None:
             return brief.with_caveat(_MISFIT) if self._failed_checks else brief, parts
         basis, checks = [f"It rests on {fit.records}."] * (not fit.records.empty), fit.checks()
@@ -250,10 +255,7 @@ class Outcome:
             if self._groups:
                 figures = replace(figures, title=f"The advice for a new {pooled_by(fit)}")
             parts.append(figures)
-            if fit.model.priors() and fit.diagnostics.method != OWN:
-                whose = study.for_group(next(iter(self._groups))) if self._groups else study
-                plan = whose.decide(fit) if self._groups else self.plan
-                holds, section = sections.sensitivity(fit, plan, whose.decide)
+            for section, holds in of_priors:
                 parts.append(replace(section, text=section.text[1:]))  # the verdict is in the brief
                 if holds:
                     basis.append(section.text[0])
@@ -267,6 +269,21 @@ class Outcome:
             sections.model_section(fit),
         ]
         return brief.qualified(*basis), parts
+
+    def _reasons(self) -> list:
+        explained = self.study.analysis.explain(self.fit, self.decision, self.study)
+        return [*map(self._dated, explained), *self._choices()]
+
+    def _sensitivity(self) -> list:
+        """Give the section on the priors, if they can be varied, and whether the advice holds."""
+        study, fit, plan = self.study, self.fit, self.plan
+        if fit is None or plan is None or not fit.model.priors() or fit.diagnostics.method == OWN:
+            return []
+        if self._groups:
+            study = study.for_group(next(iter(self._groups)))
+            plan = study.decide(fit)
+        with progress.part(0.7):
+            return [sections.sensitivity(fit, plan, study.decide)[::-1]]
 
     def _dated(self, part: sections.Section) -> sections.Section:
         """Put dates on a work list that an analysis shows in its own way."""

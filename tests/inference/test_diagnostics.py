@@ -63,7 +63,9 @@ def test_a_prior_that_fights_the_data_moves_the_advice(base):
 
 
 def test_a_run_that_crawls_is_stopped_with_a_reason(base, monkeypatch):
-    from bayescbm.inference import nuts
+    from bayescbm.inference import importance, nuts
+
+    monkeypatch.setattr(importance, "MOST_PARAMETERS", 0)
 
     for name, value in (("_LOOK_EVERY", 0.05), ("_CRAWL", 1), ("_TOO_LONG", 0.1)):
         monkeypatch.setattr(nuts, name, value)

@@ -166,6 +166,15 @@ def test_from_the_log_to_the_report_and_through_an_update(folder, tmp_path):
     assert f"added {new} orders" in updated["answers"]["What changed?"]
     assert (updated["orders"], updated["spend"]) == (len(log), log["Cost"].sum())
     assert "--failure is not for a site" in command("update", out, export, "--failure", 1, code=2)
+    assert "is missing" not in updated["answers"]["What changed?"]
+
+    export.write_text(",".join(log.columns) + "\n")
+    later = f"{pd.Timestamp(END) + pd.Timedelta(days=200):%Y-%m-%d}"
+    assert "--end DATE" in command("update", out, export, code=2)
+    quiet = json.loads(command("update", out, export, "--end", later, "--json"))
+    assert (quiet["end"], quiet["orders"]) == (later, saved["orders"])
+    assert "if an export is missing" in quiet["answers"]["What changed?"]
+    assert json.loads(command("update", out, "--end", later, "--json"))["budget"] == quiet["budget"]
 
 
 @pytest.mark.parametrize(

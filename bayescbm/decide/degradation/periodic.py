@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from bayescbm.decide.degradation.simulation import (
 from bayescbm.decide.search import expected
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.paths import Paths
+from bayescbm.support.cores import on_all_cores
 from bayescbm.support.labels import column_label
 from bayescbm.support.rounding import about, figure
 
@@ -159,7 +161,7 @@ def search(
     levels = direction * np.unique(np.quantile(reached, 0.5, axis=1))
     short, long = np.quantile(paths.life, [0.1, 0.9])
     intervals = np.geomspace(short / 15, long, _GRID)
-    grid = np.array([rates(x, levels) for x in intervals])
+    grid = np.array(on_all_cores(partial(rates, levels=levels), list(intervals)))
     while expected(grid[:, :, 2], -1, tail).min(1).argmin() == 0 and intervals[0] > long / 400:
         intervals = np.append(intervals[0] / 1.5, intervals)
         grid = np.concatenate([rates(intervals[0], levels)[None], grid])
@@ -174,10 +176,10 @@ def search(
         near = np.interp(
             means[row].argmin() + np.linspace(-2, 2, 13), np.arange(len(levels)), levels
         )
-        for interval in intervals[row] * (intervals[-1] / intervals[-2]) ** np.linspace(
-            -0.4, 0.4, 5
-        ):
-            found = expected(rates(interval, near)[:, 2], -1, tail)
+        closer = list(intervals[row] * (intervals[-1] / intervals[-2]) ** np.linspace(-0.4, 0.4, 5))
+        tried = on_all_cores(partial(rates, levels=near), closer)
+        for interval, own in zip(closer, tried, strict=True):
+            found = expected(own[:, 2], -1, tail)
             if found.min() < best[0] * (1 - 1e-9):
                 best = (float(found.min()), float(interval), float(near[found.argmin()]))
     surface = surface_and_regret(grid, interval=intervals, level=levels)

@@ -1,0 +1,79 @@
+import re
+import time
+
+import pytest
+from pytest import approx
+
+from bayescbm.support import cores, progress
+
+
+def done():
+    return progress._PART.get().bar.done
+
+
+def test_nested_parts_in_threads_fill_one_bar():
+    def member(_):
+        with progress.shown("Inner", asked=True), progress.part(0.25):
+            progress.reached(0.5)
+
+    with progress.shown("Outer"):
+        with progress.part(0.4):
+            progress.reached(0.5)
+            progress.reached(0.1)
+            assert done() == approx(0.2)
+        with progress.part(0.5):
+            cores.on_all_cores(member, range(3))
+            assert done() == approx(0.4 + 0.5 * 0.75)
+        assert progress._PART.get().bar.title == "Outer"
+
+
+def test_quick_work_says_nothing(capsys):
+    with progress.shown("Fitting"):
+        progress.reached(0.5)
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("terminal", ["0", "1"])
+def test_long_work_gives_the_time_left(terminal, capsys, monkeypatch):
+    monkeypatch.setenv("TTY_COMPATIBLE", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(progress, "_LONG", 0.01)
+    monkeypatch.setattr(progress, "_BETWEEN_LINES", 0.02)
+    said, wanted = "", r"Fitting.*25% done, about \d+ s left"
+    with progress.shown("Fitting"):
+        progress.reached(0.25)
+        for _ in range(600):
+            time.sleep(0.05)
+            if re.search(wanted, said := said + capsys.readouterr().err):
+                break
+    assert re.search(wanted, said) and ("\x1b[" in said) == (terminal == "1")
+
+
+def test_shared_work_keeps_its_order_and_raises_its_first_error():
+    def nested(x):
+        return sum(cores.on_all_cores(lambda y: x * y, range(4)))
+
+    assert cores.on_all_cores(nested, range(50), uneven=True) == [6 * x for x in range(50)]
+    with pytest.raises(IndexError):
+        cores.on_all_cores(lambda at: [0, 1][at], range(9))
+
+
+@pytest.mark.skipif(cores.cores() < 2, reason="one core runs no helper")
+def test_an_interrupt_stops_the_other_threads():
+    began = []
+
+    def work(_):
+        if cores.threading.current_thread() is cores.threading.main_thread():
+            while not began:
+                time.sleep(0.001)
+            raise KeyboardInterrupt
+        began.append(True)
+        for _ in range(3000):
+            cores.heed_interrupt()
+            time.sleep(0.01)
+        began.append(False)
+
+    with pytest.raises(KeyboardInterrupt):
+        cores.on_all_cores(work, range(cores.cores()))
+    assert all(began)
