@@ -123,7 +123,9 @@ def update_site(folder: Path, given: dict[str, Any]) -> None:
         end = keys.pop("end", None)
         with progress.part(0.1, "Reading"):
             known = Site.open(folder / outputs.STUDY, **keys)
-            found, added = known.with_export(given["lives"] and Path(given["lives"]), _reading(given), end)
+            found, added = known.with_export(
+                given["lives"] and Path(given["lives"]), _reading(given), end
+            )
         out = given["out"] or (None if given["as_json"] else folder)
         _deliver(found, out, given, (before, added))
 

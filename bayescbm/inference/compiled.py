@@ -23,6 +23,7 @@ from bayescbm.numerics.caches import sealed, source_key
 
 # Cheap graphs that run once for each fit are interpreted: compiling would cost more than it saves.
 INTERPRETED = Mode(linker="py", optimizer="minimum_compile")
+_WORTH_COMPILING = 100_000  # terms of the likelihood, with 100 more for each call
 _PROGRAMS: dict[tuple, "Program"] = {}
 _KEY = source_key(NativeDensity.__module__)
 
@@ -123,6 +124,13 @@ class Program:
         total = pt.add(0.0, *self.graph.terms)
         return self._function(list(self.unknowns.values()), [total], "NUMBA")
 
+    @cached_property
+    def pointwise_interpreted(self) -> Function:
+        """The same without compiling, which a few draws would not repay."""
+        total = pt.add(0.0, *self.graph.terms)
+        mode = INTERPRETED.including("canonicalize", "stabilize")
+        return self._function(list(self.unknowns.values()), [total], mode)
+
     def _cut(self, variables: list[Tensor], outputs: list[Tensor]) -> tuple[list, list]:
         """Make these variables, then the data, the inputs of the outputs."""
         cut = {x: x.type(name=x.name) for x in (*variables, *self.graph.data.values())}
@@ -173,11 +181,13 @@ class Problem:
         tensors = self.program.graph.data
         self._data = [np.asarray(values[name], dtype=x.dtype) for name, x in tensors.items()]
 
-    def pointwise(self, points: Iterable[Sequence[ArrayLike]]) -> Iterator[np.ndarray]:
-        """Give the log-likelihood of each record, for each value of the unknowns in turn."""
+    def pointwise(self, points: Iterable[Sequence[ArrayLike]], count: int) -> Iterator[np.ndarray]:
+        """Give the log-likelihood of each record, for each of so many values of the unknowns."""
+        few = count * (100 + len(self.inputs.coords.get("record", ()))) < _WORTH_COMPILING
         for block in batched(points, 256):  # other threads get their turn between blocks
             with using_pytensor(), np.errstate(all="ignore"):
-                terms = [self.program.pointwise(*point, *self._data)[0] for point in block]
+                function = self.program.pointwise_interpreted if few else self.program.pointwise
+                terms = [function(*point, *self._data)[0] for point in block]
             yield from terms
 
     @cached_property

@@ -206,7 +206,9 @@ class Fit:
         DataFrame
             `mean`, `sd`, `lower`, `median`, `upper`, `ess` and `rhat` for each parameter.
         """
-        return _summary_table(self._draws, mass)
+        table = _summary_table(self._draws, mass)
+        rhat, ess, _ = convergence(np.array(list(self._draws.values()))).T
+        return table.assign(ess=ess, rhat=rhat)
 
     def priors(self) -> pd.DataFrame:
         """List each parameter's prior, its 90% interval, and whether it is a default."""
@@ -474,7 +476,7 @@ class Fit:
 
     @cached_property
     def _card(self) -> Card:
-        summary = self.summary().rename(columns={"lower": "5%", "upper": "95%"})
+        summary = _summary_table(self._draws, 0.9).rename(columns={"lower": "5%", "upper": "95%"})
         lines = [*(self.changes().sentences() if self.past else ()), str(self.diagnostics)]
         lines += experts.in_words(self.model, self.posterior)
         if found := self.findings:
@@ -482,9 +484,7 @@ class Fit:
                 f"Checks of the model passed: {sum(x.passed for x in found)} of {len(found)}."
             )
         title = f"{type(self.model).__name__} fit to {self.records}"
-        return Card(
-            title, [summary.drop(columns=["ess", "rhat"]), self.priors()], lines, self.caveats
-        )
+        return Card(title, [summary, self.priors()], lines, self.caveats)
 
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
@@ -539,11 +539,10 @@ def _labelled_draws(posterior: xr.Dataset, names: Iterable[str]) -> dict[str, np
 
 
 def _summary_table(labelled: Mapping[str, np.ndarray], mass: float) -> pd.DataFrame:
-    """Give the table that `Fit.summary` describes."""
+    """Give the table that `Fit.summary` describes, but for the sampler's checks."""
     draws, (low, high) = np.array(list(labelled.values())), checks.tails(mass)
     flat = draws.reshape(len(draws), -1)
     lower, median, upper = np.quantile(flat, [low, 0.5, high], axis=1)
-    rhat, ess, _ = convergence(draws).T
     spread = np.where(np.ptp(flat, axis=1) > 0, flat.std(axis=1), 0.0)
     columns = {"mean": flat.mean(axis=1), "sd": spread, "lower": lower, "median": median}
-    return pd.DataFrame(columns | {"upper": upper, "ess": ess, "rhat": rhat}, list(labelled))
+    return pd.DataFrame(columns | {"upper": upper}, list(labelled))

@@ -201,7 +201,7 @@ class Model(Fittable):
         problem = free.problem(free.sampling_inputs(records))
         _refuse_latent(problem, "loglik")
         point = [float(flat[name]) for name in problem.program.unknowns]
-        (terms,) = problem.pointwise([point])
+        (terms,) = problem.pointwise([point], 1)
         weights = problem.inputs.weights
         return float(
             terms.sum() if weights is None else terms[weights != 0] @ weights[weights != 0]
@@ -410,7 +410,8 @@ class Model(Fittable):
         labels = np.asarray(problem.inputs.coords["record"])
         terms = np.empty((*size, len(labels)))
         points = ([np.array(x[draw]) for x in unknowns] for draw in np.ndindex(size))
-        for draw, row in zip(np.ndindex(size), problem.pointwise(points), strict=True):
+        rows = problem.pointwise(points, size[0] * size[1])
+        for draw, row in zip(np.ndindex(size), rows, strict=True):
             terms[draw] = row
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "record": labels}
         return xr.DataArray(terms, coords, tuple(coords), "log_likelihood")

@@ -29,7 +29,11 @@ def _arviz() -> ModuleType:
 with put_off("arviz", _arviz):  # it loads Matplotlib, and raw traces do not need it
     import nutpie
 
-_LOOK_EVERY = 1.0  # seconds, at first
+_LOOK_EVERY = 0.5  # seconds
+_ROOM, _VECTORS = (
+    1_250_000_000,
+    13,
+)  # bytes that nutpie may reserve; and what it reserves for a draw
 # A run is given up if its draws take this many steps, and it would take this much processor time.
 _CRAWL, _TOO_LONG = 200, 240.0
 _TOO_LONG_TO_REPEAT = 100.0  # seconds of processor time
@@ -105,66 +109,87 @@ def sample(
             dims={},
             **dict.fromkeys(("logp_func", "expand_func", "shared_var_keys")),
         )
+    settings = {"draws": iterations, "tune": warm_up, "target_accept": tuning.target_accept}
+
+    def kept(batches: list[pa.RecordBatch], name: str) -> np.ndarray:
+        columns = [pa.array(chain.column(name))[-iterations:] for chain in batches]
+        flat = [column.flatten() if name == "point" else column for column in columns]
+        values = np.array([column.to_numpy(zero_copy_only=False) for column in flat])
+        blocks = values.reshape(len(batches), draws, tuning.thin, -1)
+        last = blocks.any(axis=2) if name == "diverging" else blocks[:, :, -1]
+        return np.ascontiguousarray(last if name == "point" else last[..., 0])
+
+    def lot(first: int, count: int) -> list[np.ndarray]:
+        with progress.part(count / chains):
+            trace = _run(compiled, count, seed + first, adaptation=tuning.adaptation, **settings)
+        with private_interface("nutpie"):
+            points, statistics = trace.get_arrow_trace()
+        return [kept(points, "point"), *(kept(statistics, name) for name in STATISTICS)]
+
+    # nutpie reserves room for many vectors of each draw, and aborts the process if it cannot.
+    at_once = max(_ROOM // (_VECTORS * 8 * start.size * (warm_up + iterations)), 1)
+    lots = [lot(first, min(at_once, chains - first)) for first in range(0, chains, at_once)]
+    points, *statistics = map(np.concatenate, zip(*lots, strict=True))
+    del lots
+    posterior = problem.posterior(points)
+    columns = {x: (("chain", "draw"), y) for x, y in zip(STATISTICS, statistics, strict=True)}
+    return posterior, xr.Dataset(columns, {dim: posterior[dim] for dim in ("chain", "draw")})
+
+
+def _run(compiled: Any, chains: int, seed: int, **settings: Any) -> Any:
+    """Run some chains to their end, and give the raw trace."""
+    seen: list[Any] = []  # how far each chain has come
+
+    def note(latest: list[Any]) -> None:
+        seen[:] = latest
+
     try:
         sampler = nutpie.sample(
             compiled,
-            draws=iterations,
-            tune=warm_up,
             chains=chains,
             seed=seed,
-            target_accept=tuning.target_accept,
-            adaptation=tuning.adaptation,
             progress_bar=False,
-            progress_rate=5,
+            progress_callback=note,
+            progress_rate=20,
             return_raw_trace=True,
             blocking=False,  # when it blocks, nutpie swallows Ctrl-C
+            **settings,
         )
         try:
-            trace = _watched(sampler, chains * (warm_up + iterations))
+            return _watched(sampler, seen)
         except BaseException:
             with suppress(Exception):  # it may have ended already
-                sampler.cancel()  # which waits for the chains: they read `buffer`
+                sampler.cancel()  # which waits for the chains: they read the packed data
             raise
     except RuntimeError as error:
         raise Impossible(
             "The sampler found no parameter values under which this data is possible. Check "
             "that fixed values and priors are in the same units as the data."
         ) from error
-    with private_interface("nutpie"):
-        points, statistics = trace.get_arrow_trace()
-
-    def kept(batches: list[pa.RecordBatch], name: str) -> np.ndarray:
-        columns = [pa.array(chain.column(name))[-iterations:] for chain in batches]
-        flat = [column.flatten() if name == "point" else column for column in columns]
-        values = np.array([column.to_numpy(zero_copy_only=False) for column in flat])
-        blocks = values.reshape(chains, draws, tuning.thin, -1)
-        last = blocks.any(axis=2) if name == "diverging" else blocks[:, :, -1]
-        return last if name == "point" else last[..., 0]
-
-    posterior = problem.posterior(kept(points, "point"))
-    columns = {name: (("chain", "draw"), kept(statistics, name)) for name in STATISTICS}
-    return posterior, xr.Dataset(columns, {dim: posterior[dim] for dim in ("chain", "draw")})
 
 
-def _watched(sampler: Any, total: int) -> Any:
-    """Wait for a run. If it is long, say how far it has come, and stop it if it only crawls."""
-    began, patience = time.process_time(), _LOOK_EVERY
+def _watched(sampler: Any, seen: list[Any]) -> Any:
+    """Wait for a run, say how far it has come, and stop it if it only crawls."""
+    began, past = time.process_time(), [(0, 0)]
     while True:
         with suppress(TimeoutError):
-            return sampler.wait(timeout=patience)
+            return sampler.wait(timeout=_LOOK_EVERY)
         heed_interrupt()
-        patience = min(1.2 * patience, 5 * _LOOK_EVERY)  # a look copies the whole trace
-        with private_interface("nutpie"):
-            chains = [x.column("n_steps") for x in sampler.inspect().get_arrow_trace()[1]]
-        steps = [pa.array(x).to_numpy(zero_copy_only=False) for x in chains if len(x)]
-        done, spent = sum(map(len, steps)), time.process_time() - began
-        lately = float(np.mean([x[len(x) // 2 :].mean() for x in steps])) if steps else 0.0
+        chains, spent = list(seen), time.process_time() - began
+        if not (done := sum(x.finished_draws for x in chains)):
+            continue
+        share, steps = (
+            done / sum(x.total_draws for x in chains),
+            sum(x.total_num_steps for x in chains),
+        )
+        progress.reached(share)
+        then, before = max(x for x in past if x[0] <= done / 2)
+        lately, past = (steps - before) / (done - then), [*past, (done, steps)]
         # The first draws of any warm-up are slow, so it gets some time to settle.
-        if spent > _TOO_LONG / 6 and lately > _CRAWL and spent * (total / done - 1) > _TOO_LONG:
+        if spent > _TOO_LONG / 6 and lately > _CRAWL and spent * (1 / share - 1) > _TOO_LONG:
             raise Stalled(
-                f"The fit was stopped at {done / total:.0%}: each draw takes about {lately:,.0f} "
+                f"The fit was stopped at {share:.0%}: each draw takes about {lately:,.0f} "
                 "steps, where a sound model takes under 100. That is a sign that the model does "
                 "not suit the data, as when a signal stays flat and then rises, which is for "
                 "Onset. Plot the data, and try another trend or family, or firmer priors."
             )
-        progress.reached(done / total)

@@ -82,7 +82,9 @@ class Site:
                 new = _read(self.settings, entry, "The command", Path())
         except NoRecords as error:
             if end is None:
-                raise DataError(f"{error} If no work was done, say until when: --end DATE.") from None
+                raise DataError(
+                    f"{error} If no work was done, say until when: --end DATE."
+                ) from None
         known = {key_of(x): x for x in self.log["asset"].dropna().unique()}
         new["asset"] = new["asset"].map({x: known.get(key_of(x), x) for x in new["asset"].dropna()})
         old, fresh = _identities(self.log), _identities(new)

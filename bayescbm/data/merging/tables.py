@@ -139,7 +139,7 @@ def _refuse_overlaps(table: pd.DataFrame, new: pd.DataFrame) -> None:
 
 
 def merge_repairs(old: Records, new: Records) -> Merged:
-    """Keep every repair once, and each asset's latest age. See "Updating" in docs/reference/fits.md."""
+    """Keep every repair once, and each asset's latest age."""
     time_unit = old.time_unit or new.time_unit
     table, caveats = joined(old.lives, in_time_unit(new.lives, time_unit))
     table.attrs = {REPAIRS: True} | ({"time_unit": time_unit} if time_unit else {})

@@ -23,6 +23,7 @@ from bayescbm.life.stages.laws import (
     THIRD,
     WEIBULL,
     cumulative,
+    cut_off_at,
     densities_within,
     mean,
     mean_up_to,
@@ -187,12 +188,10 @@ def _tabulate(table: np.ndarray, severe: np.ndarray, width: float, rules: tuple)
     """
     rule, basis = rules
     size = rule.shape[1]
+    cut_off_at(severe, width, rule[_TO_END], table[_FAILED], table[_LOST], table[_ROOM])
     for k in range(size):
-        left = width * rule[_TO_END, k]
-        table[_FAILED, k], table[_LOST, k] = (
-            1 - survival(severe, left),
-            left - mean_up_to(severe, left),
-        )
+        table[_FAILED, k] = 1 - table[_FAILED, k]
+        table[_LOST, k] = width * rule[_TO_END, k] - table[_LOST, k]
     for row in (_FAILED, _LOST):
         for far in range(4):
             total = 0.0

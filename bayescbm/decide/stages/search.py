@@ -54,7 +54,6 @@ class Downtimes:
 
 EVENTS = tuple(item.name for item in fields(Downtimes))
 _MOST_PERIODS = 10_000
-_PILOT, _RULED_OUT = 8, 1.5  # draws; and a loss, over the least that its draw allows
 _PERIODS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, np.inf])
 
 
@@ -197,11 +196,7 @@ class PolicySpace:
         """Give the means over a cycle as (draw, interval, periods, quantity)."""
         if intervals.size * periods.size > limits.GRID_POINTS:
             raise ValueError(f"That is over the limit of {limits.GRID_POINTS:,} policies.")
-        return self._named(
-            cycles(self.life.laws, self.chances, intervals, periods, self.shortening)
-        )
-
-    def _named(self, found: np.ndarray) -> np.ndarray:
+        found = cycles(self.life.laws, self.chances, intervals, periods, self.shortening)
         if len(self.stages) == 2:  # the one defect goes by the name of the stage that is kept
             defects = found[..., MINOR] + found[..., SEVERE]
             found[..., [MINOR, SEVERE]] = 0.0
@@ -227,7 +222,7 @@ class PolicySpace:
         lives = self.life.mean_values()
         typical, longest = np.quantile(lives, [0.5, 0.9])
         grid = np.geomspace(typical / 40, min(2.5 * longest, 10 * typical), 24)
-        grid = np.append(self._promising(grid, counts), [np.inf] if counts[0] == 1 else [])
+        grid = np.append(grid, [np.inf] if counts[0] == 1 else [])
         found = Grid(grid, counts, self.losses(grid, counts), self.tail)
         for _ in range(3):
             best, finite = found.best()[0], found.intervals[np.isfinite(found.intervals)]
@@ -241,19 +236,6 @@ class PolicySpace:
             found = found._replace(periods=counts, losses=self.losses(found.intervals, counts))
             found = found.widened(self, found.vertices())
         return found.widened(self, found.vertices())
-
-    def _promising(self, intervals: np.ndarray, periods: np.ndarray) -> np.ndarray:
-        """Drop the shortest intervals, which take longest to cost, if a few draws rule them out."""
-        if len(self.life.laws) < 4 * _PILOT or periods[-1] == 1:
-            return intervals
-        spread = np.argsort(self.life.mean_values().ravel())
-        few = spread[np.linspace(0, len(spread) - 1, _PILOT).astype(int)]
-        found = cycles(self.life.laws[few], self.chances[few], intervals, periods, self.shortening)
-        counts = self._named(found)[..., :UPTIME]
-        losses = counts @ self.events.loss / (found[..., UPTIME] + counts @ self.events.downtime)
-        least = losses[..., periods > 1].min(axis=2)
-        close = (least <= _RULED_OUT * least.min(axis=1, keepdims=True)).any(axis=0)
-        return intervals[min(close.argmax(), len(intervals) // 2) :]
 
     def _further_periods(self, found: "Grid", typical: float) -> np.ndarray:
         """Try the numbers of periods that the grid skips, at the best interval that needs them."""

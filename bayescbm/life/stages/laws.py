@@ -132,6 +132,42 @@ def mean_up_to(law: np.ndarray, age: float) -> float:
     return age * math.exp(-hazard) * total
 
 
+@repeatable
+def cut_off_at(
+    law: np.ndarray,
+    width: float,
+    shares: np.ndarray,
+    survivals: np.ndarray,
+    means: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """Fill in `survival` and `mean_up_to` at some shares of a width, a Weibull's all at once."""
+    size, shape, log_scale = len(shares), law[SHAPE], law[LOG_SCALE]
+    if law[FAMILY] != WEIBULL or width <= 0:
+        for k in range(size):
+            survivals[k] = survival(law, width * shares[k])
+            means[k] = mean_up_to(law, width * shares[k])
+        return
+    hazards, power, whole = survivals, 1 / shape, mean(law)
+    far, most = 36 + 3 * power, 0.0
+    for k in range(size):
+        hazards[k] = quick_exp(shape * (vector_log(width * shares[k] + 1e-290) - log_scale))
+    for k in range(size):
+        means[k] = room[k] = 1.0 if hazards[k] <= far else 0.0
+        most = max(most, hazards[k] * room[k])
+    total = term = 1.0  # the series at the greatest hazard is the last to settle
+    while term > 1e-15 * total:
+        power += 1
+        term *= most / power
+        total, inverse = total + term, 1 / power
+        for k in range(size):
+            room[k] *= hazards[k] * inverse
+            means[k] += room[k]
+    for k in range(size):
+        within, survivals[k] = hazards[k] <= far, vector_exp(-hazards[k])
+        means[k] = width * shares[k] * survivals[k] * means[k] if within else whole
+
+
 @compiled
 def reach(law: np.ndarray) -> float:
     """Give an age that about one duration in a million exceeds."""

@@ -13,7 +13,10 @@ def assert_same_posterior(model, lives, name, monkeypatch):
     exact = model.fit(lives, seed=1, draws=5000)
     monkeypatch.setattr(type(model), "exact_draws", lambda *_: None)
     sampled = model.fit(lives, seed=1, draws=5000)
-    assert (exact.diagnostics.method, sampled.diagnostics.method) == ("closed form", "importance sampling")
+    assert (exact.diagnostics.method, sampled.diagnostics.method) == (
+        "closed form",
+        "importance sampling",
+    )
     one, other = (fit.summary().loc[name] for fit in (exact, sampled))
     error = one["sd"] * np.sqrt(1 / one["ess"] + 1 / other["ess"])
     assert one["mean"] == approx(other["mean"], abs=4 * error)
