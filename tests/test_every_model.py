@@ -30,7 +30,7 @@ CASES = cases()
 SAVED = Path(__file__).parent / "saved_fits"
 SAMPLING = {"seed": 1, "draws": 300, "chains": 2}
 # Each further case compiles a graph or a kernel of its own.
-QUICK = ("weibull", "weibull_conjugate", "hazards", "wiener", "three_stages", "repairs_minimal")
+QUICK = ("weibull", "weibull_conjugate", "hazards", "wiener", "repairs_minimal")
 every_model = pytest.mark.parametrize(
     "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in CASES]
 )
@@ -51,6 +51,7 @@ def in_service(name):
     return CASES[name].in_service(np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_every_family_has_a_case_and_a_saved_fit():
     families = {name for name in cbm.__all__ if hasattr(getattr(cbm, name), "fit_records")}
     families.remove("Custom")  # whose graph is the user's: see tests/models/test_custom.py

@@ -155,7 +155,7 @@ class Program:
 
 def _lasting_name(key: tuple) -> str | None:
     """Name a structure for other processes too, if all the code behind it is the package's."""
-    sources, waiting = [], [key]
+    sources, waiting = list[str](), list[object]([key])
     while waiting:
         if isinstance(part := waiting.pop(), tuple):
             waiting += part

@@ -461,7 +461,7 @@ class Fit:
     def _again(self, model: Fittable, records: Records, **sampling: Any) -> "Fit":
         """Fit a like model, or like records, starting from these draws and with their sampling."""
         with starting_from(self._posteriors):
-            usual = {"seed": self.seed, "progress": False, **self.sampling}
+            usual: dict[str, Any] = {"seed": self.seed, "progress": False, **self.sampling}
             return model.fit_records(records, **usual | sampling)
 
     @property

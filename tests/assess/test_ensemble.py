@@ -111,6 +111,7 @@ def test_an_update_of_a_saved_fit_equals_one_fit(fit, readings, running, tmp_pat
     assert opened.caveats == updated.caveats and opened.changes().added["readings"] == sum(~early)
 
 
+@pytest.mark.slow
 def test_it_can_be_backtested(fit):
     test = cbm.backtest(fit, fractions=[0.5], folds=None)
     assert len(test.predictions) == 12 and test.coverage >= 0.75
@@ -149,6 +150,7 @@ def test_the_work_list_flags_and_keeps_to_a_risk(fit, running, plain_policy):
     assert work.loc[["u2", "u7"], "risk"].tolist() == approx([0.01, 0.01], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_monitor_writes_a_work_list_and_updates(readings, tmp_path, monkeypatch, plain_policy):
     def command(line, code=0):
         result = CliRunner().invoke(app, line.split(), catch_exceptions=False)

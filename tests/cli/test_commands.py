@@ -121,6 +121,7 @@ def test_a_mistake_in_a_study(old, new, message):
     assert message in command("run", study, code=2)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text():
     lives = cbm.datasets.pumps().assign(site=["<script>x</script>", "=1+1", "$a_$"] * 9)
     lives.to_csv("[red] $x.csv", index=False)
@@ -133,6 +134,7 @@ def test_users_text_stays_text():
     assert "'=1+1" in Path("red-x-report/groups.csv").read_text(encoding="utf-8-sig")
 
 
+@pytest.mark.slow
 def test_one_command_takes_work_orders_to_a_pooled_report(public):
     said = command(
         *("replace", public / "excavator_work_orders.csv", *COSTS, "--contains", "tooth"),

@@ -15,6 +15,8 @@ from bayescbm.study.outcome import Outcome
 from bayescbm.study.study import Study
 from tests.report.pages import raw_labels
 
+pytestmark = pytest.mark.slow
+
 SURVIVORS = pd.DataFrame({"time": [400.0] * 20, "failed": 0})
 FEW = pd.DataFrame({"time": [150.0, 260, 90, 120], "failed": [1, 1, 0, 0]})
 SHAPES, SCALES = np.geomspace(0.1, 30, 500)[:, None], np.geomspace(20, 20_000, 1500)
@@ -84,7 +86,6 @@ def test_mixtures_on_two_parameters():
     assert list(fit.expert_weights()["scale"].index) == [0, 1]
 
 
-@pytest.mark.slow
 def test_an_expert_pays_for_the_locations_that_a_failure_rules_out():
     experts = [prior.Uniform(0, 100), prior.Uniform(50, 400), prior.Uniform(200, 300)]
     fit = cbm.Weibull(2, 150, prior.mixture(experts)).fit(FEW, seed=1)

@@ -53,6 +53,7 @@ def test_each_family_is_the_same_in_the_graph(family):
     assert found.eval(mode="FAST_COMPILE") == approx(law(*shapes).logpdf(points))
 
 
+@pytest.mark.slow
 def test_such_priors_are_sampled_and_saved(base, tmp_path):
     shape, scale = stats.truncnorm(-1, 4, 2, 1), pm.Weibull.dist(3, 1500)
     fit = cbm.Weibull(shape, scale).fit(base, seed=1)
@@ -86,6 +87,7 @@ def test_what_cannot_be_a_prior_is_named(given, message):
 
 
 @pytest.mark.parametrize("limits", [{"lower": 0.3}, {"lower": 0.3, "upper": 4}])
+@pytest.mark.slow
 def test_a_truncated_prior_keeps_to_both_ranges(limits):
     model = cbm.Repairable(2, 100, "kijima1", pm.TruncatedNormal.dist(0.8, 0.5, **limits))
     law = stats.truncnorm(-1, 0.4, 0.8, 0.5)

@@ -118,7 +118,8 @@ def test_nuts_starts_among_earlier_draws_and_still_moves_off(base):
 
 def test_a_fit_with_no_failure_matches_quadrature():
     lives = pd.DataFrame({"time": [100.0, 200, 300], "failed": 0})
-    fit = cbm.Weibull(cbm.prior.LogNormal(0.7, 0.6), cbm.prior.LogNormal(5.5, 2.0)).fit(lives)
+    with pytest.warns(cbm.FitWarning, match="no failures"):
+        fit = cbm.Weibull(cbm.prior.LogNormal(0.7, 0.6), cbm.prior.LogNormal(5.5, 2.0)).fit(lives)
     shape, scale = np.meshgrid(np.linspace(-3, 4, 500), np.linspace(0, 16, 800))
     log = stats.norm(0.7, 0.6).logpdf(shape) + stats.norm(5.5, 2.0).logpdf(scale)
     for age in lives["time"]:

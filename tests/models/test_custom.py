@@ -16,6 +16,8 @@ import bayescbm as cbm
 from bayescbm import decide, fleet
 from bayescbm.errors import silenced
 
+pytestmark = pytest.mark.slow
+
 COSTS, SAMPLING = cbm.Costs(1, 6), {"seed": 1, "chains": 2}
 SITE = np.repeat([0, 1], 30)
 # Each site's lives are its quantiles, so its median is that of its law: 133 and 44.
@@ -80,7 +82,6 @@ def test_it_is_checked_and_backtested(sites):
     assert len(scores.predictions) == 60 and scores.coverage > 0.85
 
 
-@pytest.mark.slow
 def test_a_backtest_samples_the_graph_again(sites):
     # Alternate lives differ here, so each fold's forecasts show which lives they were fitted to.
     found = cbm.backtest(sites, folds=2).predictions.query("fraction == 0.25")

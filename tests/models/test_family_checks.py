@@ -8,6 +8,8 @@ import bayescbm as cbm
 from bayescbm.errors import silenced
 from tests.simulated import hazards, misfits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("fault", misfits.WRONG)
 def test_a_wrong_model_fails_its_check_and_is_given_a_remedy(fault):

@@ -83,6 +83,7 @@ def test_a_constant_two_files_away_takes_effect(package):
 
 
 @pytest.mark.parametrize("library", ["llvmlite", "pytensor"])
+@pytest.mark.slow
 def test_another_version_compiles_again(package, library):
     run(package, CALL)
     record = package.parent / f"{library}-99.dist-info"
@@ -91,6 +92,7 @@ def test_another_version_compiles_again(package, library):
     assert run(package, CALL) == [11, 0]
 
 
+@pytest.mark.slow
 def test_another_release_compiles_again(package):
     run(package, CALL)
     (package / "version.py").write_text('__version__ = "99"\n')
@@ -136,3 +138,21 @@ def test_a_fit_outlasts_an_unwritable_home_single_precision_and_damage(package):
 def test_changed_internals_are_blamed_on_their_library():
     with pytest.raises(ImportError, match="internals of nutpie"), private_interface("nutpie"):
         from nutpie.compile_pymc import Gone  # noqa: F401
+
+
+RECALLED = """
+import pandas as pd, bayescbm as cbm
+from bayescbm.inference.native import NativeDensity
+made, of = [], NativeDensity.of
+NativeDensity.of = lambda *x: made.append(1) or of(*x)
+print(cbm.Weibull(shape=2.0).mle(pd.DataFrame({"time": [3.0, 4], "failed": 1}))["scale"], len(made))
+"""
+
+
+@pytest.mark.slow
+def test_a_density_is_recalled_without_its_graph_until_the_graph_changes(package):
+    scale = approx(12.5**0.5)
+    assert [run(package, RECALLED), run(package, RECALLED)] == [[scale, 1], [scale, 0]]
+    base = package / "models" / "lifetime" / "base.py"
+    base.write_text(base.read_text().replace("log_age - log_scale,", "log_age - 2 * log_scale,"))
+    assert run(package, RECALLED) == [approx(12.5**0.25), 1]

@@ -171,6 +171,7 @@ def test_a_pooled_report_opens_with_the_groups_that_the_plant_has(tmp_path):
     assert json.loads((tmp_path / "result.json").read_text())["advice"].startswith(said["Do"])
 
 
+@pytest.mark.slow
 def test_the_mixes_of_a_plant_are_exported_as_numbers(tmp_path):
     settings = Study.open("ball_mill").layout.model_dump(exclude_none=True)
     settings["decision"] |= {"replications": 10}

@@ -1,3 +1,5 @@
+import threading
+import time
 import warnings
 
 import pytest
@@ -28,3 +30,31 @@ def test_silence_holds_in_the_threads():
         warnings.simplefilter("always")
         cores.on_all_cores(warn, ["one", "two"])
     assert not caught
+
+
+def test_uneven_work_shares_its_own_and_an_index_error_is_not_taken_for_the_end():
+    def nested(x):
+        return sum(cores.on_all_cores(lambda y: x * y, range(4)))
+
+    assert cores.on_all_cores(nested, range(50), uneven=True) == [6 * x for x in range(50)]
+    with pytest.raises(IndexError):
+        cores.on_all_cores(lambda at: [0, 1][at], range(9))
+
+
+def test_an_interrupt_stops_the_other_threads():
+    began = []
+
+    def work(_):
+        if threading.current_thread() is threading.main_thread():
+            while not began:
+                time.sleep(0.001)
+            raise KeyboardInterrupt
+        began.append(True)
+        for _ in range(3000):
+            cores.heed_interrupt()
+            time.sleep(0.01)
+        began.append(False)
+
+    with pytest.raises(KeyboardInterrupt):
+        cores.on_all_cores(work, range(cores.cores()))
+    assert all(began)

@@ -48,32 +48,3 @@ def test_long_work_gives_the_time_left(terminal, capsys, monkeypatch):
             if re.search(wanted, said := said + capsys.readouterr().err):
                 break
     assert re.search(wanted, said) and ("\x1b[" in said) == (terminal == "1")
-
-
-def test_shared_work_keeps_its_order_and_raises_its_first_error():
-    def nested(x):
-        return sum(cores.on_all_cores(lambda y: x * y, range(4)))
-
-    assert cores.on_all_cores(nested, range(50), uneven=True) == [6 * x for x in range(50)]
-    with pytest.raises(IndexError):
-        cores.on_all_cores(lambda at: [0, 1][at], range(9))
-
-
-@pytest.mark.skipif(cores.cores() < 2, reason="one core runs no helper")
-def test_an_interrupt_stops_the_other_threads():
-    began = []
-
-    def work(_):
-        if cores.threading.current_thread() is cores.threading.main_thread():
-            while not began:
-                time.sleep(0.001)
-            raise KeyboardInterrupt
-        began.append(True)
-        for _ in range(3000):
-            cores.heed_interrupt()
-            time.sleep(0.01)
-        began.append(False)
-
-    with pytest.raises(KeyboardInterrupt):
-        cores.on_all_cores(work, range(cores.cores()))
-    assert all(began)

@@ -90,6 +90,7 @@ def test_best_rates_agree_with_repyability(life, rates):
 @pytest.mark.parametrize("costs", [PLAIN, FULL], ids=["plain", "discounted with downtime"])
 @pytest.mark.parametrize("kind", DRAW)
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.slow
 def test_against_a_separate_simulation(policy, kind, costs):
     costs = replace(costs, downtime_cost=0.03)  # enough for every life to be worth testing
     plan, rng = POLICIES[policy](known(kind).life(), costs), np.random.default_rng(1)

@@ -13,6 +13,8 @@ import bayescbm as cbm
 from bayescbm import decide, fleet
 from tests.simulated.joint import followed, signals
 
+pytestmark = pytest.mark.slow
+
 WORLD, COSTS = signals([1.8, 0.0]), cbm.Costs(100, 700, inspection=2)
 UNITS = pd.DataFrame(
     {
@@ -73,7 +75,6 @@ def test_other_signals_are_refused():
         decide.next_action(signals([1.0]).model().fit(), UNITS, COSTS, plan=chosen())
 
 
-@pytest.mark.slow
 def test_doubt_about_the_costs_widens_the_interval():
     costs = cbm.Costs(100, cbm.prior.between(300, 3000), inspection=2)
     plan = decide.adaptive_inspection(chosen().fit, costs, tail=0.1)

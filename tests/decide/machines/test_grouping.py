@@ -67,6 +67,7 @@ def test_the_hours_of_a_stop_are_shared():
 
 
 @pytest.mark.parametrize(("needed", "count"), [(1, 2), (2, 3), (2, 5), (3, 3)])
+@pytest.mark.slow
 def test_redundant_units_stop_the_machine_only_when_too_few_are_left(needed, count):
     parts = {"pump": (cbm.Weibull(1.0, 50.0).fit().life(), cbm.Costs(10, 30))}
     plan = decide.group_replacement(parts, SETUP, redundant={"pump": (needed, count)})
@@ -86,6 +87,7 @@ def test_a_plant_loses_production_only_when_too_few_units_are_left():
     )
 
 
+@pytest.mark.slow
 def test_the_posterior_and_uncertain_costs_widen_the_cost():
     doubted = cbm.Weibull(3.0, prior.between(6, 16)).fit(seed=1, draws=50)
     parts = stated(TWO) | {"p0": (doubted, cbm.Costs(100, 600))}
@@ -121,6 +123,7 @@ def test_the_work_list_gives_each_machines_next_stop():
         plan.work_list(units.drop(columns="machine"))
 
 
+@pytest.mark.slow
 def test_spares_and_the_plant_follow_the_plan():
     plan, parts = planned(3)
     rates = history(THREE, plan.best, SETUP, np.random.default_rng(0))[1]

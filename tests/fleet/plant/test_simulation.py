@@ -156,6 +156,7 @@ def test_the_optimiser_finds_the_analytic_age():
     assert 0 < low < found.saving < high
 
 
+@pytest.mark.slow
 def test_the_optimiser_picks_a_tactic_for_each_component():
     random = replace(PUMP, name="random", driver=WeibullLife(0.9, 100), detectable=None)
     blind = replace(PUMP, name="blind", detectable=None)
@@ -166,6 +167,7 @@ def test_the_optimiser_picks_a_tactic_for_each_component():
     assert "expected to save" in str(found)
 
 
+@pytest.mark.slow
 def test_chapter_five_keeps_its_order():
     study = Study.open("plant_tactics")
     mixes = study.analysis.decide(None, study).mixes
@@ -241,6 +243,7 @@ def test_outages_that_do_not_overlap_each_stop_the_plant():
 
 
 @pytest.mark.parametrize("types", [1, 3])
+@pytest.mark.slow
 def test_the_optimiser_shares_shutdowns(types):
     components = [liners(str(k), count=12 // types) for k in range(types)]
     plant = Plant(components, production=1000, product_value=100)

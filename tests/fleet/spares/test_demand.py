@@ -62,6 +62,7 @@ def test_doubt_about_the_fleet_does_not_average_away():
     assert total.var() == approx(means.mean() + means.var(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_successors_live_as_their_group_does():
     rng = np.random.default_rng(0)
     lives = pd.DataFrame({"site": ["A", "B"] * 150, "failed": 1})
@@ -243,6 +244,7 @@ def test_the_next_inspection_counts_from_the_last_reading(since):
     assert found["risk"].item() == approx(needed.mean(), abs=0.025)  # 0.917 at 0.9
 
 
+@pytest.mark.slow
 def test_few_simulated_futures_do_not_widen_a_large_fleet():
     model = wiener(cbm.prior.between(0.9999, 1.0001), drift_spread=0.15, diffusion=2.0)
     fit = model.fit(seed=1, draws=25, chains=2)

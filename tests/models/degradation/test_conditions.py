@@ -12,6 +12,8 @@ from bayescbm.prior import LogNormal, Normal
 from bayescbm.study.objects import make_model
 from tests.simulated import cases, cracks, wear
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"mode": "FAST_COMPILE"}
 LOADED = {"covariates": ["load"], "coefficients": {"load": 0.5}}
 WIENER = cbm.Wiener("wear", 100, drift=1.0, diffusion=2.0, start=0, **LOADED)

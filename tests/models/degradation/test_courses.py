@@ -13,6 +13,8 @@ from bayescbm.errors import DataError, silenced
 from tests.simulated import cases
 from tests.simulated.wear import brownian
 
+pytestmark = pytest.mark.slow
+
 KNOWN = {"drift": 0.2, "drift_spread": 0.06, "diffusion": 0.2, "start": 0}
 LOAD = {"covariates": ["load"], "coefficients": {"load": 0.7}}
 PAST = pd.DataFrame({"unit": "N", "time": [0, 100, 200], "wear": [0, 20, 40.0]})
@@ -97,7 +99,6 @@ def test_the_likelihood_is_that_of_steps_on_the_clock():
     assert found == approx(read + failing, abs=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gamma_process", "general_path", "paris", "onset"])
 def test_every_process_goes_by_the_one_clock(name):
     case = cases()[name]

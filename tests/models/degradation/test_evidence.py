@@ -12,6 +12,8 @@ import bayescbm as cbm
 from bayescbm.errors import silenced
 from tests.simulated import cases
 
+pytestmark = pytest.mark.slow
+
 COSTS, SHARES = cbm.Costs(500, 2500, 20), [0.05, 0.5, 0.95]
 AGES = np.arange(0, 25, 4.0)
 FAST = pd.DataFrame({"unit": "A", "time": AGES, "w": 2.5 * AGES})

@@ -12,6 +12,8 @@ import bayescbm as cbm
 from bayescbm.errors import DataError, silenced
 from tests.simulated.wear import in_the_field
 
+pytestmark = pytest.mark.slow
+
 WEAR = cbm.Wiener("wear", 60, drift=1.0, diffusion=0.5, start=0)
 TRUTH = {"threshold": 60, "drift": 1.0, "drift_spread": 0.0, "diffusion": 0.5, "carry_over": 0.6}
 COSTS, SAMPLING = cbm.Costs(1000, 5000), {"seed": 1, "draws": 300, "chains": 2}
@@ -161,7 +163,6 @@ def test_spares_and_the_plant_follow_the_services(plan):
     )
 
 
-@pytest.mark.slow
 def test_a_crack_that_is_ground_back_grows_as_a_smaller_one_does():
     def sizes(rate):
         """At an exponent of 3, one over the root of the size falls at a steady rate."""

@@ -11,6 +11,8 @@ import bayescbm as cbm
 from bayescbm.errors import silenced
 from tests.simulated import misfits, wear
 
+pytestmark = pytest.mark.slow
+
 KNOWN = {"drift": 0.05, "drift_spread": 0.01, "diffusion": 0.05, "start": 0.0}
 
 

@@ -47,6 +47,7 @@ def test_readings_that_come_after_the_lives_set_the_start(worn):
     assert fit.life().predictive().quantile(0.5).item() == pytest.approx(76, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_first_fit_of_young_units_does_not_hold_the_threshold(worn):
     young = worn[0].assign(time=5.0, failed=0), worn[1][worn[1]["time"] <= 5]
     with silenced():

@@ -55,6 +55,7 @@ def test_an_update_keeps_the_priors_and_counts_no_unit_twice(fleet, fit, tmp_pat
     assert ((ours["mean"] - theirs["mean"]).abs() < 0.2 * theirs["sd"]).all()
 
 
+@pytest.mark.slow
 def test_loo_by_unit_prefers_readings_that_matter(fit):
     table = cbm.compare_with_weibull(fit)
     assert list(table.index) == ["with readings", "age alone"]
@@ -63,6 +64,7 @@ def test_loo_by_unit_prefers_readings_that_matter(fit):
     assert fit.model.evidence(fit.records) == cbm.Weibull().evidence(fit.records)
 
 
+@pytest.mark.slow
 def test_shrinkage_finds_two_real_covariates_among_twelve():
     truth = dict.fromkeys("abcdefghijkl", 0.0) | {"c": 1.2, "h": -1.2}
     tables = noisy_fleet(truth, 27, np.random.default_rng(0), watch=(100, 300))

@@ -54,6 +54,7 @@ def rows(spells=(A, B)):
         ),
     ],
 )
+@pytest.mark.slow
 def test_published_maxima(public, file, shape, scale, value, coefficients):
     lives, model = pd.read_csv(public / f"{file}.csv"), cbm.WeibullPHM(list(coefficients))
     found = model.mle(lives)

@@ -15,6 +15,8 @@ from bayescbm.errors import silenced
 from bayescbm.inference.compiled import INTERPRETED
 from tests.simulated.joint import World, signals
 
+pytestmark = pytest.mark.slow
+
 CURVED = World(
     ("iron", "water"),
     np.array([[10.0, 0.1, 1e-3], [0.5, -2e-3, 0.0]]),
@@ -209,7 +211,6 @@ def test_bad_options_are_refused(options):
         cbm.JointModel(["a", "b"], **options)
 
 
-@pytest.mark.slow
 def test_a_learnt_trend_follows_the_fleets_curve():
     lives, readings = signals([1.0]).fleet(60, np.random.default_rng(0))
     readings["a"] += np.sin(4 * np.pi * readings["time"] / lives["time"].max())

@@ -17,6 +17,7 @@ def early_and_late():
     return pd.DataFrame({"time": [*np.geomspace(2, 300, 7), *np.sort(late)], "failed": 1})
 
 
+@pytest.mark.slow
 def test_two_modes_fail_one_weibull_and_pass_their_own_model(tmp_path):
     fit = cbm.Weibull().fit(early_and_late(), seed=1)
     assert "FailureModes(2)" in failed(fit)["modes"]

@@ -17,6 +17,8 @@ from bayescbm.life.lifetime.parametric import WeibullLife
 from bayescbm.models.lifetime.incomplete_gamma import log_gamma_tail
 from tests.simulated.lifetimes import observed
 
+pytestmark = pytest.mark.slow
+
 FAMILIES = {
     "Gamma": (stats.gamma, [0.3, 4.0, 300.0]),
     "LogLogistic": (stats.fisk, [1.5, 4.0, 20.0]),
@@ -71,7 +73,6 @@ def test_the_gamma_tail_and_its_slopes_from_tiny_shapes_to_huge():
     assert far == approx(5000 - np.log(1 + 5000 + 5000**2 / 2)) == -function([np.log(5000)], [3])[0]
 
 
-@pytest.mark.slow
 @every_family
 @pytest.mark.parametrize("data", ["shock_absorbers", "aarset"])
 def test_the_estimates_on_public_lives_are_scipys(name, data, public):
@@ -82,7 +83,6 @@ def test_the_estimates_on_public_lives_are_scipys(name, data, public):
     assert (found["shape"], found["scale"]) == approx((shape, scale * size), rel=2e-3)
 
 
-@pytest.mark.slow
 def test_compare_finds_the_family():
     life = stats.gompertz(0.02, scale=20).rvs(600, random_state=np.random.default_rng(0))
     lives = pd.DataFrame({"time": life, "failed": 1})

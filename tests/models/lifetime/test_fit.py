@@ -73,6 +73,7 @@ def test_any_mix_of_censoring_matches_scipy(family, reference, location):
     assert found == approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_three_parameters_match_scipy():
     time = stats.weibull_min(2.5, 100, 60).rvs(200, random_state=np.random.default_rng(3))
     shape, location, scale = stats.weibull_min.fit(time, 2.5, loc=100, scale=60)
@@ -80,6 +81,7 @@ def test_three_parameters_match_scipy():
     assert found == approx({"shape": shape, "scale": scale, "location": location}, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_graph_is_an_ordinary_pymc_model(base):
     shape, scale = prior.LogNormal(0.7, 0.5), prior.LogNormal(7, 1)
     model = cbm.Weibull(shape, scale).build(base)
@@ -118,6 +120,7 @@ def test_loo_matches_leaving_each_out_by_quadrature(pump_fit):
 
 # A far outlier can rightly sway the Weibull, which is the wrong family here.
 @pytest.mark.filterwarnings("ignore:Some records sway a fit")
+@pytest.mark.slow
 def test_loo_prefers_the_true_family():
     lives = pd.DataFrame({"time": np.random.default_rng(1).lognormal(4, 0.9, 300), "failed": 1})
     fits = {f.__name__: f().fit(lives, seed=1) for f in (cbm.Weibull, cbm.LogNormal)}

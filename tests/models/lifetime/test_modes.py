@@ -6,6 +6,8 @@ from scipy import integrate, stats
 
 import bayescbm as cbm
 
+pytestmark = pytest.mark.slow
+
 DEVICE_G = {
     "shape": {"Surge": 0.670993, "Wearout": 4.33728},
     "scale": {"Surge": 449.469, "Wearout": 340.384},

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +13,10 @@ from scipy import stats
 import bayescbm as cbm
 from bayescbm.data.lives import Bounds
 from bayescbm.models.lifetime.weibull import condense
+from bayescbm.support.cores import cores
 from tests.simulated.lifetimes import CASES
+
+pytestmark = pytest.mark.slow
 
 CASE = CASES["weibull_pooled"]
 
@@ -108,3 +115,27 @@ def test_each_new_group_has_its_own_draw_and_is_named():
     )
     few = fit.thin(40).remaining_life(units[2:]).mean()
     assert few.equals(life.mean().sel(draw=few["draw"], unit=[2, 3]))
+
+
+MANY_GROUPS = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
+import numpy as np
+from benchmarks.large import groups
+from bayescbm.inference import nuts
+
+model, lives = groups(2000, np.random.default_rng(0))
+records = model.tables(lives, None)
+model = model.ready_for(records)
+problem = model.problem(model.sampling_inputs(records))
+run = nuts._run  # room is reserved for every draw, however few steps each takes
+nuts._run = lambda *x, **options: run(*x, **options, maxdepth=1)
+print(nuts.sample(problem, model.tuning, 1000, 4, 1)[0]["scale"].shape)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or cores() > 4, reason="each core reserves memory")
+def test_two_thousand_groups_are_sampled_within_four_gigabytes():
+    root = Path(__file__).parents[3]
+    done = subprocess.run([sys.executable, "-c", MANY_GROUPS], capture_output=True, cwd=root)
+    assert done.stdout.strip() == b"(4, 1000, 2000)", done.stderr

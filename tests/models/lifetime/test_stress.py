@@ -14,6 +14,8 @@ import bayescbm as cbm
 from bayescbm.cli.app import app
 from tests.simulated.lifetimes import accelerated_test
 
+pytestmark = pytest.mark.slow
+
 COSTS = cbm.Costs(1, 6)
 MODEL = cbm.Weibull(covariates=["load"])
 
@@ -133,7 +135,6 @@ def test_a_wrong_law_of_stress_fails_its_check(fault):
     assert said in finding and finding.kind == "misfit"
 
 
-@pytest.mark.slow
 def test_groups_and_stress_together():
     north, south = accelerated_test(150, 2), accelerated_test(150, 3).eval("time = 3 * time")
     lives = pd.concat([north.assign(site="north"), south.assign(site="south")], ignore_index=True)

@@ -9,6 +9,8 @@ import bayescbm as cbm
 from bayescbm.errors import DataError, silenced
 from tests.simulated.repairs import fleet
 
+pytestmark = pytest.mark.slow
+
 SAMPLING, COSTS = {"seed": 1, "draws": 300, "chains": 2}, cbm.Costs(4, 1)
 SCALES = {"mill": 50.0, "pit": 150.0}
 

@@ -83,6 +83,7 @@ def test_the_published_records():
 
 
 @pytest.mark.parametrize("family", [cbm.Weibull, cbm.LogNormal])
+@pytest.mark.slow
 def test_the_gradient_matches_differences(family):
     lives = cbm.datasets.gearbox_bearings()
     model = cbm.ThreeStage(family(), family(), family())

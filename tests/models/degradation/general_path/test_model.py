@@ -7,6 +7,8 @@ import bayescbm as cbm
 from tests.models.degradation.wiener.test_model import READINGS, TIMES, VALUES
 from tests.simulated import wear
 
+pytestmark = pytest.mark.slow
+
 CURVES = {
     "linear": lambda s, shape: s,
     "power": lambda s, shape: s**shape,

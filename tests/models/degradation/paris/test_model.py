@@ -8,6 +8,8 @@ import bayescbm as cbm
 from bayescbm import pf
 from tests.simulated import cracks
 
+pytestmark = pytest.mark.slow
+
 SHARES = [0.05, 0.5, 0.95]
 STEADY = {"initial_spread": 0.0, "wander": 0.0, "noise": 0.0}
 FREE = {name: value for name, value in cracks.TRUTH.items() if name != "critical"}
@@ -138,7 +140,6 @@ def test_direct_readings_recover_the_fleet(fit):
     assert fit.posterior["rate"].to_numpy() == pytest.approx(rate)
 
 
-@pytest.mark.slow
 def test_indirect_readings_recover_the_fleet_once_units_fail():
     rng = np.random.default_rng(4)
     data = cracks.fleet(cracks.INDIRECT, rng, 25, 5.0, 0, (400, 401), indirect=True)
@@ -223,7 +224,6 @@ def test_the_graph_simulates_readings():
     assert stats.kstest(np.log(drawn / 5) / 0.2, special.ndtr).pvalue > 0.01
 
 
-@pytest.mark.slow
 def test_real_cracks_fit_on_default_priors(public):
     blades = cbm.datasets.fan_blade_lives(), cbm.datasets.fan_blade_readings()
     fit = cbm.Paris("crack_mm", 53).fit(*blades, seed=1)

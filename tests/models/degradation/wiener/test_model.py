@@ -182,6 +182,7 @@ def test_forecasts_are_calibrated_with_noise_and_an_uncertain_threshold():
     assert stats.kstest(chances.to_numpy().ravel(), "uniform").statistic < 0.07
 
 
+@pytest.mark.slow
 def test_the_laser_fit(lasers):
     model = cbm.Wiener("current_increase_pct", 10)
     best = model.mle(None, lasers)
@@ -221,6 +222,7 @@ def test_the_families_are_compared_by_loo_over_units(lasers):
     assert list(table.index) == ["GammaProcess", "Wiener", "GeneralPath"]
 
 
+@pytest.mark.slow
 def test_the_fit_does_not_depend_on_the_units_of_measurement():
     lives, readings = wear.letot_fleet(np.random.default_rng(2), 12)
     fits = [
@@ -272,6 +274,7 @@ def test_bad_models_are_refused(options, words):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_plain_graph_of_a_line_agrees_with_the_kernel(sign):
     values = {"drift": 1.1, "drift_spread": 0.2, "diffusion": 0.7, "start": sign, "start_spread": 2}
     line = cbm.Wiener("wear", sign * 100, **values)
