@@ -34,6 +34,7 @@ def test_a_first_fit_of_young_units_freezes_nothing():
     assert fit.priors()["origin"].tolist() == ["stated", "default", "default"]
 
 
+@pytest.mark.slow
 def test_nor_does_it_for_stages_or_hazards():
     bearings, short = cbm.datasets.gearbox_bearings(), {"seed": 1, "draws": 20, "chains": 2}
     young = bearings[["unit"]].assign(time=2.0, outcome="running")

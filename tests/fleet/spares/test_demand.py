@@ -181,6 +181,7 @@ def test_removed_units_are_left_out_and_ages_converted():
     assert fleet.forecast_demand(life, units, period=1).units == 1
 
 
+@pytest.mark.slow
 def test_each_new_group_has_a_draw_of_its_own():
     rng = np.random.default_rng(0)
     scales = np.repeat(300 * np.exp(0.5 * rng.normal(size=25)), 12)

@@ -36,6 +36,7 @@ def test_two_modes_fail_one_weibull_and_pass_their_own_model(tmp_path):
         ("insulating_fluid", "groups", "by='voltage'", None),
     ],
 )
+@pytest.mark.slow
 def test_real_data_that_one_weibull_does_not_fit(public, name, check, remedy, model):
     lives = cbm.read_lives(public / f"{name}.csv")
     assert remedy in failed(cbm.Weibull().fit(lives, seed=1))[check]
