@@ -72,7 +72,7 @@ def run(
     register: options.Register = None,
 ) -> None:
     """Run a study: fit its model, make its decision and write its report."""
-    with plain_errors():
+    with plain_errors(as_json):
         from bayescbm.study.study import Study
 
         if is_site(study):
@@ -133,7 +133,7 @@ def replace(
     **_reading: object,
 ) -> None:
     """Find when to replace, by age, at shutdowns or in blocks, from a file of lives and costs."""
-    with plain_errors():
+    with plain_errors(as_json):
         decision = options.stated(context.params, "max_failure_probability", "first")
         decision |= {"objective": objective} if kind is None or objective != "cost" else {}
         if kind is not None and (block or shutdown_every is not None):
@@ -184,7 +184,7 @@ def failure_finding(
     **_reading: object,
 ) -> None:
     """Find how often to test for a hidden failure, by cost or for a stated unavailability."""
-    with plain_errors():
+    with plain_errors(as_json):
         if unavailability is None and not (inspection and downtime_cost):
             raise ValueError("Give --unavailability, or both --inspection and --downtime-cost.")
         decision = options.stated(context.params, "unavailability", "confidence")
@@ -234,7 +234,7 @@ def monitor(
     **_reading: object,
 ) -> None:
     """Say which units to inspect or replace, and when, from a file of readings."""
-    with plain_errors():
+    with plain_errors(as_json):
         from bayescbm.study.study import Study
 
         given = context.params
@@ -282,7 +282,7 @@ def update(
 
     --end ages the units that ran on: to a date, to an age, or with +30 by so much.
     """
-    with plain_errors(), ExitStack() as locks:
+    with plain_errors(as_json), ExitStack() as locks:
         if (fit / "site.toml").is_file() and not (fit / "fit.nc").is_file():
             update_site(fit, context.params)
             return

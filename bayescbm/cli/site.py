@@ -71,7 +71,7 @@ def site(
     seed: options.Seed = None,
 ) -> None:
     """Plan a whole site from its log: spend, policies, dated work, budget and spares."""
-    with plain_errors():
+    with plain_errors(as_json):
         run_site(log, context.params)
 
 

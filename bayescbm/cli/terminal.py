@@ -26,12 +26,12 @@ def say(text: str, *, error: bool = False) -> None:
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
-    """Turn bad input into one message and exit code 2."""
+def plain_errors(as_json: bool = False) -> Iterator[None]:
+    """Turn bad input into one message and exit code 2. Show progress, but not amid piped JSON."""
     os.environ["MPLBACKEND"] = "agg"
     try:
         # Each FitWarning is also a caveat, and is printed with the advice.
-        with silenced(), progress.shown("Starting"):
+        with silenced(), progress.shown("Starting", logged=not as_json):
             yield
     except MemoryError:
         say("Error: there is not enough memory for this. Use fewer rows or draws.", error=True)

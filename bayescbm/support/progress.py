@@ -22,9 +22,10 @@ _LONG, _BETWEEN_LINES, _REDRAW = 3.0, 20.0, 0.25  # seconds
 class _Bar:
     """A bar on a terminal or in a notebook, and elsewhere a line now and then."""
 
-    def __init__(self, title: str, asked: bool) -> None:
+    def __init__(self, title: str, asked: bool, logged: bool) -> None:
         self.title, self.done, self.lock = title, 0.0, threading.Lock()
         self._began, self._asked, self._ended = time.monotonic(), asked, threading.Event()
+        self._logged = logged
         self._painter = in_background(self._paint)
 
     def close(self) -> None:
@@ -61,7 +62,7 @@ class _Bar:
             options: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
             with Live(console=console, get_renderable=row, transient=True, **options):
                 self._ended.wait()
-        elif self._asked or not self._ended.wait(_BETWEEN_LINES - _LONG):
+        elif self._logged and (self._asked or not self._ended.wait(_BETWEEN_LINES - _LONG)):
             self._repeat(lambda: f"{self.title}: {self._state()}.", _BETWEEN_LINES, "\n")
 
     def _blocks(self) -> str:
@@ -104,12 +105,15 @@ def _within(own: _Part) -> Iterator[None]:
 
 
 @contextmanager
-def shown(title: str, *, asked: bool = False) -> Iterator[None]:
-    """Show the block's progress, at once if `asked` and otherwise if it takes long."""
+def shown(title: str, *, asked: bool = False, logged: bool = True) -> Iterator[None]:
+    """Show the block's progress, at once if `asked` and otherwise if it takes long.
+
+    Unless it is `logged`, nothing is written to a file or a pipe.
+    """
     if _PART.get():
         yield
         return
-    bar = _Bar(title, asked)
+    bar = _Bar(title, asked, logged)
     try:
         with _within(_Part(bar, None, 1.0)):
             yield

@@ -20,7 +20,7 @@ COSTS = ["--threshold", "60", "--preventive", "1000", "--failure", "5000", "--ti
 def run(*words):
     result = CliRunner().invoke(app, [str(x) for x in words])
     assert result.exit_code == 0, result.output
-    return result.output
+    return result.stdout
 
 
 def test_services_under_a_load_in_its_own_file(tmp_path):

@@ -4,6 +4,7 @@ import time
 import pytest
 from pytest import approx
 
+from bayescbm.cli.terminal import plain_errors
 from bayescbm.support import cores, progress
 
 
@@ -48,3 +49,16 @@ def test_long_work_gives_the_time_left(terminal, capsys, monkeypatch):
             if re.search(wanted, said := said + capsys.readouterr().err):
                 break
     assert re.search(wanted, said) and ("\x1b[" in said) == (terminal == "1")
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_a_program_that_asks_for_json_is_sent_no_progress(as_json, capsys, monkeypatch):
+    monkeypatch.setenv("TTY_COMPATIBLE", "0")
+    monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(progress, "_LONG", 0.0)
+    monkeypatch.setattr(progress, "_BETWEEN_LINES", 0.01)
+    with plain_errors(as_json):
+        painter, said = progress._PART.get().bar._painter, ""
+        while not (said := capsys.readouterr().err) and not painter.done():
+            time.sleep(0.01)
+    assert ("Starting" in said) != as_json
