@@ -15,6 +15,7 @@ from bayescbm.data.service import Standing, standing
 from bayescbm.data.source import refuse
 from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import DataError, silenced
+from bayescbm.inference.findings import unchecked
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.passage import PassageLife
 from bayescbm.support import checks, progress
@@ -304,7 +305,7 @@ def _without(fit: Fit, keys: pd.Series) -> Fit:
         for table in (fit.lives, fit.readings)
     )
     rest = fit.stated.tables(*(x if len(x) else None for x in (lives, readings)))
-    with silenced():  # the caveats count them
+    with silenced(), unchecked():  # the caveats count the sampler's failures
         return fit._again(fit.stated, rest)
 
 

@@ -27,7 +27,7 @@ from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError, silenced, warn
 from bayescbm.inference.diagnostics import worst
-from bayescbm.inference.findings import Finding, failures
+from bayescbm.inference.findings import Finding, failures, unchecked
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.model import Model
 from bayescbm.inference.screened import Screened
@@ -373,7 +373,7 @@ def _held_out(
         if signals is not None and isinstance(model, Degradation):
             theirs = signals.relearnt(Records(given, read))
             read, own = theirs.derived(read), theirs.derived(own)
-        with part(0.15):
+        with part(0.15), unchecked():
             rest = _records_for(model, Records(given, read), every)
             judge = fit._again(model, rest, draws=_SHORT_DRAWS, chains=_SHORT_CHAINS)
         if isinstance(model, families.WeibullPHM):  # whose forecasts are slow to invert

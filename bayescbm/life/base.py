@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from bayescbm.errors import warn
 from bayescbm.numerics.quadrature import gauss_legendre, has_no_mean
+from bayescbm.numerics.roots import first_reaching
 from bayescbm.support import checks
 
 DRAWS = ("chain", "draw")
@@ -138,16 +139,7 @@ class Life(ABC):
 
     def inverse_values(self, level: np.ndarray) -> np.ndarray:
         """Give the time at which the cumulative hazard reaches each level."""
-        reach = 100.0  # the search runs over times from exp(-reach) to exp(reach)
-        log_time = np.zeros(np.broadcast_shapes((*self.shape, 1), np.shape(level)))
-        together = log_time.size > 0  # while all levels stand at one time, which serves for all
-        for halving in range(1, 44):
-            together = together and bool((log_time == log_time[..., :1]).all())
-            times = np.exp(log_time[..., :1] if together else log_time)
-            short = self.cumulative_hazard_values(times) < level
-            log_time += np.where(short, reach, -reach) / 2**halving
-        time = np.where(log_time < 1e-6 - reach, 0.0, np.exp(log_time))
-        return np.where((log_time > reach - 1e-6) | np.isinf(level), np.inf, time)
+        return first_reaching(self.cumulative_hazard_values, level, self.shape)
 
     def mean_values(self) -> np.ndarray:
         """Give the mean, as an array of `shape`."""

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import TightLayoutEngine
 
 from bayescbm.data.readings import label_keys
 from bayescbm.plots import style
@@ -23,7 +24,10 @@ def unit_forecasts(
 ) -> Axes:
     """Draw the `signal` of each row of a work list, and give the first. `limits` go by unit."""
     rows, keys = math.ceil(len(work) / _COLUMNS), label_keys(readings["unit"])
-    figure = plt.figure(figsize=(5.8, 0.9 + 1.6 * rows), layout="constrained")
+    height = 0.9 + 1.6 * rows
+    # This takes half the time of the constrained layout, but must be told of the legend's room.
+    layout = TightLayoutEngine(pad=0.4, h_pad=1, w_pad=1, rect=(0, 0, 1, 1 - 0.3 / height))
+    figure = plt.figure(figsize=(5.8, height), layout=layout)
     for at, (key, job) in enumerate(
         zip(label_keys(work["unit"]), work.to_dict("records"), strict=True)
     ):
@@ -52,7 +56,7 @@ def unit_forecasts(
     first = figure.axes[0]
     figure.legend(
         *first.get_legend_handles_labels(),
-        loc="outside upper center",
+        loc="upper center",
         ncols=4,
         frameon=False,
         fontsize=8,

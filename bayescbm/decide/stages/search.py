@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Protocol, cast, runtime_checkable
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from bayescbm.caveats import Caveat
 from bayescbm.data.grades import Inspecting
@@ -54,6 +55,7 @@ class Downtimes:
 
 EVENTS = tuple(item.name for item in fields(Downtimes))
 _MOST_PERIODS = 10_000
+_SCOUTS, _NEAR = 24, 1.03  # draws, and the ratio to their least loss that is worth all the draws
 _PERIODS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, np.inf])
 
 
@@ -213,8 +215,13 @@ class PolicySpace:
         """Give the cost rate, or the availability, as (draw, interval, periods)."""
         return self.events.shown(self.losses(intervals, periods))
 
-    def search(self, intervals: ArrayLike | None, periods: ArrayLike | None) -> "Grid":
-        """Evaluate a grid. Where the user gave none, widen and refine it about its best."""
+    def search(
+        self, intervals: ArrayLike | None, periods: ArrayLike | None, *, whole: bool = True
+    ) -> "Grid":
+        """Evaluate a grid. Where the user gave none, widen and refine it about its best.
+
+        Unless the `whole` grid is wanted, intervals that are plainly poor are left out.
+        """
         counts = _PERIODS if periods is None else np.unique(checked_periods(periods))
         if intervals is not None:
             given = np.unique(checked_intervals(intervals))
@@ -222,6 +229,7 @@ class PolicySpace:
         lives = self.life.mean_values()
         typical, longest = np.quantile(lives, [0.5, 0.9])
         grid = np.geomspace(typical / 40, min(2.5 * longest, 10 * typical), 24)
+        grid = grid if whole else self._promising(grid, counts)
         grid = np.append(grid, [np.inf] if counts[0] == 1 else [])
         found = Grid(grid, counts, self.losses(grid, counts), self.tail)
         for _ in range(3):
@@ -236,6 +244,13 @@ class PolicySpace:
             found = found._replace(periods=counts, losses=self.losses(found.intervals, counts))
             found = found.widened(self, found.vertices())
         return found.widened(self, found.vertices())
+
+    def _promising(self, intervals: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Keep the intervals that a few draws put near the best, and those beside them."""
+        events = self.events._replace(costs=None)  # uncertain costs are then at their means
+        few = replace(self, life=self.life.thin(_SCOUTS), events=events)
+        least = few.losses(intervals, periods).mean(axis=0).min(axis=1)
+        return intervals[ndimage.binary_dilation(least <= _NEAR * least.min(), iterations=2)]
 
     def _further_periods(self, found: "Grid", typical: float) -> np.ndarray:
         """Try the numbers of periods that the grid skips, at the best interval that needs them."""
