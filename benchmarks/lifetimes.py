@@ -124,12 +124,12 @@ def in_process():
 
 
 def studies():
-    plain = min(in_turns(PLAIN, 2))
-    print(f"plain PyMC script {plain:.2f} s")
+    quicker = PLAIN[np.argmin(in_turns(PLAIN, 1))]
     for name in titles():
         with tempfile.TemporaryDirectory() as folder:
-            (own,) = in_turns([[BAYESCBM, "run", name, "--out", folder]], 1)
-        print(f"second run of {name} {own:.1f} s: {own / plain:.1f} (target 3)", flush=True)
+            own, plain = in_turns([[BAYESCBM, "run", name, "--out", folder], quicker], 1)
+        print(f"{name} {own:.1f} s, plain PyMC {plain:.1f} s: ", end="")
+        print(f"{own / plain:.1f} (target 3)", flush=True)
 
 
 def decision(sampled=200):

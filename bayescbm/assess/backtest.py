@@ -15,13 +15,13 @@ from bayescbm.data.service import Standing, standing
 from bayescbm.data.source import refuse
 from bayescbm.data.time_units import in_time_unit
 from bayescbm.errors import DataError, silenced
-from bayescbm.inference.findings import unchecked
 from bayescbm.inference.fit import Fit
 from bayescbm.life.degradation.passage import PassageLife
 from bayescbm.support import checks, progress
 from bayescbm.support.cores import on_all_cores
 from bayescbm.support.display import html_card
 from bayescbm.support.text import counted, number
+from bayescbm.support.unshown import unshown
 
 SHARES = (np.arange(40) + 0.5) / 40
 _DRAWS = 400
@@ -305,7 +305,7 @@ def _without(fit: Fit, keys: pd.Series) -> Fit:
         for table in (fit.lives, fit.readings)
     )
     rest = fit.stated.tables(*(x if len(x) else None for x in (lives, readings)))
-    with silenced(), unchecked():  # the caveats count the sampler's failures
+    with silenced(), unshown():  # the caveats count the sampler's failures
         return fit._again(fit.stated, rest)
 
 

@@ -27,7 +27,7 @@ from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
 from bayescbm.errors import DataError, silenced, warn
 from bayescbm.inference.diagnostics import worst
-from bayescbm.inference.findings import Finding, failures, unchecked
+from bayescbm.inference.findings import Finding, failures
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.model import Model
 from bayescbm.inference.screened import Screened
@@ -37,6 +37,7 @@ from bayescbm.support import checks
 from bayescbm.support.cores import on_all_cores
 from bayescbm.support.progress import part, shown
 from bayescbm.support.text import counted
+from bayescbm.support.unshown import unshown
 
 _FRACTIONS = (0.25, 0.5, 0.75, 0.9)
 _LEAST_FAILURES = 4  # two in each fold
@@ -187,7 +188,7 @@ class Ensemble(Fittable):
 
         with shown("Fitting", asked=progress):  # the last tend to be the slowest, so they go first
             ended = on_all_cores(attempt, list(work)[::-1], uneven=True)[::-1]
-        members, tried, errors = {}, {}, {}
+        members, tried, errors = {}, dict[str, pd.DataFrame](), {}
         for name, result in zip(work, ended, strict=True):
             if isinstance(result, DataError):
                 errors[name] = result
@@ -373,7 +374,7 @@ def _held_out(
         if signals is not None and isinstance(model, Degradation):
             theirs = signals.relearnt(Records(given, read))
             read, own = theirs.derived(read), theirs.derived(own)
-        with part(0.15), unchecked():
+        with part(0.15), unshown():
             rest = _records_for(model, Records(given, read), every)
             judge = fit._again(model, rest, draws=_SHORT_DRAWS, chains=_SHORT_CHAINS)
         if isinstance(model, families.WeibullPHM):  # whose forecasts are slow to invert

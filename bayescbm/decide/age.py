@@ -33,6 +33,11 @@ _NEGLIGIBLE = 1e-6  # a saving below this share of the loss does not justify a p
 _RARE = 1e-3
 
 
+def _in_parts(work: Callable[[slice], None], count: int) -> None:
+    """Split so many ages, so that the work on each part stays in the processor's cache."""
+    on_all_cores(work, [slice(at, at + _PART) for at in range(0, count, _PART)])
+
+
 class AgeCurve:
     """The loss of each replacement age: its cost rate, or its unavailability.
 
@@ -52,7 +57,7 @@ class AgeCurve:
             panels = self._starts[:-1][part], self.knots[part]
             self._uptime[..., 1:][..., part] = self._uptime_between(*panels)
 
-        self._in_parts(fill)
+        _in_parts(fill, self.knots.size)
         for at in range(1, self._starts.size):
             self._uptime[..., at] += self._uptime[..., at - 1]
 
@@ -66,7 +71,7 @@ class AgeCurve:
             losses[..., part], planned = self._loss(ages, self._uptime[..., 1:][..., part])
             reached[part] = planned.reshape(-1, ages.size).mean(axis=0)
 
-        self._in_parts(fill)
+        _in_parts(fill, self.knots.size)
         return losses, reached
 
     @cached_property
@@ -88,7 +93,13 @@ class AgeCurve:
 
     def losses(self, ages: np.ndarray) -> np.ndarray:
         """Give the loss at a list of ages, as (draw, age)."""
-        return np.broadcast_to(self(ages), (*self.life.shape, ages.size)).reshape(-1, ages.size)
+        found = np.empty((*self.life.shape, ages.size))
+
+        def fill(part: slice) -> None:
+            found[..., part] = self(ages[part])
+
+        _in_parts(fill, ages.size)
+        return found.reshape(-1, ages.size)
 
     def next_stop(self, best: float, ages: np.ndarray) -> np.ndarray:
         """Give the age at which to replace each unit that has outlived the `best` age.
@@ -142,10 +153,6 @@ class AgeCurve:
     def _totals(self, planned: np.ndarray, uptime: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         failed = np.maximum(1 - planned - self._rate * uptime, 0)
         return cycle_totals(self.costs, self.objective, planned, failed, uptime)
-
-    def _in_parts(self, work: Callable[[slice], None]) -> None:
-        """Split the knots, so that the work on each part stays in the processor's cache."""
-        on_all_cores(work, [slice(at, at + _PART) for at in range(0, self.knots.size, _PART)])
 
     def _loss(self, ages: np.ndarray, uptime: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the loss at some ages, and survival to them."""

@@ -1,8 +1,6 @@
 """Checks of a model against its data."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import pandas as pd
@@ -15,18 +13,6 @@ FALSE_ALARMS = 0.04
 ALARM = FALSE_ALARMS / 4  # for each of up to four checks
 
 type Symptoms = Mapping[str, Collection[str]]  # for a check, the others that its fault upsets
-
-WANTED = ContextVar("wanted", default=True)
-
-
-@contextmanager
-def unchecked() -> Iterator[None]:
-    """Leave the checks out of the block's fits, such as folds, whose caveats nobody sees."""
-    token = WANTED.set(False)
-    try:
-        yield
-    finally:
-        WANTED.reset(token)
 
 
 class Finding(NamedTuple):

@@ -24,7 +24,7 @@ from bayescbm.inference.compiled import INTERPRETED, Problem, using_pytensor
 from bayescbm.inference.description import Belief, Description, prior_distributions
 from bayescbm.inference.diagnostics import OWN, Diagnostics, diagnose, prior_caveats
 from bayescbm.inference.experts import Drawn
-from bayescbm.inference.findings import WANTED, Finding, failures, traced
+from bayescbm.inference.findings import Finding, failures, traced
 from bayescbm.inference.fit import Fit, Fittable, Table
 from bayescbm.inference.foreign_priors import as_prior
 from bayescbm.inference.graph import Graph, Inputs
@@ -40,6 +40,7 @@ from bayescbm.support.display import html_card
 from bayescbm.support.progress import part, shown
 from bayescbm.support.rounding import between
 from bayescbm.support.text import listed
+from bayescbm.support.unshown import is_shown
 
 _NO_DATA = Caveat(
     "prior", "There is no data yet: the prior alone drives this.", "Add records with update."
@@ -375,8 +376,8 @@ class Model(Fittable):
         caveats = gathered(serious, of_priors, self.remarks(records, posterior))
         sampling = {f"{dim}s": posterior.sizes[dim] for dim in ("draw", "chain")}
         fit = Fit(model, self, records, posterior, statistics, diagnostics, caveats, seed, sampling)
-        wanted = WANTED.get() and not records.empty
-        found = traced(model.examine(fit), model._symptoms) if wanted else ()
+        checked = is_shown() and not records.empty
+        found = traced(model.examine(fit), model._symptoms) if checked else ()
         return replace(fit, findings=found, caveats=gathered(failures(found), caveats))
 
     def ready_for(self, records: Records) -> Self:

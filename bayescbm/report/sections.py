@@ -26,6 +26,7 @@ from bayescbm.report import tables
 from bayescbm.support import rounding
 from bayescbm.support.labels import capitalised, column_label, parameter_label
 from bayescbm.support.text import per, percent
+from bayescbm.support.unshown import unshown
 
 if TYPE_CHECKING:  # both are slow to import
     from matplotlib.axes import Axes
@@ -154,7 +155,8 @@ def sensitivity(
     fit: Fit, decision: Decision, decide: Callable[[Fit], Decision]
 ) -> tuple[bool, Section]:
     """Tell whether the advice holds under other priors. The section opens with that verdict."""
-    table = fit.sensitivity(lambda other: decision if other is fit else decide(other))
+    with unshown():
+        table = fit.sensitivity(lambda other: decision if other is fit else decide(other))
     by_cost = decision.objective == "cost"
     regrets = table["regret"] / (table["expected"] if by_cost else 1 - table["expected"]).abs()
     worst, what = float(regrets.fillna(0).max()), "cost" if by_cost else "downtime"

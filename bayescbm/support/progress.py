@@ -30,7 +30,8 @@ class _Bar:
 
     def close(self) -> None:
         self._ended.set()
-        if not self._painter.cancel():
+        may_show = self._asked or time.monotonic() - self._began >= _LONG
+        if not self._painter.cancel() and may_show:
             wait([self._painter])
 
     def _state(self) -> str:

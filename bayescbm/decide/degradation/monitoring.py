@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from bayescbm.decide.extrapolation import with_reach
 from bayescbm.decide.policy import ConditionBased
 from bayescbm.decide.renewals import RenewalProcess
 from bayescbm.inference.fit import Fit
+from bayescbm.support.cores import on_all_cores
 from bayescbm.support.rounding import about, figure
 from bayescbm.support.text import number, percent
 
@@ -279,19 +281,24 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
         and the `inspections` of each unit. `plots.policies` draws it.
     """
     fresh, unit, best = sample(fit, units, seed, 1), fit.time_unit, best_policy(fit, costs)
-    age = (
-        best.plan.age
-        if isinstance(best.plan, AtAge)
-        else age_replacement(fit.thin(400).life(), costs).best["age"]
-    )
-    schedule = (
-        best.plan
-        if isinstance(best.plan, Periodic)
-        else periodic.search(sample(fit, 20_000, seed, 0), costs)[0]
-    )
-    paths, when = fresh.paths, f"at {about(age, unit, math.inf)}" if age < math.inf else "never"
+    paths = fresh.paths
+
+    def by_age() -> tuple[float, CostEstimate]:
+        if isinstance(best.plan, AtAge):
+            age = best.plan.age
+        else:
+            age = age_replacement(fit.thin(400).life(), costs).best["age"]
+        return age, _BeginningAt(age, _CostCriterion(costs)).costed(fresh, costs)
+
+    def by_schedule() -> Periodic:
+        if isinstance(best.plan, Periodic):
+            return best.plan
+        return periodic.search(sample(fit, 20_000, seed, 0), costs)[0]
+
+    searches: list[Callable[[], Any]] = [by_age, by_schedule]
+    (age, criterion), schedule = on_all_cores(call, searches, uneven=True)
+    when = f"at {about(age, unit, math.inf)}" if age < math.inf else "never"
     often = f"every {about(schedule.interval, unit)}, replace from {figure(schedule.level)}"
-    criterion = _BeginningAt(age, _CostCriterion(costs))
     policies = {
         "Run to failure": ("", CostEstimate.of(Cycles.until(paths.life, math.inf), paths, costs)),
         "Age replacement": (when, CostEstimate.of(Cycles.until(paths.life, age), paths, costs)),
@@ -299,7 +306,7 @@ def compare_monitoring(fit: Fit, costs: Costs, *, units: int = 4000, seed: int =
             often if schedule.interval < math.inf else "never",
             schedule.costed(fresh, costs),
         ),
-        "Cost criterion K_C": (f"first visit {when}", criterion.costed(fresh, costs)),
+        "Cost criterion K_C": (f"first visit {when}", criterion),
         "Adaptive inspection": ("follows the work list", best.costed(fresh, costs)),
     }
     rows = {}

@@ -15,7 +15,7 @@ from bayescbm.decide.age import AgeReplacement, age_replacement
 from bayescbm.decide.costs import Costs, paired, require_stakes
 from bayescbm.decide.decision import Decision, decision, side_by_side
 from bayescbm.decide.extrapolation import with_reach
-from bayescbm.decide.hazards.cycles import Cycles
+from bayescbm.decide.hazards.cycles import Cycle, Cycles
 from bayescbm.decide.hazards.policy import RiskLimit, RiskRule, require_same_covariates, risk_model
 from bayescbm.decide.hazards.replay import against_records
 from bayescbm.decide.policy import ConditionBased
@@ -28,6 +28,7 @@ from bayescbm.support import checks
 from bayescbm.support.labels import column_label
 from bayescbm.support.rounding import about, between, figure, timed
 from bayescbm.support.text import number, per, percent, span
+from bayescbm.support.unshown import is_shown
 
 _WORTH_CHANGING = 1e-3  # the share of the cost that age alone must save, to be the plan
 _NEGLIGIBLE = 1e-6  # a saving below this share of the cost does not justify a plan
@@ -294,7 +295,7 @@ def control_limit(
     # Where no limit bites, the draw's best is to run to failure.
     of_draws = limits[::-1][(rates <= least[:, None] * (1 + 1e-9))[:, ::-1].argmax(1)]
     by_age, best, caveats = age_replacement(life, costs, tail=tail), {"limit": limit}, fit.caveats
-    informed = curve.informed(least)
+    informed = curve.informed(least) if is_shown() else curve.labelled(least)
     neutral = {"limit": on_average}
     if by_age.expected - by_age.cost_of_caution < means.min() * (1 - _WORTH_CHANGING):
         neutral |= by_age.neutral or {}
@@ -334,6 +335,7 @@ class LimitCurve:
     def __init__(self, rule: RiskRule, life: MarkovLife, states: np.ndarray, costs: Costs) -> None:
         self.rule, self.life, self.states, self.costs = rule, life, states, costs
         self._cycles, self._shape = Cycles(life), np.array([rule.hazard.shape])
+        self._known: dict[tuple[float, float], np.ndarray] = {}  # by limit and discount rate
 
     def __call__(self, limit: ArrayLike) -> xr.DataArray:
         """Give the long-run cost rate."""
@@ -343,7 +345,7 @@ class LimitCurve:
     def cycle(self, limit: ArrayLike) -> tuple[xr.DataArray, xr.DataArray]:
         """Give the chance that a cycle ends in failure, and its mean time in service."""
         asked = checked_limits(limit)
-        cycle = self._cycles(self._shape, self._margins(np.atleast_1d(asked)))
+        cycle = self._followed(np.atleast_1d(asked), 0.0)
         failed = np.maximum(1 - cycle.planned, 0)
         return self.labelled(failed, asked), self.labelled(cycle.uptime, asked)
 
@@ -363,12 +365,18 @@ class LimitCurve:
             return self.life.labelled(values[..., 0])
         return self.life.labelled(values, limit=limits)
 
-    def _margins(self, limits: np.ndarray) -> np.ndarray:
-        composite = self.states @ self.rule.hazard.coefficients
-        return self.rule.delta(limits)[None, :, None, None] - composite
+    def _followed(self, limits: np.ndarray, discount: float) -> Cycle:
+        """Follow each limit once: the advice, its plots and its costs ask for the same ones."""
+        if new := [x for x in dict.fromkeys(limits) if (x, discount) not in self._known]:
+            composite = self.states @ self.rule.hazard.coefficients
+            margins = self.rule.delta(np.array(new))[None, :, None, None] - composite
+            found = np.array(self._cycles(self._shape, margins, discount))
+            self._known |= {(x, discount): found[..., at] for at, x in enumerate(new)}
+        return Cycle(*np.stack([self._known[x, discount] for x in limits], axis=-1))
 
     def _rates(self, limits: np.ndarray) -> np.ndarray:
-        return self._cycles.cost_rate(self._shape, self._margins(limits), self.costs)
+        cycle = self._followed(limits, self.costs.discount_rate)
+        return cycle.cost_rate(self.costs, np.isfinite(limits))
 
 
 def checked_limits(limit: ArrayLike) -> np.ndarray:
@@ -405,6 +413,6 @@ def _informed(cycles: Cycles, costs: Costs, stake: float, least: np.ndarray) -> 
     level = np.log(stake * walk.shape) - walk.shape * np.log(cycles.clock_age)
     for factors in (np.geomspace(0.5, 8, 9), np.geomspace(0.8, 1.25, 7)):
         limits = np.log(np.outer(least.clip(1e-300), factors)) - level[:, None]
-        rates = cycles.cost_rate(walk.shape, limits[..., None, None] - scores[:, None], costs)
-        least = np.fmin(least, rates.min(axis=1))
+        cycle = cycles(walk.shape, limits[..., None, None] - scores[:, None], costs.discount_rate)
+        least = np.fmin(least, cycle.cost_rate(costs, np.isfinite(limits)).min(axis=1))
     return least

@@ -27,6 +27,19 @@ class Cycle(NamedTuple):
     uptime: np.ndarray
     inspections: np.ndarray
 
+    def cost_rate(self, costs: Costs, limited: np.ndarray) -> np.ndarray:
+        """Give the long-run cost rate. A rule that is not `limited` needs no inspections."""
+        planned, uptime, inspections = self
+        failed = np.maximum(1 - planned - costs.discount_rate * uptime, 0)
+        with np.errstate(divide="ignore", over="ignore"):
+            rate = cycle_loss(costs, "cost", planned, failed, uptime)
+            if not costs.inspection:
+                return rate
+            counting = replace(costs, preventive=1, failure=1, downtime_cost=0)
+            renewals = cycle_loss(counting, "cost", planned, failed, uptime)
+        each = inspections * limited / np.maximum(planned + failed, 1e-300)
+        return rate + costs.drawn(rate.shape).inspection * each * np.where(each > 0, renewals, 0.0)
+
 
 class Cycles:
     """Evaluates control limits on the life of a new unit."""
@@ -53,19 +66,6 @@ class Cycles:
         found = np.concatenate(on_all_cores(follow, self.walk.in_blocks()))
         planned, uptime, inspections = np.moveaxis(found[..., :-1], 1, 0)
         return Cycle(planned, uptime * self.clock_age, inspections)
-
-    def cost_rate(self, shape: np.ndarray, margins: np.ndarray, costs: Costs) -> np.ndarray:
-        """Give the long-run cost rate. Running to failure needs no inspections."""
-        planned, uptime, inspections = self(shape, margins, costs.discount_rate)
-        failed = np.maximum(1 - planned - costs.discount_rate * uptime, 0)
-        with np.errstate(divide="ignore", over="ignore"):
-            rate = cycle_loss(costs, "cost", planned, failed, uptime)
-            if not costs.inspection:
-                return rate
-            counting = replace(costs, preventive=1, failure=1, downtime_cost=0)
-            renewals = cycle_loss(counting, "cost", planned, failed, uptime)
-        each = inspections * np.isfinite(margins[..., 0, 0]) / np.maximum(planned + failed, 1e-300)
-        return rate + costs.drawn(rate.shape).inspection * each * np.where(each > 0, renewals, 0.0)
 
 
 @compiled

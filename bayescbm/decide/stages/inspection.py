@@ -34,6 +34,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.support import checks
 from bayescbm.support.rounding import about
 from bayescbm.support.text import listed, number, percent
+from bayescbm.support.unshown import unshown
 
 DRAWS = 200
 
@@ -315,12 +316,9 @@ def decided(
     periods: ArrayLike | None,
     time_unit: str | None,
     caveats: tuple[str, ...],
-    *,
-    whole: bool = True,
 ) -> InspectAndReplace:
-    """Search the policies, and wrap the result. Its `informed` is sound only if `whole`."""
-    found = policies.search(intervals, periods, whole=whole)
-    events, life = policies.events, policies.life
+    """Search the policies, and wrap the result."""
+    found, events, life = policies.search(intervals, periods), policies.events, policies.life
     interval, count = found.best()
     edges = found.intervals[[0, -1]] if len(found.intervals) > 1 else np.empty(0)
     if interval in edges and math.isfinite(interval):
@@ -401,8 +399,9 @@ def compare_stage_policies(
     if (base.life.detection < 1).any():
         kinds |= {f"{name}, never missed": replace(x, detection=1.0) for name, x in kinds.items()}
     inspecting = [2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, math.inf]
-    plans = {name: decided(x, None, inspecting, None, (), whole=False) for name, x in kinds.items()}
-    plans["Age replacement alone"] = decided(base, None, [1], None, (), whole=False)
+    with unshown():
+        plans = {name: decided(x, None, inspecting, None, ()) for name, x in kinds.items()}
+        plans["Age replacement alone"] = decided(base, None, [1], None, ())
     plans["Run to failure"] = decided(base, [math.inf], [1], None, ())
     rows = {
         name: (

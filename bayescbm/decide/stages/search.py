@@ -21,6 +21,7 @@ from bayescbm.inference.fit import Fit
 from bayescbm.life.stages.life import StagedLife
 from bayescbm.support import checks, limits
 from bayescbm.support.text import suggestion
+from bayescbm.support.unshown import is_shown
 
 type OnMinor = Literal["halve", "replace", "best"]
 type StageCosts = Costs | Mapping[str, float]
@@ -215,13 +216,8 @@ class PolicySpace:
         """Give the cost rate, or the availability, as (draw, interval, periods)."""
         return self.events.shown(self.losses(intervals, periods))
 
-    def search(
-        self, intervals: ArrayLike | None, periods: ArrayLike | None, *, whole: bool = True
-    ) -> "Grid":
-        """Evaluate a grid. Where the user gave none, widen and refine it about its best.
-
-        Unless the `whole` grid is wanted, intervals that are plainly poor are left out.
-        """
+    def search(self, intervals: ArrayLike | None, periods: ArrayLike | None) -> "Grid":
+        """Evaluate a grid. Where the user gave none, widen and refine it about its best."""
         counts = _PERIODS if periods is None else np.unique(checked_periods(periods))
         if intervals is not None:
             given = np.unique(checked_intervals(intervals))
@@ -229,7 +225,7 @@ class PolicySpace:
         lives = self.life.mean_values()
         typical, longest = np.quantile(lives, [0.5, 0.9])
         grid = np.geomspace(typical / 40, min(2.5 * longest, 10 * typical), 24)
-        grid = grid if whole else self._promising(grid, counts)
+        grid = grid if is_shown() else self._promising(grid, counts)
         grid = np.append(grid, [np.inf] if counts[0] == 1 else [])
         found = Grid(grid, counts, self.losses(grid, counts), self.tail)
         for _ in range(3):
