@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayescbm as cbm
+from bayescbm.support.unshown import unshown
 from tests.simulated.stages import PRINTED, follow_policy, known
 
 DOWNTIMES = cbm.Downtimes(inspection=1, age=3, minor=5, severe=10, failure=50)
@@ -154,6 +155,18 @@ def test_over_draws_the_objective_is_the_mean_of_each_draws_rate():
     )
     marker = cbm.plots.policy_surface(plan).lines[0]
     assert marker.get_xdata()[0] == plan.best["interval"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tail", [None, 0.1])
+@pytest.mark.parametrize("periods", [None, [4, 8, math.inf]])
+def test_a_search_that_is_not_shown_finds_as_good_a_plan(tail, periods):
+    stage = cbm.Weibull(cbm.prior.between(1, 4), cbm.prior.between(20, 120))
+    prior = cbm.ThreeStage(stage, stage, stage).fit(seed=1, draws=100, chains=1)
+    whole = decide(prior, DOWNTIMES, periods=periods, tail=tail)
+    with unshown():
+        scouted = decide(prior, DOWNTIMES, periods=periods, tail=tail)
+    assert 1 - scouted.expected == pytest.approx(1 - whole.expected, rel=1e-3)
 
 
 FLEET = pd.DataFrame(
