@@ -27,6 +27,10 @@ _SPACES = (
 )
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_CURRENCY = (
+    "(?:[A-Z]{0,2}[$€£¥₹]|R|kr|zł|Kč|"
+    "USD|EUR|GBP|AUD|CAD|NZD|CHF|ZAR|SEK|NOK|DKK|PLN|CZK|INR|JPY|CNY|BRL|MXN|CLP)"
+)
 
 
 def _pattern(decimal: str) -> str:
@@ -96,6 +100,22 @@ class WrittenNumbers:
             return _floats(self.text)
         except pa.ArrowInvalid:
             return None
+
+
+def split_currency(text: pd.Series) -> tuple[pd.Series, list[str]]:
+    """Write a ledger's amounts as plain numbers, and list the currencies that they name.
+
+    A credit is in brackets or has a minus sign after it, and a currency with a dash is nothing.
+    """
+    text = text.str.replace("\N{MINUS SIGN}", "-", regex=False)
+    bare = text.str.replace(rf"^([-(]?) *{_CURRENCY} *", r"\1", regex=True)
+    bare = bare.str.replace(rf" *{_CURRENCY}(\)?)$", r"\1", regex=True)
+    figures = f"[-+()0-9.,{_SPACES}]+"
+    named = (bare != text) & bare.str.fullmatch(figures)
+    currencies = text[named].str.replace(figures, "", regex=True)
+    bare = bare.mask(named & (bare == "-"), "0")
+    bare = bare.str.replace(r"^\(([0-9].*)\)$", r"-\1", regex=True)
+    return bare.str.replace(r"^([0-9].*)-$", r"-\1", regex=True), sorted(currencies.unique())
 
 
 def _floats(text: pd.Series) -> np.ndarray:

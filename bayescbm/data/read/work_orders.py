@@ -230,9 +230,7 @@ def read_orders(
         {"row": dates.index, "date": dates, "asset": _assets(cells).astype("str")}
     )
     orders["type"] = cells.text("type").fillna("") if "type" in cells.headers else ""
-    orders = orders.assign(
-        text=cells.text("text").fillna(""), cost=cells.numbers("cost"), done=done
-    )
+    orders = orders.assign(text=cells.text("text").fillna(""), cost=cells.money("cost"), done=done)
     orders["failed"] = _classify(cells, None, failure, planned, ignore, True, done)
     cells.notes.pop()  # most of those "failures" are small jobs
     cells.refuse(done & dates.isna(), "date", "the date is missing", "Fill it in.")
@@ -251,7 +249,7 @@ def _narrowed(
         tests |= {f"mention {listed(without)}": ~_mentions(text, without)} if without else {}
     if least_cost is not None:
         cells.require("cost", "the cost of each order")
-        enough = cells.numbers("cost").fillna(0) >= checks.non_negative("least_cost", least_cost)
+        enough = cells.money("cost").fillna(0) >= checks.non_negative("least_cost", least_cost)
         tests[f"cost under {number(least_cost)}, or have no cost"] = enough.to_numpy()
     cells.notes += [f"Not used: {(~x).sum():,} of the orders {why}." for why, x in tests.items()]
     return np.all([np.ones(len(cells.cells), dtype=bool), *tests.values()], axis=0)

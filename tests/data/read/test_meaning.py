@@ -6,6 +6,7 @@ import pytest
 
 import bayescbm as cbm
 from bayescbm import datasets
+from bayescbm.data.read.work_orders import read_orders
 
 
 @pytest.fixture
@@ -300,3 +301,43 @@ def test_orders_are_narrowed_by_words_and_cost(options, ages):
         log, end="2024-02-10", contains="engine", all_failed=True, **options
     )
     assert lives["time"].tolist() == ages
+
+
+def costs_of(file, cells):
+    rows = (f"2024-01-0{day};planned;new belt;{cell}" for day, cell in enumerate(cells, 1))
+    return read_orders(file("date;type;text;cost / " + " / ".join(rows)))["cost"].tolist()
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["$1,200.50", "$80", "-$300.00", "$0.00", ""],
+        ["$ 1,200.50", "$ 80.00", "$ (300.00)", "$ -", "n/a"],
+        ["A$1,200.50", "80", "(A$300.00)", "0", "-"],
+        ["1.200,50 €", "80,00€", "-300,00 €", "- €", ""],
+        ["R 1 200,50", "R80", "R \N{MINUS SIGN}300", "R 0", ""],
+        ["1.200,50 EUR", "80,00 EUR", "300,00- EUR", "0,00 EUR", ""],
+        ["1,200.50", "80.00", "(300.00)", "0", ""],
+    ],
+)
+def test_costs_are_read_as_a_ledger_writes_them(file, cells):
+    np.testing.assert_array_equal(costs_of(file, cells), [1200.5, 80, -300, 0, np.nan])
+
+
+def test_a_workbook_may_hold_costs_both_as_numbers_and_as_text():
+    log = pd.DataFrame({"date": "2024-01-01", "type": "planned", "text": ["a", "b"]})
+    assert read_orders(log.assign(cost=[12.5, "£1,200.50"]))["cost"].tolist() == [12.5, 1200.5]
+
+
+@pytest.mark.parametrize(
+    ("cells", "said"),
+    [
+        (["$80", "90 €"], r"are in '\$', '€'.* one currency"),
+        (["80", "inf"], r"row 3 \('inf'\): not an amount"),
+        (["$80", "$90 or so"], r"row 3 \('\$90 or so'\): not a number"),
+        (["80", "Repair"], r"row 3 \('Repair'\): not a number"),
+    ],
+)
+def test_costs_that_cannot_be_added_up_are_refused(file, cells, said):
+    with pytest.raises(cbm.DataError, match=said):
+        costs_of(file, cells)
