@@ -54,14 +54,24 @@ def has_dates(table: pd.DataFrame) -> bool:
     )
 
 
-def with_whole_jobs(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
-    """Move a life back to the start of its job, where a log begins part-way through that job."""
-    reach = max((log.same_job for log in Log.all_of(new)), default=0.0) * _DAY
-    if not reach:
-        return new
+def are_logged(*tables: pd.DataFrame) -> bool:
+    """Tell whether all these tables have dated lives, and some came from a log."""
+    return any(map(Log.all_of, tables)) and all(len(x) and has_dates(x) for x in tables)
+
+
+def with_whole_jobs(
+    lives: pd.DataFrame, readings: pd.DataFrame, other: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Move a life back to the start of its job, where its log begins part-way through that job.
+
+    The `other` lives show when the job began. The life's readings move with it.
+    """
+    reach = max((log.same_job for log in Log.all_of(lives)), default=0.0) * _DAY
+    if not reach or not are_logged(lives, other):
+        return lives, readings
     starts = [
         pd.DataFrame({"asset": asset_keys(x["asset"]), "at": seconds(x["installed"])})
-        for x in (new, old)
+        for x in (lives, other)
     ]
     found = pd.merge_asof(
         starts[0].reset_index().sort_values("at"),
@@ -71,12 +81,16 @@ def with_whole_jobs(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
         tolerance=reach,
     ).sort_values("index")
     early = (found["at"] - found["job"]).fillna(0.0).to_numpy()
-    installed = new["installed"] - pd.to_timedelta(early, "s").to_numpy("m8[us]")
-    return new.assign(
-        installed=installed,
-        time=new["time"] + early / _length(new),
-        unit=new["unit"].mask(early > 0, life_names(new["asset"], installed)),
-    )
+    installed = lives["installed"] - pd.to_timedelta(early, "s").to_numpy("m8[us]")
+    older, moved = early / _length(lives), early > 0
+    names = lives["unit"].mask(moved, life_names(lives["asset"], installed))
+    if len(readings) and moved.any():
+        units, was = readings["unit"], lives["unit"][moved]
+        readings = readings.assign(
+            time=readings["time"] + units.map(dict(zip(was, older[moved], strict=True))).fillna(0),
+            unit=units.replace(dict(zip(was, names[moved], strict=True))),
+        )
+    return lives.assign(installed=installed, time=lives["time"] + older, unit=names), readings
 
 
 def carried_on(lives: pd.DataFrame, logs: list[Log]) -> tuple[pd.DataFrame, list[Caveat]]:

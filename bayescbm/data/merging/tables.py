@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import REPAIRS, bounds, spells_before
-from bayescbm.data.merging.logs import Log, carried_on, has_dates, note_logs, with_whole_jobs
+from bayescbm.data.merging.logs import Log, are_logged, carried_on, note_logs, with_whole_jobs
 from bayescbm.data.merging.matching import Matching
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
@@ -33,8 +33,11 @@ class Merged(NamedTuple):
 def merge(old: Records, new: Records) -> Merged:
     """Add new records to old ones. See "Updating" in docs/reference/fits.md for the rules."""
     time_unit = old.time_unit or new.time_unit
-    lives, caveats = _merged_lives(old.lives, in_time_unit(new.lives, time_unit), time_unit)
-    readings = _merged_readings(old.readings, in_time_unit(new.readings, time_unit))
+    lives, readings = (in_time_unit(x, time_unit) for x in (new.lives, new.readings))
+    old_lives, old_readings = with_whole_jobs(old.lives, old.readings, lives)
+    lives, readings = with_whole_jobs(lives, readings, old_lives)
+    lives, caveats = _merged_lives(old_lives, lives, time_unit)
+    readings = _merged_readings(old_readings, readings)
     if time_unit:
         lives.attrs["time_unit"] = readings.attrs["time_unit"] = time_unit
     return Merged(Records(lives, readings), caveats)
@@ -69,8 +72,6 @@ def _merged_lives(
     if not len(old) or not len(new):
         return stacked(old, new), []
     logs = Log.all_of(old) + Log.all_of(new)
-    logged = bool(logs) and has_dates(old) and has_dates(new)
-    new = with_whole_jobs(new, old) if logged else new
     found = Matching(old, new)
     remains = old.assign(count=found.old.left) if "count" in old else old
     later = _inherited(old, new, found)[~np.isin(np.arange(len(new)), found.stale)]
@@ -80,7 +81,7 @@ def _merged_lives(
         if column in table:
             table[column] = table[column].fillna(default).astype(type(default))
     _refuse_overlaps(table, new)
-    if not logged:
+    if not are_logged(old, new):
         note_logs(table, logs)
         return table, found.caveats
     table.attrs["time_unit"] = time_unit

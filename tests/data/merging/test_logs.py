@@ -51,3 +51,25 @@ def test_a_gap_between_logs_is_counted_and_can_be_filled(export):
         fit = KNOWN.fit(export(0, 720)).update(export(1000, 1440))
     assert "What became of 40 lives" in next(x for x in fit.caveats if x.kind == "records")
     assert_same(fit.update(export(700, 1020)).lives, export(0, 1440))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_job_that_two_exports_cut_is_one_job_in_either_order(order):
+    log = pd.DataFrame({"date": START + pd.to_timedelta([0, 98, 102, 250], "D")})
+    log = log.assign(asset="P1", type="CM")
+
+    def records(first, last, read_on):
+        begin, end = (START + pd.Timedelta(days=x) for x in (first, last))
+        lives = cbm.read_work_orders(log[log["date"].between(begin, end)], end=end, same_job=5)
+        dates = START + pd.to_timedelta(read_on, "D")
+        readings = pd.DataFrame({"asset": "P1", "date": dates, "wear": np.divide(read_on, 100)})
+        return lives, cbm.read_readings(readings, lives=lives)
+
+    one, other = [records(0, 120, [50, 110]), records(100, 300, [110, 200])][::order]
+    with silenced():
+        fit = cbm.Wiener("wear", 10, drift=0.05, diffusion=0.5).fit(*one).update(*other)
+    lives, readings = records(0, 300, [50, 110, 200])
+    assert_same(fit.lives, lives)
+    assert sorted(fit.lives["time"]) == [50, 98, 152]
+    pairs = (sorted(zip(x["unit"], x["time"], strict=True)) for x in (fit.readings, readings))
+    assert next(pairs) == next(pairs)
