@@ -81,9 +81,14 @@ def test_information_has_no_price_under_a_cap(pump_fit, choose):
 
 
 def test_a_cap_that_cannot_bind_changes_nothing(pump_fit):
-    life = pump_fit.thin(400).life()
-    loose = decide.age_replacement(life, PUMP_COSTS, max_failure_probability=0.95)
-    assert loose.evpi == approx(decide.age_replacement(life, PUMP_COSTS).evpi, rel=0.02)
+    fit = pump_fit.thin(400)
+    free = decide.age_replacement(fit.life(), PUMP_COSTS)
+    loose = decide.age_replacement(fit.life(), PUMP_COSTS, max_failure_probability=0.95)
+    assert loose.best == approx(free.best) and 0 < loose.evpi <= free.evpi * (1 + 1e-9)
+    # The cap does bind in the few draws that hardly wear, and so are best run to failure.
+    wears = fit.posterior["shape"].to_numpy().ravel() > 1.25
+    found, expected = (x.informed.to_numpy().ravel()[wears] for x in (loose, free))
+    assert wears.mean() > 0.8 and found == approx(expected, rel=1e-6)
 
 
 def test_a_plan_that_comes_too_late_for_a_unit_says_so():

@@ -44,7 +44,8 @@ def test_readings_that_come_after_the_lives_set_the_start(worn):
     with silenced():
         fit = cbm.Wiener("w", 100).fit(worn[0], **SAMPLING).update(readings=worn[1])
     assert fit.model.start == 20
-    assert fit.life().predictive().quantile(0.5).item() == pytest.approx(76, rel=0.06)
+    median = fit.life().predictive().quantile(0.5).item()
+    assert median == pytest.approx(np.exp(np.log(worn[0]["time"]).mean()), rel=0.06)
 
 
 @pytest.mark.slow
