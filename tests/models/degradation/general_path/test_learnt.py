@@ -49,12 +49,12 @@ def known(truth, sign=1):
     return CASE.model.with_parameters(turned)
 
 
-def terms(model, truth, lives, readings):
+def terms(model, truth, lives, readings, axis=0):
     records = model.tables(lives, readings)
     model = model.ready_for(records)
     theta = np.array([truth[name] for name in model._process.parameters])
     given = model.settings(), *model._process.layout(model, model.histories(records))
-    return theta, lambda x: evaluate(model._process.kernels, x[None], *given).sum(axis=0)
+    return theta, lambda x: evaluate(model._process.kernels, x[None], *given).sum(axis=axis)
 
 
 @pytest.mark.parametrize(("seed", "kind"), [(0, "recorded"), (1, "unrecorded"), (2, "between")])
@@ -80,12 +80,28 @@ def test_the_slopes_are_those_of_the_likelihood(sign, exact_start):
     truth |= {name: sign * truth[name] for name in ("start", "threshold")}
     model = cbm.GeneralPath("wear", None, "learnt", bend=0.0, exact_start=exact_start)
     readings = readings.assign(wear=sign * readings["wear"])
-    for failed, error in ((True, 1e-4), (False, 0.05)):
-        theta, total = terms(model, truth, lives.assign(failed=failed), readings)
-        sizes = np.maximum(np.abs(theta), 0.05) * np.where(np.abs(theta) > 50, 0.1, 1)
-        steps = 1e-6 * np.diag(sizes)
-        expected = [(total(theta + x)[0] - total(theta - x)[0]) / 2e-6 for x in steps]
-        assert total(theta)[1:] * sizes == approx(expected, rel=error, abs=error)
+    theta, total = terms(model, truth, lives.assign(failed=True), readings)
+    sizes = np.maximum(np.abs(theta), 0.05) * np.where(np.abs(theta) > 50, 0.1, 1)
+    expected = [(total(theta + x)[0] - total(theta - x)[0]) / 2e-6 for x in 1e-6 * np.diag(sizes)]
+    assert total(theta)[1:] * sizes == approx(expected, rel=1e-4, abs=1e-4)
+
+    # A survivor's slopes are the mean of those at each life that it may have. Differences would
+    # measure the ripple of the lattice.
+    ages, longest = (
+        lives["time"].to_numpy(),
+        truth["median_life"] * np.exp(6 * truth["life_spread"]),
+    )
+    edges = np.geomspace(ages, ages + longest, 801, axis=1)
+    ends = pd.DataFrame({"time": np.sqrt(edges[:, 1:] * edges[:, :-1]).ravel(), "failed": True})
+    ends = ends.assign(unit=ends.index, of=lives["unit"].to_numpy().repeat(800))
+    copies = ends[["unit", "of"]].merge(readings.rename(columns={"unit": "of"}))
+    each = terms(model, truth, ends.drop(columns="of"), copies.drop(columns="of"), axis=())[1](
+        theta
+    )
+    weights = special.softmax(each[:, 0].reshape(-1, 800) + np.log(np.diff(edges)), axis=1)
+    expected = weights.ravel() @ each[:, 1:]
+    total = terms(model, truth, lives.assign(failed=False), readings)[1]
+    assert total(theta)[1:] * sizes == approx(expected * sizes, rel=0.05, abs=0.05)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
