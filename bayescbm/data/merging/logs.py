@@ -54,11 +54,6 @@ def has_dates(table: pd.DataFrame) -> bool:
     )
 
 
-def are_logged(*tables: pd.DataFrame) -> bool:
-    """Tell whether all these tables have dated lives, and some came from a log."""
-    return any(map(Log.all_of, tables)) and all(len(x) and has_dates(x) for x in tables)
-
-
 def with_whole_jobs(
     lives: pd.DataFrame, readings: pd.DataFrame, other: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -67,7 +62,7 @@ def with_whole_jobs(
     The `other` lives show when the job began. The life's readings move with it.
     """
     reach = max((log.same_job for log in Log.all_of(lives)), default=0.0) * _DAY
-    if not reach or not are_logged(lives, other):
+    if not reach or not all(len(x) and has_dates(x) for x in (lives, other)):
         return lives, readings
     starts = [
         pd.DataFrame({"asset": asset_keys(x["asset"]), "at": seconds(x["installed"])})
@@ -81,10 +76,12 @@ def with_whole_jobs(
         tolerance=reach,
     ).sort_values("index")
     early = (found["at"] - found["job"]).fillna(0.0).to_numpy()
+    if not (moved := early > 0).any():
+        return lives, readings
     installed = lives["installed"] - pd.to_timedelta(early, "s").to_numpy("m8[us]")
-    older, moved = early / _length(lives), early > 0
+    older = early / _length(lives)
     names = lives["unit"].mask(moved, life_names(lives["asset"], installed))
-    if len(readings) and moved.any():
+    if len(readings):
         units, was = readings["unit"], lives["unit"][moved]
         readings = readings.assign(
             time=readings["time"] + units.map(dict(zip(was, older[moved], strict=True))).fillna(0),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayescbm.caveats import Caveat
 from bayescbm.data.lives import REPAIRS, bounds, spells_before
-from bayescbm.data.merging.logs import Log, are_logged, carried_on, note_logs, with_whole_jobs
+from bayescbm.data.merging.logs import Log, carried_on, has_dates, note_logs, with_whole_jobs
 from bayescbm.data.merging.matching import Matching
 from bayescbm.data.readings import label_keys
 from bayescbm.data.records import Records
@@ -81,7 +81,7 @@ def _merged_lives(
         if column in table:
             table[column] = table[column].fillna(default).astype(type(default))
     _refuse_overlaps(table, new)
-    if not are_logged(old, new):
+    if not (logs and has_dates(old) and has_dates(new)):
         note_logs(table, logs)
         return table, found.caveats
     table.attrs["time_unit"] = time_unit

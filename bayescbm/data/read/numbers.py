@@ -90,6 +90,23 @@ class WrittenNumbers:
         digits = digits.str.replace(f"[+{_OTHER[decimal]}{_SPACES}]", "", regex=True)
         return _floats(digits.str.replace(",", ".", regex=False))
 
+    def without_currency(self) -> tuple["WrittenNumbers", list[str]]:
+        """Write a ledger's amounts as plain numbers, and list the currencies that they name.
+
+        A credit is in brackets or has a minus sign after it, and a currency with a dash is nothing.
+        """
+        if self._plain is not None:
+            return self, []
+        text, figures = self._signed, f"[-+()0-9.,{_SPACES}]+"
+        bare = text.str.replace(rf"^([-(]?) *{_CURRENCY} *", r"\1", regex=True)
+        bare = bare.str.replace(rf" *{_CURRENCY}(\)?)$", r"\1", regex=True)
+        named = (bare != text) & bare.str.fullmatch(figures)
+        currencies = text[named].str.replace(figures, "", regex=True)
+        bare = bare.mask(named & (bare == "-"), "0")
+        bare = bare.str.replace(r"^\(([0-9].*)\)$", r"-\1", regex=True)
+        bare = bare.str.replace(r"^([0-9].*)-$", r"-\1", regex=True)
+        return WrittenNumbers(bare), sorted(currencies.unique())
+
     @cached_property
     def _signed(self) -> pd.Series:
         return self.text.str.replace("\N{MINUS SIGN}", "-", regex=False)
@@ -100,22 +117,6 @@ class WrittenNumbers:
             return _floats(self.text)
         except pa.ArrowInvalid:
             return None
-
-
-def split_currency(text: pd.Series) -> tuple[pd.Series, list[str]]:
-    """Write a ledger's amounts as plain numbers, and list the currencies that they name.
-
-    A credit is in brackets or has a minus sign after it, and a currency with a dash is nothing.
-    """
-    text = text.str.replace("\N{MINUS SIGN}", "-", regex=False)
-    bare = text.str.replace(rf"^([-(]?) *{_CURRENCY} *", r"\1", regex=True)
-    bare = bare.str.replace(rf" *{_CURRENCY}(\)?)$", r"\1", regex=True)
-    figures = f"[-+()0-9.,{_SPACES}]+"
-    named = (bare != text) & bare.str.fullmatch(figures)
-    currencies = text[named].str.replace(figures, "", regex=True)
-    bare = bare.mask(named & (bare == "-"), "0")
-    bare = bare.str.replace(r"^\(([0-9].*)\)$", r"-\1", regex=True)
-    return bare.str.replace(r"^([0-9].*)-$", r"-\1", regex=True), sorted(currencies.unique())
 
 
 def _floats(text: pd.Series) -> np.ndarray:

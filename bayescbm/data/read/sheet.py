@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from bayescbm.data.read import measures, roles
 from bayescbm.data.read.formats import grid_of, read_grid
 from bayescbm.data.read.grid import Layout
-from bayescbm.data.read.numbers import MISSING, WrittenNumbers, split_currency
+from bayescbm.data.read.numbers import MISSING, WrittenNumbers
 from bayescbm.data.readings import asset_keys
 from bayescbm.data.source import Source, refuse
 from bayescbm.data.time_units import AGES, standard
@@ -191,13 +191,13 @@ class Sheet:
     def money(self, name: str) -> pd.Series:
         """Give a column of amounts as a ledger writes them, all in one currency."""
         if self[name].dtype.kind == "O":
-            amounts, currencies = split_currency(self.split(name, Real)[1])
+            amounts, currencies = self._written_numbers(name).without_currency()
             if len(currencies) > 1:
                 raise DataError(
                     f"{self.file}: the amounts of {self[name].name!r} are in "
                     f"{listed(currencies)}. Put them all into one currency."
                 )
-            self._written[name] = WrittenNumbers(amounts)
+            self._written[name] = amounts
         values = self.numbers(name)
         self.refuse(np.isinf(values), name, "not an amount", "Correct it.")
         return values

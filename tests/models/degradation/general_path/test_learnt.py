@@ -87,17 +87,14 @@ def test_the_slopes_are_those_of_the_likelihood(sign, exact_start):
 
     # A survivor's slopes are the mean of those at each life that it may have. Differences would
     # measure the ripple of the lattice.
-    ages, longest = (
-        lives["time"].to_numpy(),
-        truth["median_life"] * np.exp(6 * truth["life_spread"]),
-    )
+    ages = lives["time"].to_numpy()
+    longest = truth["median_life"] * np.exp(6 * truth["life_spread"])
     edges = np.geomspace(ages, ages + longest, 801, axis=1)
     ends = pd.DataFrame({"time": np.sqrt(edges[:, 1:] * edges[:, :-1]).ravel(), "failed": True})
     ends = ends.assign(unit=ends.index, of=lives["unit"].to_numpy().repeat(800))
     copies = ends[["unit", "of"]].merge(readings.rename(columns={"unit": "of"}))
-    each = terms(model, truth, ends.drop(columns="of"), copies.drop(columns="of"), axis=())[1](
-        theta
-    )
+    _, by_unit = terms(model, truth, ends.drop(columns="of"), copies.drop(columns="of"), axis=())
+    each = by_unit(theta)
     weights = special.softmax(each[:, 0].reshape(-1, 800) + np.log(np.diff(edges)), axis=1)
     expected = weights.ravel() @ each[:, 1:]
     total = terms(model, truth, lives.assign(failed=False), readings)[1]
