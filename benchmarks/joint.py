@@ -144,7 +144,8 @@ def engines(folder, name):
 
 def scored(fit, test, truth):
     """Score the mean of the capped life, as `benchmarks.cmapss` does, and the capped median."""
-    test, left = test.assign(unit=test["unit"] + 1000), truth.set_index(truth["unit"] + 1000)["rul"]
+    test = test.assign(unit=test["unit"] + 1000)
+    left = truth["rul"].set_axis(np.unique(test["unit"]))  # NASA lists them in order, unnamed
     times = np.append(np.arange(0, CAP, 2.5), np.geomspace(CAP, 1000, 30))
     each = {
         name: life.thin(40 if "PHM" in name else 4000).predictive().survival(times).to_pandas()
